@@ -1,0 +1,134 @@
+"""Frame-wise operations on immutable records of tensors.
+
+A record is a frozen dataclass whose tensors have the frames on their first axis. A first axis
+of length 1 is shared by all frames.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+# Reading a stop flag makes a GPU wait, so there it is read only this often.
+_ACCELERATOR_CHECK_INTERVAL = 4
+
+
+def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record) -> Record:
+    """Apply ``function`` to the matching tensors of the records, through nested ones."""
+    record: Any = first
+    if isinstance(record, Tensor):
+        record = function(first, *others)
+    elif dataclasses.is_dataclass(type(record)):
+        changes = {}
+        for field in dataclasses.fields(record):
+            old = getattr(record, field.name)
+            new = map_tensors(function, old, *(getattr(other, field.name) for other in others))
+            if new is not old:
+                changes[field.name] = new
+        if changes:
+            record = dataclasses.replace(record, **changes)
+    result: Record = record
+    return result
+
+
+def select(record: Record, index: Tensor | slice) -> Record:
+    return map_tensors(lambda tensor: tensor if len(tensor) == 1 else tensor[index], record)
+
+
+def choose(condition: Tensor, if_true: Record, if_false: Record) -> Record:
+    """``torch.where`` with one condition for each frame."""
+
+    def pick(yes: Tensor, no: Tensor) -> Tensor:
+        if yes is no:
+            return yes
+        return torch.where(condition.view(-1, *[1] * (yes.ndim - 1)), yes, no)
+
+    return map_tensors(pick, if_true, if_false)
+
+
+def concatenate(records: Sequence[Record]) -> Record:
+    return map_tensors(lambda *parts: torch.cat(parts), *records)
+
+
+def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) -> Record:
+    """Join ``function``'s results for slices of ``count`` frames, ``chunk_size`` at a time."""
+    first = function(slice(0, chunk_size))
+    if count <= chunk_size:
+        return first
+    starts = range(chunk_size, count, chunk_size)
+    if torch.is_grad_enabled() and _requires_grad(first):
+        return concatenate([first, *(function(slice(i, i + chunk_size)) for i in starts)])
+    # Filling one buffer keeps small results from fragmenting the heap between large temporaries.
+    whole = map_tensors(lambda part: part.new_empty(count, *part.shape[1:]), first)
+    for start in (0, *starts):
+        rows = slice(start, start + chunk_size)
+        map_tensors(Tensor.copy_, select(whole, rows), function(rows) if start else first)
+    return whole
+
+
+def with_batch_shape(record: Record, shape: torch.Size) -> Record:
+    """Give the first ``shape.numel()`` frames that shape, as ordinary tensors of their own."""
+    count = shape.numel()
+    return map_tensors(lambda part: part[:count].reshape((*shape, *part.shape[1:])).clone(), record)
+
+
+def without_gradients(like: Tensor) -> AbstractContextManager[object]:
+    """Inference mode, which saves a tenth of the time; tensors without data cannot enter it."""
+    return torch.no_grad() if like.is_meta else torch.inference_mode()
+
+
+State = TypeVar("State")
+
+
+def iterate(
+    state: State,
+    step: Callable[[State, int], tuple[State, Tensor]],
+    summarise: Callable[[State], Record],
+    max_steps: int,
+    stop_early: bool,
+    check_interval: int | None = None,
+) -> tuple[Record, Tensor, Tensor]:
+    """Step each frame until it reports that it is done; finished frames leave the batch.
+
+    Returns each frame's summary, its number of steps, and whether it finished by itself.
+    With ``stop_early`` off, every step runs and nothing is read back to the host.
+    """
+    state, done = step(state, 0)
+    steps = torch.ones_like(done, dtype=torch.long)
+    frames = torch.arange(len(done), device=done.device)
+    interval = check_interval or (1 if done.device.type == "cpu" else _ACCELERATOR_CHECK_INTERVAL)
+    parts = []
+    for index in range(1, max_steps):
+        checked = stop_early and index % interval == 0
+        if checked and (finished := int(done.sum())):
+            if finished == len(done):
+                break
+            leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
+            parts.append(
+                (summarise(select(state, leaving)), steps[leaving], done[leaving], frames[leaving])
+            )
+            state = select(state, staying)
+            steps, done, frames = steps[staying], done[staying], frames[staying]
+        stepped, now_done = step(state, index)
+        if stop_early and not checked:
+            state, steps, done = choose(done, state, stepped), steps + ~done, done | now_done
+        else:
+            state, steps, done = stepped, steps + 1, now_done
+    if not parts:
+        return summarise(state), steps, done
+    summaries, counts, flags, places = zip(
+        *parts, (summarise(state), steps, done, frames), strict=True
+    )
+    order = torch.cat(places).argsort()
+    return select(concatenate(summaries), order), torch.cat(counts)[order], torch.cat(flags)[order]
+
+
+def _requires_grad(record: object) -> bool:
+    if dataclasses.is_dataclass(record):
+        return any(_requires_grad(getattr(record, f.name)) for f in dataclasses.fields(record))
+    return isinstance(record, Tensor) and record.requires_grad

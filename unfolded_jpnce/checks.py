@@ -1,0 +1,76 @@
+"""Argument checks whose messages name the argument and the fix."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+COMPLEX_DTYPES = (torch.complex64, torch.complex128)
+DEFAULT_MEMORY_LIMIT = 2 * 2**30
+
+
+def check_integer(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    _check_range(name, int(value), minimum, maximum)
+    return int(value)
+
+
+def check_number(
+    name: str, value: object, minimum: float = -math.inf, maximum: float = math.inf
+) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    _check_range(name, float(value), minimum, maximum)
+    return float(value)
+
+
+def check_positive(name: str, value: object, maximum: float = math.inf) -> float:
+    number = check_number(name, value, maximum=maximum)
+    if number <= 0:
+        raise ValueError(f"{name} must be above 0, got {value}")
+    return number
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_signal(name: str, value: object, length: int | None = None) -> Tensor:
+    """Require a complex tensor of shape ``(..., length)``."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {type(value).__name__}; "
+            f"convert it with torch.as_tensor({name})"
+        )
+    if value.dtype not in COMPLEX_DTYPES:
+        raise TypeError(
+            f"{name} must be complex64 or complex128, got {value.dtype}; "
+            "join I and Q with torch.complex(i, q)"
+        )
+    if value.ndim == 0 or length not in (None, value.shape[-1]):
+        raise ValueError(
+            f"{name} must have shape (..., {length or 'N'}): one frame of num_subcarriers "
+            f"samples on the last axis, prefix removed; got {tuple(value.shape)}"
+        )
+    return value.resolve_conj()
+
+
+def check_memory(subject: str, needed: float, limit: int, remedy: str) -> None:
+    if needed > limit:
+        raise ValueError(
+            f"{subject} needs about {needed / 2**20:,.0f} MiB of memory, over the limit of "
+            f"{limit / 2**20:,.0f} MiB; {remedy}"
+        )
+
+
+def _check_range(name: str, value: float, minimum: float, maximum: float) -> None:
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    if value > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, got {value}")

@@ -1,0 +1,1 @@
+"""The radio link: transform, frame, channel, oscillator and simulation."""

@@ -1,0 +1,135 @@
+"""Time-varying channels as linear operators on one frame."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_signal
+from unfolded_jpnce.link.pulse import Pulse
+from unfolded_jpnce.link.transform import extension, lagged_copies, lagged_times
+from unfolded_jpnce.numerics import doppler_phasors, energy, phasor, real_matmul
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel(ABC):
+    """``r[n] = exp(jφ[n]) Σ_ℓ tap[ℓ, n] s[n − ℓ]``, behind a chirp-periodic prefix.
+
+    Attributes:
+        phase: φ, the receiver's phase noise ``(..., N)`` [rad].
+        c1: The chirp rate of the prefix; 0 is a plain cyclic one.
+    """
+
+    phase: Tensor
+    c1: float = 0.0
+
+    @property
+    @abstractmethod
+    def lags(self) -> tuple[int, int]:
+        """The first and last lag ℓ [samples]."""
+
+    @abstractmethod
+    def propagation_taps(self) -> Tensor:
+        """The taps ``(..., L, N)`` without the receiver's phase noise."""
+
+    def taps(self) -> Tensor:
+        """The taps ``(..., L, N)``, phase noise included."""
+        return self.propagation_taps() * phasor(self.phase).unsqueeze(-2)
+
+    def apply(self, signal: Tensor) -> Tensor:
+        """Send ``signal (..., N)`` through the channel without forming its matrix."""
+        taps = self.taps()
+        signal = check_signal("signal", signal, taps.shape[-1]).to(taps.dtype)
+        return (taps * lagged_copies(signal, self.lags, self.c1)).sum(-2)
+
+    def matrix(self) -> Tensor:
+        """The time-domain channel ``(..., N, N)``, phase noise included."""
+        taps = self.taps()
+        columns, factor = extension(lagged_times(self.lags, taps), self.c1, taps)
+        entries = (taps * factor).mT
+        blank = entries.new_zeros(*entries.shape[:-1], taps.shape[-1])
+        return blank.scatter_add(-1, columns.mT.expand(entries.shape), entries)
+
+    def energy(self) -> Tensor:
+        """``‖H‖²`` for each frame."""
+        return energy(self.taps()).sum(-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TapChannel(Channel):
+    """A channel given sample by sample: ``values (..., L, N)`` at lags from ``first_lag`` on."""
+
+    values: Tensor
+    first_lag: int = 0
+
+    @property
+    def lags(self) -> tuple[int, int]:
+        return self.first_lag, self.first_lag + self.values.shape[-2] - 1
+
+    def propagation_taps(self) -> Tensor:
+        return self.values
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathChannel(Channel):
+    """A sum of paths: ``tap[ℓ, n] = Σ_p h_p g(ℓ − τ_p) exp(j2π k_p n/N)``.
+
+    Attributes:
+        gains: h ``(..., K)``, at the first sample after the prefix.
+        delays: τ ``(..., K)`` [samples].
+        dopplers: k ``(..., K)`` [subcarrier spacings].
+        pulse: g. Without one, the delays must be whole.
+    """
+
+    gains: Tensor
+    delays: Tensor
+    dopplers: Tensor
+    pulse: Pulse | None = None
+
+    @property
+    def lags(self) -> tuple[int, int]:
+        return self.resolved_pulse().lags
+
+    def resolved_pulse(self) -> Pulse:
+        if self.pulse is not None:
+            return self.pulse
+        if bool((self.delays % 1 > 0).any()):
+            raise ValueError("delays are fractional, so the channel needs a pulse")
+        whole = [0, *self.delays.nan_to_num().long().unique().tolist()]
+        return Pulse(None, (min(whole), max(whole)))
+
+    def propagation_taps(self) -> Tensor:
+        length = self.phase.shape[-1]
+        weights = self.resolved_pulse().weights(self.delays.to(self.dopplers.dtype), length)
+        return real_matmul(
+            weights.mT, self.gains[..., None] * doppler_phasors(self.dopplers, length)
+        )
+
+
+def squared_error(estimate: Channel, truth: Channel) -> Tensor:
+    """``‖Ĥ − H‖²`` for each frame."""
+    first, last = min(estimate.lags[0], truth.lags[0]), max(estimate.lags[1], truth.lags[1])
+    if (
+        estimate.c1 != truth.c1
+        and not _both_cyclic(estimate, truth)
+        or (last - first >= truth.phase.shape[-1])
+    ):
+        return energy(estimate.matrix() - truth.matrix()).sum(-1)
+    ours, theirs = (
+        torch.nn.functional.pad(c.taps(), (0, 0, c.lags[0] - first, last - c.lags[1]))
+        for c in (estimate, truth)
+    )
+    return energy(ours - theirs).sum(-1)
+
+
+def nmse_db(estimate: Channel, truth: Channel) -> float:
+    """``Σ‖Ĥ − H‖² / Σ‖H‖²`` over all frames [dB]."""
+    return float(
+        10 * (squared_error(estimate, truth).detach().sum() / truth.energy().sum()).log10()
+    )
+
+
+def _both_cyclic(*channels: Channel) -> bool:
+    length = channels[0].phase.shape[-1]
+    return all((2 * length * c.c1) % 1 == 0 and (length**2 * c.c1) % 1 == 0 for c in channels)

@@ -1,0 +1,86 @@
+"""Random multipath channels."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+
+from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce.link.channel import Channel, PathChannel
+from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
+
+
+class ChannelModel(ABC):
+    """A source of independent channels of unit mean power, and the ranges that they lie in."""
+
+    max_delay: float
+    max_doppler: float
+    pulse: str | None
+    lags: tuple[int, int] | None
+    rolloff: float
+
+    @abstractmethod
+    def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> Channel:
+        """Draw channels in complex128 on the generator's device, with no phase noise."""
+
+    def check_frame_size(self, num_subcarriers: int) -> None:
+        self.resolved_pulse(num_subcarriers)
+
+    def resolved_pulse(self, num_subcarriers: int) -> Pulse:
+        return Pulse.covering(self.max_delay, num_subcarriers, self.pulse, self.lags, self.rolloff)
+
+
+@dataclass
+class JakesChannel(ChannelModel):
+    """Equal-power Rayleigh paths with uniform delays and Dopplers ``max_doppler · cos θ``.
+
+    Args:
+        num_paths: The number of paths.
+        max_delay: The largest delay [samples].
+        max_doppler: The largest Doppler [subcarrier spacings].
+        pulse: sinc, periodic or raised_cosine for continuous delays; none for whole ones.
+        lags: The first and last lag of the pulse [samples].
+        rolloff: Excess bandwidth of the raised cosine.
+        min_paths: If given, each frame draws its path count from here up to num_paths.
+    """
+
+    num_paths: int = 3
+    max_delay: float = 12
+    max_doppler: float = 3
+    pulse: str | None = None
+    lags: tuple[int, int] | None = None
+    rolloff: float = DEFAULT_ROLLOFF
+    min_paths: int | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("num_paths", self.num_paths, 1)
+        check_number("max_delay", self.max_delay, 0)
+        check_number("max_doppler", self.max_doppler, 0)
+        if self.min_paths is not None:
+            check_integer("min_paths", self.min_paths, 1, self.num_paths)
+
+    def sample(
+        self, num_frames: int, num_subcarriers: int, generator: torch.Generator
+    ) -> PathChannel:
+        pulse = self.resolved_pulse(num_subcarriers)
+        shape, device = (num_frames, self.num_paths), generator.device
+        gains = torch.randn(shape, dtype=torch.complex128, device=device, generator=generator)
+        place, angle = torch.rand(
+            (2, *shape), dtype=torch.float64, device=device, generator=generator
+        )
+        counts = torch.randint(
+            self.min_paths or self.num_paths,
+            self.num_paths + 1,
+            (num_frames, 1),
+            device=device,
+            generator=generator,
+        )
+        present = torch.arange(self.num_paths, device=device) < counts
+        return PathChannel(
+            gains=gains * present / counts.double().sqrt(),
+            delays=place * self.max_delay if self.pulse else (place * (self.max_delay + 1)).floor(),
+            dopplers=self.max_doppler * (2 * math.pi * angle).cos(),
+            phase=place.new_zeros(num_frames, num_subcarriers),
+            pulse=pulse,
+        )

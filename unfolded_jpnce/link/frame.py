@@ -1,0 +1,110 @@
+"""The layout of one AFDM symbol."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_integer, check_number, check_positive
+from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
+from unfolded_jpnce.link.transform import idaft
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Chirp rates, pilots, guards and data of one AFDM symbol.
+
+    Args:
+        num_subcarriers: N.
+        c1: Time chirp rate; 9/(2N) if not given.
+        c2: Bin chirp rate; 1/(2πN) if not given.
+        pilot_indices: The bins that carry pilots.
+        pilot_amplitude: The value of each pilot; data symbols have unit power.
+        guard_indices: The bins left empty.
+        qam_order: 4, 16, 64 or 256.
+        prefix_length: Length of the chirp-periodic prefix [samples].
+    """
+
+    num_subcarriers: int = 64
+    c1: float | None = None
+    c2: float | None = None
+    pilot_indices: Sequence[int] = (0, 9, 31, 44, 49)
+    pilot_amplitude: float = 10 ** (30 / 20)
+    guard_indices: Sequence[int] = ()
+    qam_order: int = 4
+    prefix_length: int = 12
+
+    def __post_init__(self) -> None:
+        size = check_integer("num_subcarriers", self.num_subcarriers, 2)
+        for name, rate in zip(("c1", "c2"), self.chirp_rates, strict=True):
+            object.__setattr__(self, name, check_number(name, rate))
+        taken: set[int] = set()
+        for name in ("pilot_indices", "guard_indices"):
+            bins = tuple(check_integer(name, index, 0, size - 1) for index in getattr(self, name))
+            for index in bins:
+                if index in taken:
+                    raise ValueError(
+                        f"{name} overlap: bin {index} is used twice by pilots or guards"
+                    )
+                taken.add(index)
+            object.__setattr__(self, name, bins)
+        if not self.pilot_indices:
+            raise ValueError("pilot_indices is empty; a frame needs at least one pilot")
+        check_positive("pilot_amplitude", self.pilot_amplitude)
+        check_integer("prefix_length", self.prefix_length, 0, size)
+        bits_per_symbol(self.qam_order)
+
+    @property
+    def chirp_rates(self) -> tuple[float, float]:
+        """``(c1, c2)``."""
+        return (
+            4.5 / self.num_subcarriers if self.c1 is None else self.c1,
+            1 / (2 * math.pi * self.num_subcarriers) if self.c2 is None else self.c2,
+        )
+
+    @property
+    def data_indices(self) -> tuple[int, ...]:
+        """The bins that carry data, in rising order."""
+        taken = {*self.pilot_indices, *self.guard_indices}
+        return tuple(index for index in range(self.num_subcarriers) if index not in taken)
+
+    @property
+    def num_bits(self) -> int:
+        return len(self.data_indices) * bits_per_symbol(self.qam_order)
+
+    def as_ofdm(self) -> "Frame":
+        """The same layout with both chirps off."""
+        return replace(self, c1=0.0, c2=0.0)
+
+    def check_prefix(self, max_delay: float) -> None:
+        if max_delay > self.prefix_length:
+            raise ValueError(
+                f"the prefix of {self.prefix_length} samples is shorter than the delay of "
+                f"{max_delay}; raise prefix_length or lower max_delay"
+            )
+
+    def pilot_signal(
+        self, dtype: torch.dtype = torch.complex64, device: torch.device | str | None = None
+    ) -> Tensor:
+        """The sounding frame ``(N,)`` in the time domain: pilots alone, no prefix."""
+        return self.pilot_amplitude * self.carriers(self.pilot_indices, dtype, device).sum(0)
+
+    def carriers(
+        self, bins: Sequence[int], dtype: torch.dtype, device: torch.device | str | None
+    ) -> Tensor:
+        """The unit-energy time signal of each of ``bins``, shape ``(len(bins), N)``."""
+        chosen = torch.tensor(bins, dtype=torch.long).to(device).unsqueeze(-1)
+        one_hot = chosen == torch.arange(self.num_subcarriers, device=device)
+        return idaft(one_hot.to(dtype), *self.chirp_rates)
+
+    def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Bits ``(..., num_bits)`` to data frames ``(..., N)`` in the time domain, no prefix."""
+        if bits.shape[-1:] != (self.num_bits,):
+            raise ValueError(
+                f"bits must have shape (..., {self.num_bits}), got {tuple(bits.shape)}"
+            )
+        bins = bits.new_zeros(*bits.shape[:-1], self.num_subcarriers, dtype=dtype)
+        bins[..., list(self.data_indices)] = map_bits(bits, self.qam_order, dtype)
+        return idaft(bins, *self.chirp_rates) + self.pilot_signal(dtype, bits.device)

@@ -1,0 +1,165 @@
+"""Oscillator phase noise: a Wiener process, or any single-sideband spectrum."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_choice, check_number, check_positive
+
+# A frame is cut from a period this many times as long, so that it sees slow wander too.
+_PERIOD_FACTOR = 16
+_MAX_PADDED_PERIOD = 2**16
+
+
+def wiener_phase(
+    num_frames: int, num_samples: int, variance: float | Tensor, generator: torch.Generator
+) -> Tensor:
+    """``φ[n] = φ[n − 1] + N(0, variance)`` from ``φ[−1] = 0`` [rad]; one variance, or one a frame."""
+    steps = torch.randn(
+        num_frames, num_samples, dtype=torch.float64, device=generator.device, generator=generator
+    )
+    deviation = torch.as_tensor(variance, dtype=steps.dtype, device=steps.device).sqrt()
+    return steps.cumsum(-1) * deviation.reshape(-1, 1)
+
+
+class Oscillator(ABC):
+    """Gaussian phase noise with a given spectrum, sampled at ``sample_rate`` [Hz].
+
+    The receive filter is taken to remove offsets beyond half the sample rate.
+    """
+
+    sample_rate: float
+
+    @abstractmethod
+    def spectrum(self, offsets: Tensor) -> Tensor:
+        """L(f) [dBc/Hz] at ``offsets`` [Hz] from the carrier."""
+
+    def sample(self, num_frames: int, num_samples: int, generator: torch.Generator) -> Tensor:
+        """Phase tracks ``(num_frames, num_samples)`` [rad], each starting at 0."""
+        period = max(2 * num_samples, min(_PERIOD_FACTOR * num_samples, _MAX_PADDED_PERIOD))
+        white = torch.randn(
+            num_frames, period, dtype=torch.float64, device=generator.device, generator=generator
+        )
+        if num_frames == 0:
+            return white[:, :num_samples]
+        shaping = self._density(period, generator.device).sqrt()
+        phase = torch.fft.irfft(torch.fft.rfft(white) * shaping, period)[:, :num_samples]
+        return phase - phase[:, :1]
+
+    def wiener_variance(self, num_subcarriers: int) -> float:
+        """The Wiener innovation variance [rad²] that fits the spectrum best over one frame."""
+        density = self._density(num_subcarriers, torch.device("cpu"))[1:]
+        bins = torch.arange(1, len(density) + 1) / num_subcarriers
+        return float((density * (2 * (math.pi * bins).sin()).square()).mean())
+
+    def _density(self, period: int, device: torch.device) -> Tensor:
+        offsets = torch.fft.rfftfreq(
+            period, 1 / self.sample_rate, dtype=torch.float64, device=device
+        )
+        density = self.sample_rate * 10 ** (self.spectrum(offsets[1:]) / 10)
+        return torch.nn.functional.pad(density, (1, 0))
+
+
+@dataclass
+class PoleZeroOscillator(Oscillator):
+    """``L(f) = level + 10 log10[Π(1 + (f/fz)^az) / Π(1 + (f/fp)^ap)]``.
+
+    Args:
+        level: The level at zero offset [dBc/Hz].
+        zeros: Pairs of corner frequency [Hz] and exponent.
+        poles: Pairs of corner frequency [Hz] and exponent.
+        sample_rate: The link's sample rate [Hz].
+    """
+
+    level: float
+    zeros: Sequence[tuple[float, float]]
+    poles: Sequence[tuple[float, float]]
+    sample_rate: float = 960e3
+
+    def __post_init__(self) -> None:
+        check_number("level", self.level)
+        check_positive("sample_rate", self.sample_rate)
+        for corner, exponent in (*self.zeros, *self.poles):
+            check_positive("a corner frequency in zeros or poles", corner)
+            check_positive("an exponent in zeros or poles", exponent)
+
+    def spectrum(self, offsets: Tensor) -> Tensor:
+        level = torch.full_like(offsets, self.level)
+        for sign, corners in ((10, self.zeros), (-10, self.poles)):
+            for corner, exponent in corners:
+                level = level + sign * (1 + (offsets / corner) ** exponent).log10()
+        return level
+
+
+# Base frequency, level, zeros and poles, as public implementations of the models have them.
+_STANDARD_MODELS = {
+    "tr38803": (
+        29.55e9,
+        32.0,
+        ((3e3, 2.37), (550e3, 2.7), (280e6, 2.53)),
+        ((1.0, 3.3), (1.6e6, 3.3), (30e6, 1.0)),
+    ),
+    "r1-163984-a": (
+        30e9,
+        -79.4,
+        ((1.8e6, 2.0), (2.2e6, 2.0), (40e6, 2.0)),
+        ((0.1e6, 2.0), (0.2e6, 2.0), (8e6, 2.0)),
+    ),
+}
+
+
+class StandardOscillator(PoleZeroOscillator):
+    """A 3GPP pole-zero model, scaled by ``20 log10(carrier / base frequency)``.
+
+    Args:
+        model: tr38803 or r1-163984-a.
+        carrier_frequency: The carrier [Hz]; the model's own base frequency if not given.
+        sample_rate: The link's sample rate [Hz].
+    """
+
+    def __init__(
+        self, model: str, carrier_frequency: float | None = None, sample_rate: float = 960e3
+    ) -> None:
+        check_choice("model", model, _STANDARD_MODELS)
+        base, level, zeros, poles = _STANDARD_MODELS[model]
+        if carrier_frequency is not None:
+            level += 20 * math.log10(check_positive("carrier_frequency", carrier_frequency) / base)
+        super().__init__(level, zeros, poles, sample_rate)
+
+
+@dataclass
+class TabulatedOscillator(Oscillator):
+    """A data sheet's table: straight lines on a log-frequency axis, flat beyond its ends.
+
+    Args:
+        offsets: Rising offsets from the carrier [Hz].
+        levels: L(f) at those offsets [dBc/Hz].
+        sample_rate: The link's sample rate [Hz].
+    """
+
+    offsets: Sequence[float]
+    levels: Sequence[float]
+    sample_rate: float = 960e3
+
+    def __post_init__(self) -> None:
+        check_positive("sample_rate", self.sample_rate)
+        if not 0 < len(self.offsets) == len(self.levels):
+            raise ValueError(
+                f"offsets and levels must have one length, above 0; got {len(self.offsets)} "
+                f"and {len(self.levels)}"
+            )
+        for offset, level in zip(self.offsets, self.levels, strict=True):
+            check_positive("offsets", offset)
+            check_number("levels", level)
+        if any(later <= earlier for earlier, later in pairwise(self.offsets)):
+            raise ValueError(f"offsets must rise, got {list(self.offsets)}")
+
+    def spectrum(self, offsets: Tensor) -> Tensor:
+        levels = np.interp(offsets.log().cpu().numpy(), np.log(self.offsets), self.levels)
+        return torch.as_tensor(levels, dtype=offsets.dtype, device=offsets.device)

@@ -1,0 +1,45 @@
+"""Square Gray QAM at unit power, labelled as in 5G NR: even bits set I and odd bits set Q."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_choice
+
+QAM_ORDERS = (4, 16, 64, 256)
+
+
+def bits_per_symbol(order: int) -> int:
+    check_choice("qam_order", order, QAM_ORDERS)
+    return round(math.log2(order))
+
+
+def axis_alphabet(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The amplitudes on one axis ``(√order,)`` and their bit labels ``(√order, bits / 2)``."""
+    width = bits_per_symbol(order) // 2
+    places = torch.arange(width - 1, -1, -1, device=like.device)
+    labels = torch.arange(2**width, device=like.device).unsqueeze(-1) // 2**places % 2
+    return _amplitudes(labels.to(like.real.dtype), order), labels
+
+
+def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> Tensor:
+    """Bits ``(..., S · log2(order))`` to symbols ``(..., S)``."""
+    width = bits_per_symbol(order)
+    if bits.ndim == 0 or bits.shape[-1] % width:
+        raise ValueError(
+            f"bits must hold a multiple of {width} values on its last axis for {order}-QAM, "
+            f"got shape {tuple(bits.shape)}"
+        )
+    grouped = bits.unflatten(-1, (bits.shape[-1] // width, width)).to(dtype.to_real())
+    return torch.complex(
+        _amplitudes(grouped[..., 0::2], order), _amplitudes(grouped[..., 1::2], order)
+    )
+
+
+def _amplitudes(labels: Tensor, order: int) -> Tensor:
+    signs = (1 - 2 * labels).unbind(-1)
+    amplitude = signs[-1]
+    for depth, sign in enumerate(reversed(signs[:-1]), start=1):
+        amplitude = sign * (2**depth - amplitude)
+    return amplitude / math.sqrt(2 * (order - 1) / 3)

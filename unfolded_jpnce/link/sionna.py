@@ -1,0 +1,116 @@
+"""Sionna's 3GPP TDL and CDL channels as a channel model. Needs the ``sionna`` extra."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_choice, check_number, check_positive
+from unfolded_jpnce.link.channel import TapChannel
+from unfolded_jpnce.link.fading import ChannelModel
+from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
+from unfolded_jpnce.link.units import Units
+from unfolded_jpnce.numerics import real_matmul
+
+PROFILES = tuple(f"{family}-{letter}" for family in ("TDL", "CDL") for letter in "ABCDE")
+# Sionna holds every sinusoid of every tap at every sample at once.
+_SAMPLES_AT_A_TIME = 2**13
+
+
+class SionnaChannel(ChannelModel):
+    """A 3GPP channel between two omnidirectional antennas.
+
+    Args:
+        profile: TDL-A to TDL-E, or CDL-A to CDL-E.
+        delay_spread: The RMS delay spread [s].
+        speed: The terminal's speed [m/s].
+        min_speed: If given, each frame draws its speed from here up to speed [m/s].
+        carrier_frequency: The carrier [Hz].
+        sample_rate: The link's sample rate [Hz].
+        num_subcarriers: N, which sets the unit of max_doppler.
+        pulse: sinc, periodic or raised_cosine.
+        lags: The first and last lag of the pulse [samples].
+        rolloff: Excess bandwidth of the raised cosine.
+    """
+
+    def __init__(
+        self,
+        profile: str = "TDL-A",
+        delay_spread: float = 300e-9,
+        speed: float = 50.0,
+        min_speed: float | None = None,
+        carrier_frequency: float = 30e9,
+        sample_rate: float = 960e3,
+        num_subcarriers: int = 64,
+        pulse: str = "sinc",
+        lags: tuple[int, int] = (-6, 6),
+        rolloff: float = DEFAULT_ROLLOFF,
+    ) -> None:
+        check_choice("profile", profile, PROFILES)
+        check_positive("delay_spread", delay_spread)
+        check_number("speed", speed, 0)
+        slowest = speed if min_speed is None else check_number("min_speed", min_speed, 0, speed)
+        self.units = Units(sample_rate, num_subcarriers, carrier_frequency)
+        self.pulse, self.lags, self.rolloff = pulse, lags, rolloff
+        self._config, self._model = _build(profile, delay_spread, carrier_frequency, slowest, speed)
+        self.max_delay = math.ceil(float(self._draw(1, 1, 0)[1].max()))
+        self.max_doppler = self.units.doppler_from_speed(speed)
+
+    def check_frame_size(self, num_subcarriers: int) -> None:
+        super().check_frame_size(num_subcarriers)
+        if num_subcarriers != self.units.num_subcarriers:
+            raise ValueError(
+                f"the frame has {num_subcarriers} subcarriers but SionnaChannel was given "
+                f"num_subcarriers={self.units.num_subcarriers}"
+            )
+
+    def sample(
+        self, num_frames: int, num_subcarriers: int, generator: torch.Generator
+    ) -> TapChannel:
+        pulse = self.resolved_pulse(num_subcarriers)
+        parts = [torch.zeros(0, pulse.num_lags, num_subcarriers, dtype=torch.complex128)]
+        block = max(1, _SAMPLES_AT_A_TIME // num_subcarriers)
+        for start in range(0, num_frames, block):
+            seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+            gains, delays = self._draw(min(block, num_frames - start), num_subcarriers, seed)
+            parts.append(real_matmul(pulse.weights(delays, num_subcarriers).mT, gains))
+        values = torch.cat(parts).to(generator.device)
+        return TapChannel(
+            values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, 0].real)
+        )
+
+    def _draw(self, count: int, length: int, seed: int) -> tuple[Tensor, Tensor]:
+        """The gains ``(B, P, N)`` and delays ``(B, P)`` [samples] of the profile's taps."""
+        # Sionna draws from a generator of its own; it is borrowed, and left as it was found.
+        borrowed = self._config.torch_rng("cpu")
+        state = borrowed.get_state()
+        borrowed.manual_seed(seed)
+        try:
+            gains, seconds = self._model(count, length, self.units.sample_rate)
+        finally:
+            borrowed.set_state(state)
+        return gains[:, 0, 0, 0, 0], self.units.delay_from_seconds(seconds[:, 0, 0])
+
+
+def _build(
+    profile: str, delay_spread: float, carrier_frequency: float, min_speed: float, max_speed: float
+) -> tuple[Any, Any]:
+    # Importing Sionna reseeds torch's global generator.
+    with torch.random.fork_rng(devices=[]):
+        try:
+            from sionna.phy import config
+            from sionna.phy.channel import tr38901
+        except ImportError as error:
+            raise ImportError(
+                '3GPP channels need Sionna: pip install ".[sionna]" in the checkout'
+            ) from error
+        family, letter = profile.split("-")
+        where = {"precision": "double", "device": "cpu"}
+        settings = {"min_speed": min_speed, "max_speed": max_speed, **where}
+        if family == "TDL":
+            return config, tr38901.TDL(letter, delay_spread, carrier_frequency, **settings)
+        antenna = tr38901.AntennaArray(1, 1, "single", "V", "omni", carrier_frequency, **where)
+        return config, tr38901.CDL(
+            letter, delay_spread, carrier_frequency, antenna, antenna, **settings
+        )

@@ -1,0 +1,67 @@
+"""The discrete affine Fourier transform (DAFT) and its chirp-periodic prefix."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_integer, check_signal
+from unfolded_jpnce.numerics import phasor
+
+
+def idaft(symbols: Tensor, c1: float, c2: float) -> Tensor:
+    """``s[n] = N^-1/2 Σ_m x[m] exp(j2π(c1·n² + c2·m² + nm/N))`` on the last axis."""
+    check_signal("symbols", symbols)
+    if symbols.numel() == 0:
+        return symbols
+    return _chirp(c1, symbols) * torch.fft.ifft(_chirp(c2, symbols) * symbols, norm="ortho")
+
+
+def daft(signal: Tensor, c1: float, c2: float) -> Tensor:
+    """The inverse, and adjoint, of :func:`idaft`."""
+    check_signal("signal", signal)
+    if signal.numel() == 0:
+        return signal
+    return _chirp(-c2, signal) * torch.fft.fft(_chirp(-c1, signal) * signal, norm="ortho")
+
+
+def extension(times: Tensor, c1: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Index and factor with ``s[t] = factor · s[index]`` at any whole time t, for ``like (..., N)``."""
+    index = times % like.shape[-1]
+    return index, _turns(c1, times.square() - index.square(), like.dtype)
+
+
+def lagged_times(lags: tuple[int, int], like: Tensor) -> Tensor:
+    """``n − ℓ`` for ℓ from ``lags[0]`` to ``lags[1]``, shape ``(L, N)``."""
+    samples = torch.arange(like.shape[-1], device=like.device)
+    return samples - torch.arange(lags[0], lags[1] + 1, device=like.device).unsqueeze(-1)
+
+
+def lagged_copies(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
+    """``s[n − ℓ]`` behind a chirp-periodic prefix, shape ``(..., L, N)``."""
+    index, factor = extension(lagged_times(lags, signal), c1, signal)
+    return signal[..., index] * factor
+
+
+def add_prefix(signal: Tensor, prefix_length: int, c1: float) -> Tensor:
+    """Put ``s[n] = s[n + N] exp(−j2π·c1(N² + 2Nn))``, ``n < 0``, before each frame."""
+    length = check_signal("signal", signal).shape[-1]
+    check_integer("prefix_length", prefix_length, 0, length)
+    index, factor = extension(
+        torch.arange(-prefix_length, length, device=signal.device), c1, signal
+    )
+    return signal[..., index] * factor
+
+
+def remove_prefix(signal: Tensor, prefix_length: int) -> Tensor:
+    length = check_signal("signal", signal).shape[-1]
+    return signal[..., check_integer("prefix_length", prefix_length, 0, length - 1) :]
+
+
+def _chirp(rate: float, like: Tensor) -> Tensor:
+    return _turns(rate, torch.arange(like.shape[-1], device=like.device).square(), like.dtype)
+
+
+def _turns(rate: float, counts: Tensor, dtype: torch.dtype) -> Tensor:
+    # Whole turns go in float64: n² outgrows float32 within a few thousand samples.
+    return phasor(2 * math.pi * ((rate * counts.double()) % 1)).to(dtype)

@@ -1,0 +1,72 @@
+"""Between SI units and the library's: samples, subcarrier spacings and rad² a sample."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_integer, check_positive
+
+SPEED_OF_LIGHT = 299_792_458.0
+Value = TypeVar("Value", float, Tensor)
+
+
+@dataclass(frozen=True)
+class Units:
+    """Converts numbers or tensors for one link.
+
+    Args:
+        sample_rate: [Hz].
+        num_subcarriers: N.
+        carrier_frequency: Needed only for speeds [Hz].
+
+    Example:
+        >>> units = Units(960e3, 64, 30e9)
+        >>> round(units.doppler_from_speed(450.0), 2), round(units.delay_from_seconds(3e-6), 2)
+        (3.0, 2.88)
+    """
+
+    sample_rate: float
+    num_subcarriers: int = 64
+    carrier_frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("sample_rate", self.sample_rate)
+        check_integer("num_subcarriers", self.num_subcarriers, 1)
+        if self.carrier_frequency is not None:
+            check_positive("carrier_frequency", self.carrier_frequency)
+
+    @property
+    def subcarrier_spacing(self) -> float:
+        return self.sample_rate / self.num_subcarriers
+
+    def delay_from_seconds(self, seconds: Value) -> Value:
+        return seconds * self.sample_rate
+
+    def seconds_from_delay(self, delay: Value) -> Value:
+        return delay / self.sample_rate
+
+    def doppler_from_hz(self, hz: Value) -> Value:
+        return hz / self.subcarrier_spacing
+
+    def hz_from_doppler(self, doppler: Value) -> Value:
+        return doppler * self.subcarrier_spacing
+
+    def doppler_from_speed(self, metres_per_second: Value) -> Value:
+        return self.doppler_from_hz(metres_per_second / self._wavelength())
+
+    def speed_from_doppler(self, doppler: Value) -> Value:
+        return self.hz_from_doppler(doppler) * self._wavelength()
+
+    def variance_from_linewidth(self, linewidth: Value) -> Value:
+        """σ² of the Wiener phase whose line is ``linewidth`` [Hz] wide in full at half power."""
+        return linewidth * (2 * math.pi / self.sample_rate)
+
+    def linewidth_from_variance(self, variance: Value) -> Value:
+        return variance * (self.sample_rate / (2 * math.pi))
+
+    def _wavelength(self) -> float:
+        if self.carrier_frequency is None:
+            raise ValueError("carrier_frequency is needed to convert speeds")
+        return SPEED_OF_LIGHT / self.carrier_frequency

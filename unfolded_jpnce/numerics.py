@@ -1,0 +1,112 @@
+"""Small batched kernels, written round the operations that torch runs slowly."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# LAPACK handles one small matrix at a time; above this size batched products beat it.
+_LAPACK_BLOCK = 16
+
+
+def power(values: Tensor) -> Tensor:
+    """``|values|²`` without the square root of complex ``abs``."""
+    return (values * values.conj()).real
+
+
+def energy(values: Tensor) -> Tensor:
+    """``Σ|values|²`` over the last axis."""
+    return interleaved(values).square().sum(-1)
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """``exp(j·angle)``, several times faster than complex ``exp``."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def doppler_ramp(length: int, like: Tensor) -> Tensor:
+    """``2πn/N``: the phase that one subcarrier spacing of Doppler adds at sample n."""
+    return torch.arange(length, dtype=like.real.dtype, device=like.device) * (2 * math.pi / length)
+
+
+def doppler_phasors(dopplers: Tensor, length: int) -> Tensor:
+    """``exp(j2πkn/N)`` for each Doppler k, on a new last axis."""
+    return phasor(dopplers.unsqueeze(-1) * doppler_ramp(length, dopplers))
+
+
+def interleaved(values: Tensor) -> Tensor:
+    """Complex ``(..., N)`` as real ``(..., 2N)``, so that a dot product gives ``Re(aᴴb)``."""
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+
+
+def real_matmul(real: Tensor, values: Tensor) -> Tensor:
+    """A real matrix times a complex one, at half the cost of a complex product."""
+    columns = interleaved(values)
+    if columns.ndim == real.ndim == 3 and len(columns) == 1:
+        columns = columns[0]
+    return torch.view_as_complex((real @ columns).unflatten(-1, (values.shape[-1], 2)))
+
+
+def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
+    """Rows ``index (B, K)`` of ``matrix (B or 1, M, N)``."""
+    count, rows, width = matrix.shape
+    offset = rows * torch.arange(count, device=index.device).unsqueeze(-1)
+    picked = matrix.reshape(-1, width).index_select(0, (index + offset).flatten())
+    return picked.view(*index.shape, width)
+
+
+def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
+    """Add ``values`` to the diagonal of a freshly computed ``matrix``, in place."""
+    matrix.diagonal(dim1=-2, dim2=-1).add_(values)
+    return matrix
+
+
+def solve_positive(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve a positive definite system; also say which matrices were not."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    half = torch.linalg.solve_triangular(factor, vector.unsqueeze(-1), upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True).squeeze(-1), info != 0
+
+
+def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Upper-triangular W with ``matrix⁻¹ = W Wᴴ``, and which matrices were not positive definite.
+
+    ``matrix`` is ``(B, n, n)``. Only its upper triangle is read.
+    """
+    size = matrix.shape[-1]
+    if size <= _LAPACK_BLOCK:
+        if matrix.requires_grad:
+            # Cholesky's gradient assumes that both triangles were read.
+            matrix = matrix.triu() + matrix.triu(1).mH
+        lower, info = torch.linalg.cholesky_ex(matrix.mT)
+        identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+        return torch.linalg.solve_triangular(lower, identity, upper=False, left=False).mT, info != 0
+    top, corner, bottom, failed = _inverse_factor_blocks(matrix)
+    return _join(top, corner, 0, bottom), failed
+
+
+def positive_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse through :func:`inverse_factor`, skipping the products with its zero block."""
+    top, corner, bottom, failed = _inverse_factor_blocks(matrix)
+    bottom_adjoint = bottom.mH.resolve_conj()
+    side = corner @ bottom_adjoint
+    first = (top @ top.mH).baddbmm_(corner, corner.mH)
+    return _join(first, side, side.mH, bottom @ bottom_adjoint), failed
+
+
+def _inverse_factor_blocks(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    half = matrix.shape[-1] // 2
+    top, top_failed = inverse_factor(matrix[:, :half, :half])
+    coupling = top.mH @ matrix[:, :half, half:]
+    bottom, failed = inverse_factor(
+        matrix[:, half:, half:].baddbmm(coupling.mH, coupling, alpha=-1)
+    )
+    return top, (top @ coupling @ bottom).neg_(), bottom, top_failed | failed
+
+
+def _join(top: Tensor, right: Tensor, left: Tensor | int, bottom: Tensor) -> Tensor:
+    half, size = top.shape[-1], top.shape[-1] + bottom.shape[-1]
+    whole = top.new_empty(len(top), size, size)
+    whole[:, :half, :half], whole[:, :half, half:] = top, right
+    whole[:, half:, :half], whole[:, half:, half:] = left, bottom
+    return whole
