@@ -1,0 +1,179 @@
+"""What all estimators share: checks, scaling, chunks and statuses."""
+
+import warnings
+import weakref
+from abc import ABC, abstractmethod
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_jpnce.batching import in_chunks, select, with_batch_shape, without_gradients
+from unfolded_jpnce.checks import (
+    DEFAULT_MEMORY_LIMIT,
+    check_integer,
+    check_memory,
+    check_number,
+    check_signal,
+)
+from unfolded_jpnce.estimators.diagnosis import diagnosed
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.screening import UnitFrames, restore
+from unfolded_jpnce.link.ambiguity import AmbiguousReferenceWarning, reference_ambiguity
+
+_AMBIGUITY_LIMIT = 0.9
+_COMPLEX128_BYTES = 16
+_MOST_DEFAULT_PATHS = 64
+
+
+class Estimator(nn.Module, ABC):
+    """Estimates the channel of each frame from a known reference.
+
+    A subclass writes :meth:`estimate_unit` for one chunk of clean, unit-norm frames.
+
+    Args:
+        num_subcarriers: N.
+        max_delay: The largest delay [samples].
+        max_doppler: The largest Doppler [subcarrier spacings].
+        c1: The chirp rate, where the prefix is not plain cyclic.
+        chunk_size: Frames worked at a time; by default what suits the device.
+        memory_limit: The most working memory that one frame, or one default chunk, may need [bytes].
+        check_reference: Warn if the reference confuses two cells. This reads the reference back
+            to the host, once for each new tensor.
+    """
+
+    # Working memory of a default chunk on a CPU, where it should stay near the cache.
+    cpu_chunk_bytes = 64 * 2**20
+    doppler_margin = 1.0
+
+    def __init__(
+        self,
+        num_subcarriers: int = 64,
+        max_delay: float = 12,
+        max_doppler: float = 3,
+        *,
+        c1: float | None = None,
+        chunk_size: int | None = None,
+        memory_limit: int = DEFAULT_MEMORY_LIMIT,
+        check_reference: bool = True,
+    ) -> None:
+        super().__init__()
+        self.num_subcarriers = check_integer("num_subcarriers", num_subcarriers, 2)
+        self.max_delay = check_number("max_delay", max_delay, 0)
+        self.max_doppler = check_number("max_doppler", max_doppler, 0)
+        self.c1 = 0.0 if c1 is None else check_number("c1", c1)
+        self.chunk_size = None if chunk_size is None else check_integer("chunk_size", chunk_size, 1)
+        self.memory_limit = check_integer("memory_limit", memory_limit, 1)
+        self.check_reference = check_reference
+        if max_delay >= num_subcarriers:
+            raise ValueError(
+                f"max_delay must be below num_subcarriers={num_subcarriers}, got {max_delay}"
+            )
+        if 2 * max_doppler >= num_subcarriers:
+            raise ValueError(
+                f"max_doppler must be below half of num_subcarriers={num_subcarriers}, or Dopplers "
+                f"alias; got {max_doppler}. Its unit is the subcarrier spacing, not Hz"
+            )
+        self._values_per_frame = self.num_subcarriers**2
+
+    def reserve(self, grid: str, values_per_frame: float, usual: float | None = None) -> None:
+        """Refuse a grid on which a frame may need too many complex values; size chunks by the ``usual``."""
+        check_memory(
+            f"one frame of {self.num_subcarriers} samples on a grid of {grid}",
+            values_per_frame * _COMPLEX128_BYTES,
+            self.memory_limit,
+            "narrow the ranges, coarsen the grid or raise memory_limit",
+        )
+        self._values_per_frame = int(usual or values_per_frame)
+
+    def path_limit(self, max_paths: int | None) -> int:
+        """Check a user's ``max_paths``; by default it is N/4, and at most 64."""
+        if max_paths is None:
+            return max(1, min(self.num_subcarriers // 4, _MOST_DEFAULT_PATHS))
+        return check_integer("max_paths", max_paths, 1, self.num_subcarriers // 2)
+
+    @abstractmethod
+    def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        """Estimate from unit-norm ``received (B, N)`` and ``reference (B or 1, N)``."""
+
+    def forward(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        """Estimate from ``received (..., N)``, prefix removed, and ``reference (N,)`` or ``(..., N)``."""
+        frames, references = self.flatten(received, reference)
+        self.warn_if_ambiguous(reference)
+        if len(frames) == 0:
+            frames = references = frames.new_zeros(1, self.num_subcarriers)
+
+        def work(rows: slice) -> ChannelEstimate:
+            chunk, known = UnitFrames.of(frames[rows]), UnitFrames.of(select(references, rows))
+            estimate = self.estimate_unit(chunk.values, known.values)
+            return restore(self.diagnose(estimate, chunk.values, known.values), chunk, known)
+
+        inputs = (frames, references, *self.parameters())
+        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        with nullcontext() if recording else without_gradients(frames):
+            estimate = in_chunks(work, len(frames), self.frames_per_chunk(frames))
+        return with_batch_shape(estimate, received.shape[:-1])
+
+    def diagnose(
+        self, estimate: ChannelEstimate, received: Tensor, reference: Tensor
+    ) -> ChannelEstimate:
+        """Add the flags that say when the model does not fit."""
+        return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler)
+
+    def flatten(self, received: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """Check the inputs and give them as ``(B, N)`` and ``(B or 1, N)``."""
+        length = self.num_subcarriers
+        received = check_signal("received", received, length)
+        reference = check_signal("reference", reference, length)
+        if reference.device != received.device:
+            raise ValueError(
+                f"reference is on {reference.device} but received is on {received.device}; "
+                "move it with reference.to(received.device)"
+            )
+        if reference.numel() != length:
+            try:
+                reference = reference.expand(received.shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"reference must have shape ({length},) or broadcast to that of received, "
+                    f"{tuple(received.shape)}; got {tuple(reference.shape)}"
+                ) from None
+        return received.reshape(-1, length), reference.reshape(-1, length).to(received.dtype)
+
+    def frames_per_chunk(self, frames: Tensor) -> int:
+        budget = (
+            min(self.cpu_chunk_bytes, self.memory_limit) if frames.is_cpu else self.memory_limit
+        )
+        return self.chunk_size or max(1, budget // (self._values_per_frame * frames.element_size()))
+
+    def warn_if_ambiguous(self, reference: Tensor) -> None:
+        if not self.check_reference or reference.is_meta:
+            return
+        version = None if reference.is_inference() else reference._version
+        known, checked_version, message = _LAST_CHECK.get(self, (lambda: None, None, ""))
+        if known() is not reference or checked_version != version:
+            found = reference_ambiguity(
+                reference,
+                int(self.max_delay),
+                self.max_doppler,
+                self.c1,
+                doppler_margin=self.doppler_margin,
+                oversampling=4 if reference.numel() == self.num_subcarriers else 1,
+            )
+            message = ""
+            if found.correlation > _AMBIGUITY_LIMIT:
+                message = (
+                    f"the reference is ambiguous: it cannot tell the cells (delay, Doppler) = "
+                    f"{found.first_cell} and {found.second_cell} apart (correlation "
+                    f"{found.correlation:.2f}), so paths may be misplaced. Use pilots from "
+                    "choose_pilots() or a random QPSK reference, or narrow the ranges"
+                )
+            _LAST_CHECK[self] = (weakref.ref(reference), version, message)
+        if message:
+            warnings.warn(message, AmbiguousReferenceWarning, stacklevel=5)
+
+
+# Kept outside the modules so that they can still be copied and pickled.
+_LAST_CHECK: weakref.WeakKeyDictionary[Estimator, tuple[weakref.ref[Tensor], int | None, str]] = (
+    weakref.WeakKeyDictionary()
+)

@@ -1,0 +1,167 @@
+"""Two other ways for sparse Bayesian learning to get off the grid."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
+from unfolded_jpnce.layers.dictionary import Dictionary
+from unfolded_jpnce.layers.grid import active_set, doppler_offsets
+from unfolded_jpnce.layers.hyperparameters import HyperparameterUpdate
+from unfolded_jpnce.layers.posterior import PosteriorUpdate
+from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.numerics import doppler_phasors, doppler_ramp, take_rows
+
+
+class _SBLBaseline(GridEstimator):
+    """The γ, β and posterior layers of JPNCE-SBL, without its phase step."""
+
+    def __init__(
+        self,
+        num_subcarriers: int = 64,
+        max_delay: float = 12,
+        max_doppler: float = 3,
+        phase_noise_variance: float = 0.0,
+        *,
+        phase_noise: str = "decoupled",
+        max_iterations: int = 100,
+        tolerance: float = 3e-5,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
+        self.decoupled = decouples(phase_noise, phase_noise_variance)
+        self.max_iterations = check_integer("max_iterations", max_iterations, 1)
+        self.tolerance = check_number("tolerance", tolerance, 0)
+        self.hyperparameters, self.posterior = HyperparameterUpdate(), PosteriorUpdate()
+
+    def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        def ideal(frames: Tensor, known: Tensor) -> ChannelEstimate:
+            state = self.start(frames, known)
+            return self.learn(replace(state, phase_noise_variance=0 * state.phase_noise_variance))
+
+        if self.decoupled:
+            return decoupled_estimate(ideal, received, reference, self.phase_noise_variance)
+        return ideal(received, reference)
+
+    def on_grid(self, state: SBLState) -> SBLState:
+        stepped: SBLState = self.posterior(self.hyperparameters(state))
+        return stepped
+
+    @abstractmethod
+    def learn(self, state: SBLState) -> ChannelEstimate: ...
+
+
+class OnGridSBL(_SBLBaseline):
+    """Plain sparse Bayesian learning on the fixed grid. Its arguments are :class:`OffGridSBL`'s."""
+
+    def learn(self, state: SBLState) -> ChannelEstimate:
+        return self.converge(state, self.on_grid, self.max_iterations, self.tolerance)
+
+
+class OffGridSBL(_SBLBaseline):
+    """A fixed grid with the first-order dictionary ``Φ + Ω diag(ξ)`` (Wei et al., 2022).
+
+    ξ is solved afresh each iteration on the strongest atoms and clipped to half a cell. The
+    expansion is about the middle of the frame, where it is best, and the final gains are refitted
+    on exact atoms at the Dopplers found.
+
+    Args:
+        phase_noise: decoupled or ignored.
+        max_iterations: The most iterations for a frame.
+        tolerance: A frame stops when ``‖Δγ‖/‖γ‖`` falls below this; 0 runs every iteration.
+        options: Those of :class:`GridEstimator` and :class:`Estimator`.
+    """
+
+    def learn(self, state: SBLState) -> ChannelEstimate:
+        grid, base = state.dictionary.dopplers[:1], state.dictionary.phasors[:1]
+        slopes = base * (1j * (doppler_ramp(self.num_subcarriers, base) - math.pi))
+        limit = self.doppler_resolution / 2
+
+        def iteration(state: SBLState) -> SBLState:
+            state = self.hyperparameters(state)
+            dictionary, active = state.dictionary, active_set(state)
+            directions = replace(dictionary, phasors=slopes).atoms(active)
+            # The model is linear in ξ, so a step from the old ξ lands on the fresh solution.
+            old = (dictionary.dopplers - grid).flatten(1)
+            step = doppler_offsets(state, active, dictionary.atoms(active), directions)
+            offsets = (old.gather(1, active) + step).clamp(-limit, limit)
+            offsets = torch.zeros_like(old).scatter(1, active, offsets).view_as(dictionary.dopplers)
+            phasors = base + offsets.unsqueeze(-1) * slopes
+            linear = Dictionary(dictionary.copies, dictionary.delays, grid + offsets, phasors)
+            stepped: SBLState = self.posterior(replace(state, dictionary=linear))
+            return stepped
+
+        def on_exact_atoms(state: SBLState) -> SBLState:
+            phasors = doppler_phasors(state.dictionary.dopplers, self.num_subcarriers)
+            exact: SBLState = self.posterior(
+                replace(state, dictionary=replace(state.dictionary, phasors=phasors))
+            )
+            return exact
+
+        return self.converge(state, iteration, self.max_iterations, self.tolerance, on_exact_atoms)
+
+
+class GridFissionSBL(_SBLBaseline):
+    """Runs SBL, keeps the strongest atoms, splits each in three on a grid twice as fine, and repeats.
+
+    The paper cites Pote and Rao (2023) for it.
+
+    Args:
+        rounds: The number of splits. The iterations are shared evenly among the grids.
+        options: Those of :class:`OffGridSBL`.
+    """
+
+    def __init__(
+        self,
+        num_subcarriers: int = 64,
+        max_delay: float = 12,
+        max_doppler: float = 3,
+        phase_noise_variance: float = 0.0,
+        *,
+        rounds: int = 5,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
+        self.rounds = check_integer("rounds", rounds, 1, 20)
+
+    def learn(self, state: SBLState) -> ChannelEstimate:
+        each, kept = (
+            max(1, self.max_iterations // (self.rounds + 1)),
+            state.posterior.strong.shape[-1],
+        )
+        for depth in range(1, self.rounds + 1):
+            for _ in range(each):
+                state = self.on_grid(state)
+            state = self.posterior(self._split(state, kept, self.doppler_resolution / 2**depth))
+        before = each * self.rounds
+        estimate = self.converge(
+            state, self.on_grid, max(1, self.max_iterations - before), self.tolerance
+        )
+        return replace(estimate, iterations=estimate.iterations + before)
+
+    def _split(self, state: SBLState, kept: int, spacing: float) -> SBLState:
+        dictionary = state.dictionary
+        delays, dopplers = dictionary.atom_delays(), dictionary.dopplers.flatten(1)
+        # Neighbours split onto the same point; the first such atom takes the variance of all.
+        same = (delays[..., None] == delays[:, None]) & (
+            (dopplers[..., None] - dopplers[:, None]).abs() < spacing / 2
+        )
+        pooled = (same * state.prior_variance.unsqueeze(1)).sum(-1) * ~same.tril(-1).any(-1)
+        variance, parents = pooled.topk(kept)
+        steps = torch.arange(-1, 2, dtype=dopplers.dtype, device=dopplers.device)
+        children = dopplers.gather(1, parents).unsqueeze(-1) + spacing * steps
+        finer = Dictionary(
+            take_rows(dictionary.copies, parents // dictionary.dopplers.shape[-1]),
+            delays.gather(1, parents),
+            children,
+            doppler_phasors(children, self.num_subcarriers),
+        )
+        prior = (variance / 3).clamp_min(1e-14).repeat_interleave(3, -1)
+        return replace(state, dictionary=finer, prior_variance=prior)

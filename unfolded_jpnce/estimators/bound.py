@@ -1,0 +1,73 @@
+"""The Bayesian Cramér-Rao bound on the effective channel."""
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.batching import in_chunks, select
+from unfolded_jpnce.checks import check_number, check_signal
+from unfolded_jpnce.layers.linearised import PathModel
+from unfolded_jpnce.layers.uncertainty import path_uncertainty
+from unfolded_jpnce.link.channel import PathChannel
+from unfolded_jpnce.link.transform import lagged_copies
+
+_CHUNK_SAMPLES = 2**15
+
+
+def cramer_rao_bound(
+    channel: PathChannel,
+    reference: Tensor,
+    noise_variance: float | Tensor,
+    phase_noise_variance: float | Tensor = 0.0,
+    *,
+    max_doppler: float = 3.0,
+) -> Tensor:
+    """The linearised Bayesian bound on ``E‖Ĥ − H‖²`` for each frame, shape ``(...)``.
+
+    The gains, the Dopplers and the full-rank Wiener phase are unknown, and so are the delays if
+    the channel has a pulse. As an NMSE it is ``bound.sum() / channel.energy().sum()``.
+
+    Args:
+        channel: The true paths. Each of P gains has the prior CN(0, 1/P).
+        reference: The sent signal ``(N,)`` or ``(..., N)``.
+        noise_variance: One value, or one a frame.
+        phase_noise_variance: The Wiener innovation variance [rad²]; one value, or one a frame.
+        max_doppler: Sets the prior variance of a Doppler, ``max_doppler²/2``; 0 makes it known.
+    """
+    if not isinstance(channel, PathChannel):
+        raise TypeError(f"channel must be a PathChannel, got {type(channel).__name__}")
+    batch, length = channel.phase.shape[:-1], channel.phase.shape[-1]
+    reference = check_signal("reference", reference, length)
+    check_number("max_doppler", max_doppler, 0)
+    if reference.ndim > 1:
+        reference = reference.expand(*batch, length)
+    reference = reference.reshape(-1, length)
+    if batch.numel() == 0:
+        return channel.phase.new_zeros(batch)
+
+    def per_frame(name: str, value: float | Tensor) -> Tensor:
+        if not isinstance(value, Tensor):
+            check_number(name, value, 0)
+        tensor = torch.as_tensor(value, dtype=torch.float64, device=reference.device)
+        return tensor.expand(batch).reshape(-1, 1)
+
+    noise = per_frame("noise_variance", noise_variance)
+    phase_noise = per_frame("phase_noise_variance", phase_noise_variance)
+    gains, delays, dopplers = (
+        part.reshape(batch.numel(), -1)
+        for part in (channel.gains, channel.delays, channel.dopplers)
+    )
+    pulse = channel.resolved_pulse()
+
+    def bound(rows: slice) -> Tensor:
+        copies = lagged_copies(select(reference, rows), pulse.lags, channel.c1)
+        return path_uncertainty(
+            PathModel(copies, pulse, pulse.lags[1], max_doppler),
+            gains[rows],
+            delays[rows].to(dopplers.dtype),
+            dopplers[rows],
+            1 / (gains[rows] != 0).sum(-1, keepdim=True).clamp_min(1),
+            noise[rows],
+            phase_noise[rows],
+        ).expected_error
+
+    return in_chunks(bound, len(gains), max(1, _CHUNK_SAMPLES // length)).reshape(batch)

@@ -1,0 +1,52 @@
+"""The paper's estimator."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.layered import LayeredEstimator
+from unfolded_jpnce.layers.iteration import Iteration
+
+
+class JPNCESBL(LayeredEstimator):
+    """Joint phase-noise and off-grid channel estimation by sparse Bayesian learning.
+
+    Args:
+        phase_rank: L, the number of Wiener modes in the phase; ``None`` is all N.
+        max_iterations: The most iterations for a frame.
+        tolerance: A frame stops when ``‖Δγ‖/‖γ‖`` falls below this; 0 runs every iteration.
+        options: Those of :class:`GridEstimator` and :class:`Estimator`.
+
+    Example:
+        >>> import torch, unfolded_jpnce as uj
+        >>> sent = uj.Link().simulate(4, 20, 1e-3, generator=torch.Generator().manual_seed(0))
+        >>> estimate = uj.JPNCESBL(64, 12, 3, 1e-3)(sent.received, sent.reference)
+        >>> uj.nmse_db(estimate, sent.channel) < -20
+        True
+    """
+
+    def __init__(
+        self,
+        num_subcarriers: int = 64,
+        max_delay: float = 12,
+        max_doppler: float = 3,
+        phase_noise_variance: float = 1e-3,
+        *,
+        phase_rank: int | None = 16,
+        max_iterations: int = 100,
+        tolerance: float = 3e-5,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
+        self.max_iterations = check_integer("max_iterations", max_iterations, 1)
+        self.tolerance = check_number("tolerance", tolerance, 0)
+        self.iteration = Iteration(phase_rank, self.doppler_resolution)
+
+    def iterations(self) -> list[nn.Module]:
+        return [self.iteration] * self.max_iterations
+
+    def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        state = self.start(received, reference)
+        return self.converge(state, self.iteration, self.max_iterations, self.tolerance)

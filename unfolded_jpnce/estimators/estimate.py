@@ -1,0 +1,94 @@
+"""The result that every estimator returns."""
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.link.channel import PathChannel
+from unfolded_jpnce.numerics import power
+
+PATH_MEMBERS = ("gains", "delays", "dopplers", "gain_std", "doppler_std", "delay_std")
+_SAME_CELL = 0.9
+
+
+class Status(IntEnum):
+    """How a frame ended. From ``NO_SIGNAL`` on, its gains are zero."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    NO_SIGNAL = 2
+    INVALID_INPUT = 3
+    NUMERICAL_FAILURE = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelEstimate(PathChannel):
+    """Paths, strongest first, and the phase track. Unused slots have gain 0.
+
+    Attributes:
+        num_paths: The paths that stand out from the noise ``(...)``.
+        noise_variance: For each complex sample, in the units of ``received`` ``(...)``.
+        iterations: ``(...)``.
+        status: Codes of :class:`Status` ``(...)``.
+        phase_noise_variance: As given, or as estimated ``(...)`` [rad²].
+        structured_residual: What the model leaves over does not look like noise ``(...)``.
+        at_edge: A path lies at the edge of the search range, or beyond it ``(...)``.
+        expected_error: The predicted ``‖Ĥ − H‖²`` ``(...)``, where the estimator gives one.
+        gain_std: With ``doppler_std`` and ``delay_std``, each path's error bars ``(..., K)``.
+    """
+
+    num_paths: Tensor
+    noise_variance: Tensor
+    iterations: Tensor
+    status: Tensor
+    phase_noise_variance: Tensor | None = None
+    structured_residual: Tensor | None = None
+    at_edge: Tensor | None = None
+    expected_error: Tensor | None = None
+    gain_std: Tensor | None = None
+    doppler_std: Tensor | None = None
+    delay_std: Tensor | None = None
+
+    def members(self) -> dict[str, Tensor]:
+        """The tensors under their names."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def strongest_first(self) -> "ChannelEstimate":
+        order = power(self.gains.detach()).argsort(dim=-1, descending=True, stable=True)
+        members = self.members()
+        return self._with({n: members[n].gather(-1, order) for n in PATH_MEMBERS if n in members})
+
+    def rescaled(self, gain: Tensor, amplitude: Tensor) -> "ChannelEstimate":
+        """For a channel ``gain`` times as large and a frame ``amplitude`` times as large, ``(B,)``."""
+        column = gain.unsqueeze(-1)
+        changes = {
+            "gains": self.gains * column,
+            "noise_variance": self.noise_variance * amplitude * amplitude,
+        }
+        if self.expected_error is not None:
+            changes["expected_error"] = self.expected_error * gain * gain
+        if self.gain_std is not None:
+            changes["gain_std"] = self.gain_std * column
+        return self._with(changes)
+
+    def _with(self, changes: dict[str, Tensor]) -> "ChannelEstimate":
+        return replace(self, **changes)  # type: ignore[arg-type]
+
+
+def loop_status(converged: Tensor, failed: Tensor | None = None) -> Tensor:
+    status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
+    return status if failed is None else status.masked_fill(failed, int(Status.NUMERICAL_FAILURE))
+
+
+def leads_its_cell(delays: Tensor, dopplers: Tensor) -> Tensor:
+    """Which atoms ``(..., K)``, strongest first, have no stronger one within a cell of them.
+
+    A grid estimator often shares one path out among neighbouring atoms.
+    """
+    distance = torch.hypot(
+        delays[..., None] - delays[..., None, :], dopplers[..., None] - dopplers[..., None, :]
+    )
+    return ~(distance < _SAME_CELL).tril(-1).any(-1)

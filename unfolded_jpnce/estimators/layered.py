@@ -1,0 +1,47 @@
+"""Watching the classical or the unfolded estimator one iteration at a time."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from unfolded_jpnce.estimators.screening import UnitFrames
+from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
+from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.link.channel import PathChannel
+
+
+class LayeredEstimator(GridEstimator):
+    """A first state, followed by a list of iterations."""
+
+    def first_state(self, received: Tensor, reference: Tensor) -> SBLState:
+        return self.start(received, reference)
+
+    @abstractmethod
+    def iterations(self) -> list[nn.Module]: ...
+
+    def layer_channels(
+        self,
+        received: Tensor,
+        reference: Tensor,
+        phase_noise_variance: Tensor | None = None,
+        last_only: bool = False,
+    ) -> Iterator[PathChannel]:
+        """The channel after each iteration, for training and inspection.
+
+        Frames are flattened to ``(B, N)``, and there are no chunks, stops or statuses.
+        ``phase_noise_variance (B,)`` gives each frame a σ² of its own.
+        """
+        frames, known = map(UnitFrames.of, self.flatten(received, reference))
+        gain = (frames.norm / known.norm).unsqueeze(-1)
+        state, layers = self.first_state(frames.values, known.values), self.iterations()
+        if phase_noise_variance is not None:
+            state = replace(
+                state, phase_noise_variance=phase_noise_variance.to(state.phase)[:, None]
+            )
+        for depth, layer in enumerate(layers, start=1):
+            state = layer(state)
+            if depth == len(layers) or not last_only:
+                channel = self.channel_of(state)
+                yield replace(channel, gains=channel.gains * gain)

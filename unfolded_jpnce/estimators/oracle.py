@@ -1,0 +1,53 @@
+"""The yardstick for channels that are not a few paths."""
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory
+from unfolded_jpnce.link.channel import TapChannel
+from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.seeding import Purpose, seeded_generator
+
+_BLOCK = 500
+
+
+class OracleLMMSE:
+    """The linear MMSE estimate of the taps from a sounding frame, given their true covariance.
+
+    The covariance is that of ``num_frames`` channels of the link, drawn apart from all others.
+    """
+
+    def __init__(
+        self, link: Link, phase_noise_variance: float = 0.0, num_frames: int = 20_000
+    ) -> None:
+        length = link.frame.num_subcarriers
+        check_integer("num_frames", num_frames, 1)
+        self._lags, self._c1 = link.channel.resolved_pulse(length).lags, link.frame.chirp_rates[0]
+        copies = lagged_copies(link.frame.pilot_signal(torch.complex128), self._lags, self._c1)
+        check_memory(
+            "OracleLMMSE", 64 * _BLOCK * copies.numel(), DEFAULT_MEMORY_LIMIT, "use shorter frames"
+        )
+        generator = seeded_generator(Purpose.COVARIANCE)
+        self._cross = copies.new_zeros(length, copies.numel())
+        self._covariance = copies.new_zeros(length, length)
+        for start in range(0, num_frames, _BLOCK):
+            count = min(_BLOCK, num_frames - start)
+            sent = link.simulate(
+                count, torch.inf, phase_noise_variance, generator=generator, dtype=copies.dtype
+            )
+            self._cross += sent.received.mH @ sent.channel.taps().flatten(1) / num_frames
+            self._covariance += sent.received.mH @ sent.received / num_frames
+
+    def __call__(self, received: Tensor, noise_variance: float) -> TapChannel:
+        """Estimate from ``received (..., N)`` and the true noise variance."""
+        noise = noise_variance * torch.eye(len(self._covariance), dtype=torch.float64)
+        weights = torch.linalg.solve(self._covariance + noise, self._cross).to(received.device)
+        taps = (
+            (received.cdouble() @ weights)
+            .unflatten(-1, (-1, received.shape[-1]))
+            .to(received.dtype)
+        )
+        return TapChannel(
+            values=taps, first_lag=self._lags[0], phase=torch.zeros_like(received.real), c1=self._c1
+        )

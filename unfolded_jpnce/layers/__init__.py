@@ -1,0 +1,1 @@
+"""The steps that estimators are made of, one to a file."""

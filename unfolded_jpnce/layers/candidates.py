@@ -1,0 +1,116 @@
+"""Where a hypothesis might be missing a path, and where it might hold one path twice."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.layers.linearised import PathModel
+from unfolded_jpnce.layers.path_fit import Paths, noise_floor
+from unfolded_jpnce.link.ambiguity import doppler_spectrum
+from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, power
+
+_DOPPLER_OVERSAMPLING = 4
+_DELAY_OVERSAMPLING = 3
+_DOPPLER_OVERHANG = 0.5
+_LEAST_NOVELTY = 0.01
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A new path for each frame ``(B, 1)``, and what it promises to add to the log-likelihood ``(B,)``."""
+
+    delay: Tensor
+    doppler: Tensor
+    score: Tensor
+
+
+def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = None) -> Candidate:
+    """Search the residual by FFT on an oversampled grid.
+
+    Beside one of ``paths`` only the part of an atom that is new counts. Without that, the second
+    of two close paths stays hidden until long after it could be resolved.
+    """
+    per_sample = _DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
+    like = residual.real
+    delays = torch.arange(
+        math.ceil(model.max_delay * per_sample) + 1, dtype=like.dtype, device=like.device
+    )
+    delays = delays / per_sample
+    copies = model.delayed(delays)
+    copies = (copies * (energy(copies).unsqueeze(-1) + 1e-12).rsqrt()).conj().resolve_conj()
+    oversampling = _DOPPLER_OVERSAMPLING if model.has_doppler else 1
+    reach = math.floor((model.max_doppler + _DOPPLER_OVERHANG) * oversampling)
+    dopplers = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device) / oversampling
+    match = power(doppler_spectrum(copies * residual.unsqueeze(1), reach, oversampling))
+    if paths is not None:
+        match = match / _novelty(paths, delays, dopplers)
+    peak, cell = match.flatten(1).max(-1, keepdim=True)
+    share = peak[:, 0] / energy(residual).clamp_min(noise_floor(residual) * model.length)
+    score = -model.length * (1 - share).clamp_min(1e-6).log()
+    return Candidate(delays[cell // len(dopplers)], dopplers[cell % len(dopplers)], score)
+
+
+def _novelty(paths: Paths, delays: Tensor, dopplers: Tensor) -> Tensor:
+    """The share ``(B, D, V)`` of each grid atom outside the paths' span, for an ideal reference."""
+
+    def likeness(delays: Tensor, dopplers: Tensor) -> tuple[Tensor, Tensor]:
+        in_delay = (delays - paths.delays.unsqueeze(-1)).sinc() * paths.present.unsqueeze(-1)
+        return in_delay, (dopplers - paths.dopplers.unsqueeze(-1)).sinc()
+
+    gram = torch.mul(*likeness(paths.delays.unsqueeze(1), paths.dopplers.unsqueeze(1)))
+    root, _ = inverse_factor(add_diagonal(gram * paths.present.unsqueeze(1), _LEAST_NOVELTY / 10))
+    in_delay, in_doppler = likeness(delays, dopplers)
+    overlap = root.mT @ (in_delay.unsqueeze(-1) * in_doppler.unsqueeze(-2)).flatten(2)
+    return (1 - overlap.square().sum(1)).clamp_min(_LEAST_NOVELTY).unflatten(1, (len(delays), -1))
+
+
+def with_candidate(paths: Paths, candidate: Candidate, where: Tensor) -> Paths:
+    """Put the candidate in the first free slot of the frames ``where``."""
+    free = ~paths.present
+    slot = free & (free.cumsum(-1) == 1) & where.unsqueeze(-1)
+    return replace(
+        paths,
+        delays=torch.where(slot, candidate.delay, paths.delays),
+        dopplers=torch.where(slot, candidate.doppler, paths.dopplers),
+        present=paths.present | slot,
+    )
+
+
+def distances(paths: Paths, others: Paths) -> Tensor:
+    """The distance ``(B, K, K')`` from each path to each of ``others`` [cells]; infinite for empty slots."""
+    distance = torch.hypot(
+        paths.delays.unsqueeze(-1) - others.delays.unsqueeze(1),
+        paths.dopplers.unsqueeze(-1) - others.dopplers.unsqueeze(1),
+    )
+    return distance.masked_fill(
+        ~(paths.present.unsqueeze(-1) & others.present.unsqueeze(1)), math.inf
+    )
+
+
+def separations(paths: Paths) -> Tensor:
+    """The distance from each path to each later one; infinite elsewhere."""
+    distance = distances(paths, paths)
+    return distance + torch.full_like(distance[0], math.inf).tril()
+
+
+def with_closest_merged(paths: Paths) -> tuple[Paths, Tensor]:
+    """Replace the closest two paths by one between them; also return their distance."""
+    slots = torch.arange(paths.gains.shape[-1], device=paths.gains.device)
+    distance, pair = separations(paths).flatten(1).min(-1, keepdim=True)
+    kept, removed = slots == pair // len(slots), slots == pair % len(slots)
+    weight = (power(paths.gains) + 1e-30) * (kept | removed)
+    weight = weight / weight.sum(-1, keepdim=True)
+
+    def between(values: Tensor) -> Tensor:
+        origin = (values * kept).sum(-1, keepdim=True)
+        return values + kept * (weight * (values - origin)).sum(-1, keepdim=True)
+
+    merged = replace(
+        paths,
+        delays=between(paths.delays),
+        dopplers=between(paths.dopplers),
+        present=paths.present & ~removed,
+    )
+    return merged, distance[:, 0]

@@ -1,0 +1,51 @@
+"""The learned values that turn an iteration's constants into parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class Knob:
+    """A value within ``±span`` of 0, or with ``factor`` within ``exp(±span)`` of 1.
+
+    At the centre of its range a knob leaves the classical iteration as it is.
+    """
+
+    name: str
+    span: float
+    factor: bool = False
+
+
+class Control(nn.Module):
+    """A layer's knobs: one learned offset each, and a small network that adjusts them.
+
+    A tanh keeps each knob in range, so no clamp stops its gradient. All start at their centres.
+    """
+
+    def __init__(self, knobs: Sequence[Knob], num_features: int = 0, hidden_size: int = 0) -> None:
+        super().__init__()
+        self.knobs = tuple(knobs)
+        self.offset = nn.Parameter(torch.zeros(len(knobs)))
+        self.hidden = self.output = None
+        if hidden_size:
+            self.hidden = nn.Parameter(
+                torch.randn(num_features + 1, hidden_size) / num_features**0.5
+            )
+            self.output = nn.Parameter(torch.zeros(hidden_size, len(knobs)))
+
+    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        """One tensor for each knob, shaped like ``features (..., F)`` less its last axis."""
+        raw = self.offset.to(features).expand(*features.shape[:-1], -1)
+        if self.hidden is not None and self.output is not None:
+            weights = self.hidden.to(features)
+            activity = nn.functional.silu(nn.functional.linear(features, weights[1:].T, weights[0]))
+            raw = raw + activity @ (self.output.to(features) / len(self.output) ** 0.5)
+        values = []
+        for knob, value in zip(self.knobs, raw.unbind(-1), strict=True):
+            # Wide knobs move faster, so that one learning rate suits them all.
+            bounded = knob.span * (value / knob.span**0.5).tanh()
+            values.append(bounded.exp() if knob.factor else bounded)
+        return tuple(values)

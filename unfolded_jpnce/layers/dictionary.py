@@ -1,0 +1,108 @@
+"""The delay-Doppler dictionary Φ and the products that the layers need from it.
+
+Atoms are rows, so a signal is ``gains @ atoms`` and its covariance is ``atomsᴴ Γ atoms``.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_jpnce.numerics import (
+    add_diagonal,
+    doppler_phasors,
+    interleaved,
+    real_matmul,
+    take_rows,
+)
+
+# Outside these limits the dense products are as fast, or the table would be too large.
+_FEWEST_DOPPLERS, _MOST_PRODUCTS = 4, 2**23
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """D delays with V Dopplers each; atom ``m = d·V + v`` is ``copies[d] ⊙ phasors[d, v]``.
+
+    Attributes:
+        copies: The delayed references ``(B or 1, D, N)``.
+        delays: Their delays ``(B or 1, D)`` [samples].
+        dopplers: ``(B, D, V)`` [subcarrier spacings].
+        phasors: ``(B, D, V, N)``.
+        lag_products: ``conj(copies[d, n]) copies[d, n + i]`` at ``[0, i, d, n]``. The atoms of one
+            delay differ only by a complex exponential, so with these the two N²·M products
+            cost N²·D. They pay only when all frames share one reference.
+    """
+
+    copies: Tensor
+    delays: Tensor
+    dopplers: Tensor
+    phasors: Tensor
+    lag_products: Tensor | None = None
+
+    @classmethod
+    def on_grid(
+        cls, copies: Tensor, delays: Tensor, dopplers: Tensor, num_frames: int
+    ) -> "Dictionary":
+        count, num_delays, length = copies.shape
+        shape = (num_frames, num_delays, len(dopplers))
+        products = None
+        if (
+            count == 1
+            and len(dopplers) >= _FEWEST_DOPPLERS
+            and num_delays * length**2 <= _MOST_PRODUCTS
+        ):
+            later = pad(copies, (0, length - 1)).unfold(-1, length, 1)
+            products = (later * copies.conj().unsqueeze(-2)).transpose(1, 2).contiguous()
+        phasors = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()
+        return cls(copies, delays.unsqueeze(0), dopplers.expand(shape), phasors, products)
+
+    def atom_delays(self) -> Tensor:
+        """``(B, M)``."""
+        return self.delays.unsqueeze(-1).expand_as(self.dopplers).flatten(1)
+
+    def atoms(self, index: Tensor | None = None) -> Tensor:
+        """The atoms ``index (B, K)``, or all of them, as ``(B, K, N)``."""
+        if index is None:
+            return (self.copies.unsqueeze(2) * self.phasors).flatten(1, 2)
+        copies = take_rows(self.copies, index // self.dopplers.shape[-1])
+        return copies * take_rows(self.phasors.flatten(1, 2), index)
+
+    def moved(self, index: Tensor, offsets: Tensor) -> "Dictionary":
+        """Shift the Dopplers of atoms ``index`` by ``offsets``, rebuilding only those."""
+        shape = self.phasors.shape
+        dopplers = self.dopplers.flatten(1).scatter_add(1, index, offsets)
+        fresh = doppler_phasors(dopplers.gather(1, index), shape[-1])
+        rows = index + dopplers.shape[1] * torch.arange(shape[0], device=index.device).unsqueeze(-1)
+        phasors = self.phasors.flatten(0, 2).index_put((rows.flatten(),), fresh.flatten(0, 1))
+        return replace(self, dopplers=dopplers.view(shape[:-1]), phasors=phasors.view(shape))
+
+    def covariance(self, variances: Tensor, noise: Tensor) -> Tensor:
+        """``atomsᴴ diag(variances) atoms + noise·I``; only its upper triangle is meaningful."""
+        if self.lag_products is None:
+            atoms = self.atoms()
+            return add_diagonal(atoms.mH @ (atoms * variances.unsqueeze(-1)), noise)
+        count, num_delays, _, length = self.phasors.shape
+        correlation = real_matmul(variances.view(count, num_delays, 1, -1), self.phasors)
+        diagonals = correlation.squeeze(2).permute(2, 0, 1).contiguous() @ self.lag_products[0]
+        diagonals[0] += noise
+        # Row n of the matrix is its diagonals moved n places to the right.
+        rows = diagonals.flatten(1).T.contiguous().view(count, -1)
+        return rows.unfold(1, length, length - 1)[:, :length]
+
+    def project(self, matrix: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """``atom · matrix · atomᴴ`` for a Hermitian ``matrix``, and ``signal · atomᴴ``; each ``(B, M)``."""
+        if self.lag_products is None:
+            atoms = self.atoms()
+            forms = (interleaved(atoms @ matrix) * interleaved(atoms)).sum(-1)
+            return forms, (atoms.conj() * signal.unsqueeze(1)).sum(-1)
+        count, length, _ = matrix.shape
+        # Rows one entry longer line the diagonals up as columns; the last entry is left over.
+        diagonals = matrix.flatten(1)[:, :-1].view(count, length - 1, length + 1)[..., :length]
+        sums = diagonals.permute(2, 0, 1).contiguous() @ self.lag_products[0, ..., :-1].mH
+        sums[0] = (sums[0] + matrix[:, -1, -1:] * self.lag_products[0, 0, :, -1]) / 2
+        products = self.copies.conj() * signal.unsqueeze(1)
+        rows = interleaved(torch.stack((sums.permute(1, 2, 0), products, -1j * products), 2))
+        half_forms, real, imaginary = (rows @ interleaved(self.phasors).mT).unbind(2)
+        return 2 * half_forms.flatten(1), torch.complex(real, imaginary).flatten(1)

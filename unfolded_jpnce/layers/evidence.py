@@ -1,0 +1,34 @@
+"""What a path must add to the log-likelihood to be believed."""
+
+import math
+
+from torch import Tensor
+
+from unfolded_jpnce.link.pulse import Pulse
+
+DEFAULT_FALSE_ALARM = 3e-3
+
+
+def detection_threshold(
+    pulse: Pulse, max_delay: float, max_doppler: float, false_alarm: float = DEFAULT_FALSE_ALARM
+) -> float:
+    """The T [nats] that the best atom on pure noise passes with probability ``false_alarm``.
+
+    One atom passes with ``exp(−T)``. A continuous search adds ``√(πT/3)`` tries for each cell
+    that it covers (Rice's formula for a flat spectrum).
+    """
+    threshold = 10.0
+    for _ in range(4):
+        density = math.sqrt(math.pi * threshold / 3)
+        delays = 1 + max_delay * (density if pulse.is_continuous else 1)
+        dopplers = 1 + (2 * max_doppler + 1) * density if max_doppler > 0 else 1
+        threshold = math.log(delays * dopplers / false_alarm)
+    return threshold
+
+
+def count_cost(
+    num_paths: Tensor, threshold: float, parameters_per_path: int, length: int
+) -> Tensor:
+    """The price of ``num_paths`` paths [nats]. Each costs more as fewer samples are left to the noise."""
+    spent = (0.35 * parameters_per_path / length) * (num_paths + 1)
+    return threshold * num_paths / (1 - spent).clamp_min(0.1)

@@ -1,0 +1,101 @@
+"""Grid evolution: the M-step for the Dopplers of the strongest atoms."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_jpnce.layers import features
+from unfolded_jpnce.layers.control import Control, Knob
+from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.numerics import (
+    add_diagonal,
+    doppler_ramp,
+    interleaved,
+    real_matmul,
+    solve_positive,
+    take_rows,
+)
+
+_ATOM_KNOBS = (
+    Knob("grid_step", 2.5, factor=True),
+    Knob("grid_clip", 1.2, factor=True),
+    Knob("active_threshold", 6.0),
+    Knob("active_depth", 4.0),
+)
+_FRAME_KNOBS = (Knob("grid_pivot", 0.8), Knob("covariance_weight", 4.0, factor=True))
+
+
+class GridUpdate(nn.Module):
+    """``ξ = Q⁻¹d`` on the active set, clipped to half a cell, moves the grid.
+
+    Args:
+        resolution: The spacing of the initial Doppler grid [subcarrier spacings].
+        hidden_size: Makes the step, the clip and a smooth threshold on the active set learnable,
+            with the weight on Σ and the instant of the frame at which the gains are held.
+    """
+
+    def __init__(self, resolution: float, hidden_size: int | None = None) -> None:
+        super().__init__()
+        self.resolution = resolution
+        self.atom_control = self.frame_control = None
+        if hidden_size is not None:
+            self.atom_control = Control(_ATOM_KNOBS, features.NUM_ATOM_FEATURES, hidden_size)
+            self.frame_control = Control(_FRAME_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
+
+    def forward(self, state: SBLState) -> SBLState:
+        active = active_set(state)
+        atoms = state.dictionary.atoms(active)
+        ramp, limit = doppler_ramp(atoms.shape[-1], atoms), self.resolution / 2
+        if self.atom_control is None or self.frame_control is None:
+            offsets = doppler_offsets(state, active, atoms, atoms * (1j * ramp)).clamp(
+                -limit, limit
+            )
+        else:
+            frame = features.frame_features(state)
+            pivot, weight = self.frame_control(frame)
+            step, clip, threshold, depth = self.atom_control(
+                take_rows(features.atom_features(state, frame), active)
+            )
+            slopes = atoms * (1j * (ramp - 2 * math.pi * pivot.unsqueeze(-1)))
+            gate = (
+                -depth * (threshold - features.significance(state).gather(1, active)).sigmoid()
+            ).exp()
+            offsets = step * gate * doppler_offsets(state, active, atoms, slopes, weight)
+            offsets = offsets.clamp(-limit * clip, limit * clip)
+        return replace(state, dictionary=state.dictionary.moved(active, offsets))
+
+
+def active_set(state: SBLState) -> Tensor:
+    return state.prior_variance.topk(state.posterior.strong.shape[-1], sorted=False).indices
+
+
+def doppler_offsets(
+    state: SBLState, active: Tensor, atoms: Tensor, slopes: Tensor, weight: Tensor | float = 1.0
+) -> Tensor:
+    """The ξ that minimises the expected residual of ``atoms + ξ·slopes``; ``weight`` scales Σ."""
+    posterior = state.posterior
+    mean, prior = posterior.mean.gather(1, active), posterior.prior_variance.gather(1, active)
+    was_strong = (active.unsqueeze(-1) == posterior.strong.unsqueeze(1)).to(prior.dtype)
+    is_weak = 1 - was_strong.sum(-1, keepdim=True)
+    # Rows of Σ come from the strong atoms' own factor where they can: Γ − ΓΦᴴC⁻¹ΦΓ cancels there.
+    root = real_matmul(was_strong, posterior.strong_root)
+    weak_filters = (atoms * (prior.unsqueeze(-1) * is_weak)) @ posterior.signal_precision
+    filters = weak_filters.baddbmm(root, posterior.strong_filters)
+    half = (weak_filters @ atoms.mH) * (prior.unsqueeze(1) * (is_weak.mT / 2 - 1))
+    covariance = (half + half.mH).baddbmm(root, root.mH)
+    covariance.diagonal(dim1=1, dim2=2).copy_(posterior.variance.gather(1, active))
+    if isinstance(weight, Tensor):
+        covariance = covariance * weight.unsqueeze(-1)
+    moments = covariance.conj().addcmul(mean.unsqueeze(-1), mean.conj().unsqueeze(1))
+    curvature = ((slopes @ slopes.mH) * moments).real.contiguous()
+    spread = weight / posterior.noise_precision
+    unexplained = (
+        mean.conj().unsqueeze(-1) * state.residual().unsqueeze(1) - spread.unsqueeze(-1) * filters
+    )
+    pull = (interleaved(slopes) * interleaved(unexplained)).sum(-1)
+    # Two atoms on one path leave Q singular; rounding must not then throw them apart.
+    loading = 0.3 * torch.finfo(prior.dtype).eps ** 0.5 * curvature.diagonal(dim1=1, dim2=2)
+    offsets, failed = solve_positive(add_diagonal(curvature, loading), pull)
+    return torch.where(failed.unsqueeze(-1), 0, offsets)

@@ -1,0 +1,75 @@
+"""The M-step for the prior variances γ and the noise precision β."""
+
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from unfolded_jpnce.layers import features
+from unfolded_jpnce.layers.control import Control, Knob
+from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.numerics import energy, power
+
+SPARSITY_RATE = 1e-2  # ρ
+NOISE_SHAPE = NOISE_RATE = 1e-6  # c and d
+
+# Far outside anything that a unit-norm frame asks for; they only keep float32 finite.
+VARIANCE_RANGE = (1e-14, 1e3)
+_PRECISION_RANGE = (1e-2, 1e11)
+# Pruning stops at this share of the noise variance. There an atom costs nothing, yet can grow back
+# when stronger paths no longer hide it; deeper, a lost path would give no gradient to learn from.
+_DORMANT = 3e-3
+
+_PRIOR_KNOBS = (
+    Knob("variance_weight", 3.0, factor=True),
+    Knob("prior_step", 1.2, factor=True),
+    Knob("prior_gain", 5.0, factor=True),
+    Knob("pruning_threshold", 6.0),
+    Knob("pruning_depth", 3.0),
+)
+_NOISE_KNOBS = (Knob("noise_step", 1.0, factor=True), Knob("noise_gain", 3.5, factor=True))
+
+
+class HyperparameterUpdate(nn.Module):
+    """``γ = 2Ξ / (√(1 + 4ρΞ) + 1)`` with ``Ξ = |μ|² + Σ_mm``, and ``β = (N + c − 1)/(d + C_β)``.
+
+    With ``hidden_size`` given the layer is learnable: both steps are relaxed in the log domain,
+    and atoms below a smooth threshold are pruned.
+    """
+
+    def __init__(self, hidden_size: int | None = None) -> None:
+        super().__init__()
+        self.prior_control = self.noise_control = None
+        if hidden_size is not None:
+            self.prior_control = Control(_PRIOR_KNOBS, features.NUM_ATOM_FEATURES, hidden_size)
+            self.noise_control = Control(_NOISE_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
+
+    def forward(self, state: SBLState) -> SBLState:
+        posterior = state.posterior
+        spread = posterior.determination.sum(-1, keepdim=True) / state.noise_precision
+        misfit = energy(state.residual()).unsqueeze(-1) + spread
+        precision = (state.received.shape[-1] + NOISE_SHAPE - 1) / (NOISE_RATE + misfit)
+        variance = _prior_variance(power(posterior.mean) + posterior.variance)
+        if self.prior_control is not None and self.noise_control is not None:
+            frame = features.frame_features(state)
+            step, gain = self.noise_control(frame)
+            precision = _relax(state.noise_precision, precision, step) * gain
+            weight, step, gain, threshold, depth = self.prior_control(
+                features.atom_features(state, frame)
+            )
+            target = _prior_variance(power(posterior.mean) + weight * posterior.variance)
+            pruning = (-depth * (threshold - features.significance(state)).sigmoid()).exp()
+            learned = _relax(state.prior_variance, target, step) * gain * pruning
+            variance = learned.maximum(variance.minimum(_DORMANT / precision))
+        return replace(
+            state,
+            prior_variance=variance.clamp(*VARIANCE_RANGE),
+            noise_precision=precision.clamp(*_PRECISION_RANGE),
+        )
+
+
+def _prior_variance(second_moment: Tensor) -> Tensor:
+    return 2 * second_moment / ((1 + 4 * SPARSITY_RATE * second_moment).sqrt() + 1)
+
+
+def _relax(old: Tensor, new: Tensor, step: Tensor) -> Tensor:
+    return new * ((step - 1) * (new / old + 1e-8).log()).exp()

@@ -1,0 +1,54 @@
+"""The M-step for the phase noise."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_jpnce.checks import check_integer
+from unfolded_jpnce.layers import features
+from unfolded_jpnce.layers.control import Control, Knob
+from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.layers.wiener import WienerSystem, wiener_modes
+from unfolded_jpnce.numerics import add_diagonal, power, solve_positive
+
+_KNOBS = (Knob("phase_step", 1.2, factor=True), Knob("phase_weight", 6.0, factor=True))
+
+
+class PhaseUpdate(nn.Module):
+    """One Gauss-Newton step on ``β‖r − exp(jBη) ⊙ Φμ‖² + ½‖η‖²`` about the current phase.
+
+    Args:
+        rank: L, the number of Wiener modes in B. ``None``, or N and up, is all of them, in O(N).
+        hidden_size: Makes the step size and the weight on the data learnable.
+    """
+
+    def __init__(self, rank: int | None, hidden_size: int | None = None) -> None:
+        super().__init__()
+        self.rank = None if rank is None else check_integer("phase_rank", rank, 1)
+        self.control = None
+        if hidden_size is not None:
+            self.control = Control(_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
+
+    def forward(self, state: SBLState) -> SBLState:
+        step, weight = self.control(features.frame_features(state)) if self.control else (1.0, 1.0)
+        trust = 2 * weight * state.noise_precision * state.phase_noise_variance
+        target = phase_step(
+            state.derotated(), state.posterior.signal, state.phase, trust, self.rank
+        )
+        return replace(state, phase=state.phase + step * (target - state.phase))
+
+
+def phase_step(
+    derotated: Tensor, signal: Tensor, phase: Tensor, trust: Tensor, rank: int | None
+) -> Tensor:
+    """The next phase, given the frame derotated by the last. ``trust`` is ``2βσ²``, ``(B, 1)``."""
+    weights = trust * power(signal)
+    pull = weights * phase + trust * (signal.conj() * derotated).imag
+    length = phase.shape[-1]
+    if rank is None or rank >= length:
+        return WienerSystem(weights).solve(pull)
+    modes, precisions = wiener_modes(length, rank, phase)
+    system = add_diagonal((modes * weights.unsqueeze(1)) @ modes.T, precisions)
+    coefficients, failed = solve_positive(system, pull @ modes.T)
+    return torch.where(failed.unsqueeze(-1), phase, coefficients @ modes)

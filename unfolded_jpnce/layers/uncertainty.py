@@ -1,0 +1,97 @@
+"""The posterior error of a path channel: the Cramér-Rao bound at the truth, error bars at an estimate."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.layers.linearised import Linearisation, PathModel
+from unfolded_jpnce.numerics import (
+    add_diagonal,
+    doppler_phasors,
+    doppler_ramp,
+    interleaved,
+    inverse_factor,
+    real_matmul,
+)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """``E‖Ĥ − H‖²`` ``(B,)`` and the standard deviations ``(B, K)`` of each path's parameters.
+
+    ``narrowing (B,)`` is the log of the prior volume over the posterior volume [nats].
+    """
+
+    expected_error: Tensor
+    gain_std: Tensor
+    doppler_std: Tensor
+    delay_std: Tensor
+    narrowing: Tensor
+
+
+def path_uncertainty(
+    model: PathModel,
+    gains: Tensor,
+    delays: Tensor,
+    dopplers: Tensor,
+    gain_variance: Tensor,
+    noise_variance: Tensor,
+    phase_noise_variance: Tensor | None,
+) -> Uncertainty:
+    """Invert the Bayesian Fisher information, in float64, and carry it over to the taps.
+
+    Variances are ``(B, 1)``. Slots of zero gain are no paths.
+    """
+    dtype, length = delays.dtype, model.length
+    model = replace(model, copies=model.copies.cdouble())
+    gains, delays, dopplers = gains.cdouble(), delays.double(), dopplers.double()
+    present = (gains != 0).unsqueeze(-1)
+    atoms = model.atoms(delays, dopplers, gains != 0)
+    signal = (gains.unsqueeze(-1) * atoms).sum(1)
+    noise_variance = noise_variance.double().clamp_min(1e-200)
+    linear = Linearisation(
+        model.jacobian(atoms, gains, delays, dopplers, pivot=0),
+        signal,
+        torch.zeros_like(signal),
+        torch.zeros_like(signal.real),
+        None if phase_noise_variance is None else 2 * phase_noise_variance / noise_variance,
+    )
+    prior = model.prior_precision(gain_variance.double().expand_as(delays))
+    loading = prior * noise_variance / 2 + 1e-13 * linear.curvature
+    root, _ = inverse_factor(add_diagonal(linear.information.clone(), loading))
+    root = root * (noise_variance / 2).sqrt().unsqueeze(-1)
+
+    # Each parameter changes the taps by a pattern over the lags times a course over time.
+    phasors = doppler_phasors(dopplers, length) * present
+    waves = phasors * gains.unsqueeze(-1)
+    weights = model.pulse.weights(delays, length)
+    patterns, courses = [weights, weights], [phasors, 1j * phasors]
+    if model.has_doppler:
+        patterns.append(weights)
+        courses.append(waves * (1j * doppler_ramp(length, waves)))
+    if model.pulse.is_continuous:
+        patterns.append(model.pulse.slopes(delays, length))
+        courses.append(waves)
+    pattern, course = torch.cat(patterns, 1), torch.cat(courses, 1)
+    metric = (pattern @ pattern.mT) * (interleaved(course) @ interleaved(course).mT)
+    error = (root * (metric @ root)).sum((1, 2))
+    if linear.system is not None and phase_noise_variance is not None:
+        overlap = real_matmul(pattern @ weights.mT, waves)
+        tap_power = (waves.conj() * overlap[:, : waves.shape[1]]).real.sum(1)
+        response = linear.phase_response(root.mT)
+        phase_variance = phase_noise_variance * linear.system.variances() + response.square().sum(1)
+        cross = root.mT @ (course * overlap.conj()).imag
+        error = error + (tap_power * phase_variance).sum(-1) + 2 * (cross * response).sum((1, 2))
+
+    variances = list(
+        (root.square().sum(-1).unflatten(1, (-1, gains.shape[1])) * present.mT).unbind(1)
+    )
+    known = torch.zeros_like(delays)
+    return Uncertainty(
+        expected_error=error.to(dtype),
+        gain_std=(variances[0] + variances[1]).sqrt().to(dtype),
+        doppler_std=(variances[2] if model.has_doppler else known).sqrt().to(dtype),
+        delay_std=(variances[-1] if model.pulse.is_continuous else known).sqrt().to(dtype),
+        narrowing=-(root.diagonal(dim1=1, dim2=2) * prior.sqrt()).log().sum(-1).to(dtype),
+    )
