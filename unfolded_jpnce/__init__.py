@@ -1,0 +1,97 @@
+"""Joint channel and phase-noise estimation for AFDM links."""
+
+from unfolded_jpnce.estimators.base import Estimator
+from unfolded_jpnce.estimators.baselines.newton_omp import NewtonOMP
+from unfolded_jpnce.estimators.baselines.sbl import GridFissionSBL, OffGridSBL, OnGridSBL
+from unfolded_jpnce.estimators.bound import cramer_rao_bound
+from unfolded_jpnce.estimators.classical import JPNCESBL
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
+from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.estimators.oracle import OracleLMMSE
+from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
+from unfolded_jpnce.layers.grid import GridUpdate
+from unfolded_jpnce.layers.hyperparameters import HyperparameterUpdate
+from unfolded_jpnce.layers.iteration import Iteration
+from unfolded_jpnce.layers.phase import PhaseUpdate
+from unfolded_jpnce.layers.posterior import PosteriorUpdate
+from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.link.ambiguity import Ambiguity, AmbiguousReferenceWarning, reference_ambiguity
+from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel, nmse_db, squared_error
+from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.oscillator import (
+    Oscillator,
+    PoleZeroOscillator,
+    StandardOscillator,
+    TabulatedOscillator,
+    wiener_phase,
+)
+from unfolded_jpnce.link.pilots import choose_pilots, guarded_frame
+from unfolded_jpnce.link.pulse import Pulse
+from unfolded_jpnce.link.qam import map_bits
+from unfolded_jpnce.link.simulation import Link, Transmission
+from unfolded_jpnce.link.sionna import SionnaChannel
+from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
+from unfolded_jpnce.link.units import Units
+from unfolded_jpnce.receiver.beliefs import Detection
+from unfolded_jpnce.receiver.chain import SequentialReceiver
+from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
+from unfolded_jpnce.receiver.joint import JointReceiver
+from unfolded_jpnce.receiver.result import ReceiverResult
+from unfolded_jpnce.version import __version__
+
+__all__ = [
+    "Ambiguity",
+    "AmbiguousReferenceWarning",
+    "Channel",
+    "ChannelEstimate",
+    "ChannelModel",
+    "Detection",
+    "EPDetector",
+    "Estimator",
+    "FastJPNCE",
+    "Frame",
+    "GridFissionSBL",
+    "GridUpdate",
+    "HyperparameterUpdate",
+    "Iteration",
+    "JPNCESBL",
+    "JakesChannel",
+    "JointReceiver",
+    "Link",
+    "MMSEDetector",
+    "NewtonOMP",
+    "OffGridSBL",
+    "OnGridSBL",
+    "OracleLMMSE",
+    "Oscillator",
+    "PathChannel",
+    "PhaseUpdate",
+    "PoleZeroOscillator",
+    "PosteriorUpdate",
+    "Pulse",
+    "ReceiverResult",
+    "SBLState",
+    "SequentialReceiver",
+    "SionnaChannel",
+    "StandardOscillator",
+    "Status",
+    "TabulatedOscillator",
+    "TapChannel",
+    "Transmission",
+    "UnfoldedJPNCE",
+    "Units",
+    "__version__",
+    "add_prefix",
+    "choose_pilots",
+    "cramer_rao_bound",
+    "daft",
+    "guarded_frame",
+    "idaft",
+    "map_bits",
+    "nmse_db",
+    "reference_ambiguity",
+    "remove_prefix",
+    "squared_error",
+    "wiener_phase",
+]

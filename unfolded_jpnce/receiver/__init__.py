@@ -1,0 +1,1 @@
+"""Symbol detection, and receivers for frames that carry unknown data."""

@@ -1,0 +1,162 @@
+"""Detection of the data in a frame whose channel is given."""
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_jpnce.batching import choose, in_chunks, map_tensors, select, with_batch_shape
+from unfolded_jpnce.checks import (
+    DEFAULT_MEMORY_LIMIT,
+    check_integer,
+    check_memory,
+    check_number,
+    check_signal,
+)
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.screening import UnitFrames
+from unfolded_jpnce.link.channel import Channel
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.numerics import add_diagonal, energy, interleaved, inverse_factor
+from unfolded_jpnce.receiver.beliefs import (
+    Detection,
+    Gaussian,
+    decide,
+    next_sites,
+    on_constellation,
+)
+
+_CHUNK_BYTES = 32 * 2**20
+_NOISE_FLOOR = 1e-13
+
+
+def symbol_responses(taps: Tensor, carrier_copies: Tensor) -> Tensor:
+    """What each data symbol adds to the frame ``(B, S, N)``, from taps ``(B, L, N)`` and copies ``(S, L, N)``."""
+    by_sample = taps.permute(2, 0, 1).contiguous() @ carrier_copies.permute(2, 1, 0).contiguous()
+    return by_sample.flatten(1).T.contiguous().unflatten(0, (len(taps), -1))
+
+
+def check_data_frame(frame: Frame, memory_limit: int | None = None) -> int:
+    """Require a frame with data, small enough for dense detection; return the bytes that one needs."""
+    if not isinstance(frame, Frame):
+        raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
+    if not frame.data_indices:
+        raise ValueError("frame has no data bins: pilots and guards fill it")
+    needed = 256 * frame.num_subcarriers**2
+    subject = f"detecting a frame of {frame.num_subcarriers} samples"
+    check_memory(subject, needed, memory_limit or DEFAULT_MEMORY_LIMIT, "use shorter frames")
+    return needed
+
+
+class EPDetector(nn.Module):
+    """Expectation propagation: MMSE rounds, each with priors refined by the constellation.
+
+    Args:
+        frame: The layout of the frames.
+        iterations: The rounds after the first.
+    """
+
+    def __init__(self, frame: Frame, iterations: int = 10) -> None:
+        super().__init__()
+        self._chunk_size = max(1, _CHUNK_BYTES // check_data_frame(frame))
+        self.frame = frame
+        self.iterations = check_integer("iterations", iterations, 0)
+
+    @torch.no_grad()
+    def forward(
+        self, received: Tensor, channel: Channel, noise_variance: float | Tensor | None = None
+    ) -> Detection:
+        """Detect the data in ``received (..., N)``. A frame that cannot be used gets zero LLRs.
+
+        Args:
+            channel: A :class:`ChannelEstimate`, or a true channel. An estimate's expected error
+                is counted as more noise.
+            noise_variance: One value, or one a frame; by default that of the estimate.
+        """
+        length = self.frame.num_subcarriers
+        received = check_signal("received", received, length)
+        if not isinstance(channel, Channel):
+            raise TypeError(
+                f"channel must be a ChannelEstimate or a Channel, got {type(channel).__name__}"
+            )
+        if channel.phase.shape != received.shape:
+            raise ValueError(
+                f"channel describes frames of shape {tuple(channel.phase.shape)}, "
+                f"but received has shape {tuple(received.shape)}"
+            )
+        batch, count = received.shape[:-1], received.shape[:-1].numel()
+        noise = self._total_noise(channel, noise_variance).reshape(count, 1)
+        channel = map_tensors(
+            lambda part: part.reshape((count, *part.shape[len(batch) :])), channel
+        )
+        frames = received.reshape(count, length)
+        if count == 0:
+            nothing = Gaussian.unknown(1, len(self.frame.data_indices), received)
+            detection = decide(nothing, self.frame.qam_order)
+        else:
+            detection = in_chunks(
+                lambda rows: self._detect(frames[rows], select(channel, rows), noise[rows]),
+                count,
+                self._chunk_size if received.is_cpu else 32 * self._chunk_size,
+            )
+        return with_batch_shape(detection, batch)
+
+    def _total_noise(self, channel: Channel, noise_variance: float | Tensor | None) -> Tensor:
+        if noise_variance is None:
+            if not isinstance(channel, ChannelEstimate):
+                raise ValueError("noise_variance is needed with a true channel")
+            noise_variance = channel.noise_variance
+        if not isinstance(noise_variance, Tensor):
+            check_number("noise_variance", noise_variance, 0)
+        noise = torch.as_tensor(noise_variance, dtype=torch.float64, device=channel.phase.device)
+        if isinstance(channel, ChannelEstimate) and channel.expected_error is not None:
+            # The estimate was fitted to the pilots, so it is on the data that its error shows.
+            noise = (
+                noise
+                + channel.expected_error
+                * len(self.frame.data_indices)
+                / self.frame.num_subcarriers**2
+            )
+        return noise.expand(channel.phase.shape[:-1])
+
+    def _detect(self, received: Tensor, channel: Channel, noise: Tensor) -> Detection:
+        # Float64 throughout: the normal equations square a faded channel's condition number.
+        frame, unit = self.frame, UnitFrames.of(received.cdouble())
+        taps = channel.taps().cdouble() / unit.norm[:, None, None]
+        noise = noise / unit.norm.square().unsqueeze(-1)
+        strength = energy(taps).sum(-1, keepdim=True) / frame.num_subcarriers
+        usable = (
+            ~(unit.invalid | unit.silent)
+            & (strength * (noise + 1)).isfinite()[:, 0]
+            & (strength[:, 0] > 0)
+        )
+        noise = noise.maximum(_NOISE_FLOOR * strength)
+        c1 = frame.chirp_rates[0]
+        pilots = lagged_copies(frame.pilot_signal(taps.dtype, taps.device), channel.lags, c1)
+        carriers = lagged_copies(
+            frame.carriers(frame.data_indices, taps.dtype, taps.device), channel.lags, c1
+        )
+        responses = symbol_responses(taps, carriers)
+        rows = interleaved(torch.cat((responses, 1j * responses), 1))
+        information = rows @ rows.mT * (2 / noise).unsqueeze(-1)
+        data = interleaved(unit.values - (taps * pilots).sum(1))
+        match = (rows * data.unsqueeze(1)).sum(-1) * (2 / noise)
+
+        sites = Gaussian.unknown(len(received), len(frame.data_indices), taps)
+        for _ in range(self.iterations + 1):
+            root, _failed = inverse_factor(add_diagonal(information.clone(), 1 / sites.variance))
+            mean = (match + sites.mean / sites.variance).unsqueeze(1) @ root @ root.mT
+            cavity = Gaussian(mean.squeeze(1), root.square().sum(-1)).without(sites)
+            sites = next_sites(sites, cavity, on_constellation(cavity, frame.qam_order))
+        cavity = map_tensors(lambda part: part.to(received.real.dtype), cavity)
+        return blank_unless(usable, decide(cavity, frame.qam_order))
+
+
+class MMSEDetector(EPDetector):
+    """The paper's linear MMSE detector, unbiased and aware of the estimate's error."""
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame, iterations=0)
+
+
+def blank_unless(usable: Tensor, detection: Detection) -> Detection:
+    return choose(usable, detection, map_tensors(torch.zeros_like, detection))

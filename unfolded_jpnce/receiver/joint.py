@@ -1,0 +1,187 @@
+"""The receiver that estimates the channel, the phase noise and the data together."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from unfolded_jpnce.batching import choose, in_chunks, iterate, with_batch_shape, without_gradients
+from unfolded_jpnce.checks import check_integer, check_signal
+from unfolded_jpnce.estimators.estimate import Status
+from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.estimators.path_search import Found
+from unfolded_jpnce.estimators.screening import UnitFrames, restore
+from unfolded_jpnce.layers import candidates
+from unfolded_jpnce.layers.linearised import PathModel
+from unfolded_jpnce.layers.path_fit import PHASE_NOISE_RANGE, Paths
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.receiver.beliefs import Gaussian, decide
+from unfolded_jpnce.receiver.detectors import blank_unless, check_data_frame
+from unfolded_jpnce.receiver.joint_step import JointState, Layout, joint_step
+from unfolded_jpnce.receiver.result import ReceiverResult
+
+# While the data are unknown a spare path costs little and a missed one much, so the bar is lower.
+_EAGERNESS = 2.5
+_SEARCH_ROUNDS = (3, 6)
+# The share of what the pilots leave over that is first taken for noise; the rest is data.
+_FIRST_NOISE_SHARE = 0.3
+# An unknown σ² hides behind the data at first. It is held at this multiple of the noise or more.
+_LEAST_TRUST = 10.0
+_FEWEST_ROUNDS, _SETTLED_DOUBT = 4, 0.02
+_SAME_PATH = 0.3
+_CPU_CHUNK_BYTES = 128 * 2**20
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    found: Found
+    cavity: Gaussian
+    symbols: Tensor
+
+
+@dataclass(frozen=True)
+class _Pass:
+    received: Tensor
+    start: Paths
+    best: _Outcome | None
+
+
+class JointReceiver(nn.Module):
+    """Decodes data frames from ``received`` alone.
+
+    The pilots give the first paths. Expectation propagation then refines symbols, paths and phase
+    in one Gaussian model. The paths are searched for again with the data known, and a frame in
+    which that finds a new one is decoded afresh.
+
+    Args:
+        frame: The layout of the frames.
+        max_delay: The largest delay [samples].
+        max_doppler: The largest Doppler [subcarrier spacings].
+        phase_noise_variance: σ² [rad²]; 0 is an ideal oscillator, and ``None`` estimates it.
+        rounds: The most rounds of expectation propagation in a pass.
+        max_passes: The most times that a frame is decoded.
+        options: Those of :class:`FastJPNCE`, such as ``pulse``, ``lags`` and ``tolerance``.
+
+    Example:
+        >>> import torch, unfolded_jpnce as uj
+        >>> sent = uj.Link().simulate(4, 30, 1e-3, data=True, generator=torch.Generator().manual_seed(0))
+        >>> result = uj.JointReceiver(uj.Frame(), 12, 3, 1e-3)(sent.received)
+        >>> torch.equal(result.bits, sent.bits)
+        True
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        max_delay: float = 12,
+        max_doppler: float = 3,
+        phase_noise_variance: float | None = None,
+        *,
+        rounds: int = 12,
+        max_passes: int = 3,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self._frame_bytes = check_data_frame(frame, options.get("memory_limit"))
+        self.frame = frame
+        self.estimator = FastJPNCE(
+            frame.num_subcarriers,
+            max_delay,
+            max_doppler,
+            phase_noise_variance,
+            c1=frame.c1,
+            **options,
+        )
+        frame.check_prefix(max_delay)
+        self.rounds = check_integer("rounds", rounds, 1)
+        self.max_passes = check_integer("max_passes", max_passes, 1)
+        self.estimator.warn_if_ambiguous(frame.pilot_signal())
+
+    def forward(self, received: Tensor) -> ReceiverResult:
+        """Decode ``received (..., N)``, prefix removed."""
+        length = self.frame.num_subcarriers
+        frames = check_signal("received", received, length).reshape(-1, length)
+        if len(frames) == 0:
+            frames = frames.new_zeros(1, length)
+        budget = _CPU_CHUNK_BYTES if frames.is_cpu else self.estimator.memory_limit
+        chunk_size = self.estimator.chunk_size or max(1, budget // self._frame_bytes)
+        with without_gradients(frames):
+            result = in_chunks(
+                lambda rows: self._decode(UnitFrames.of(frames[rows])), len(frames), chunk_size
+            )
+        return with_batch_shape(result, received.shape[:-1])
+
+    def _decode(self, frames: UnitFrames) -> ReceiverResult:
+        estimator, frame, received = self.estimator, self.frame, frames.values
+        pilots = UnitFrames.of(frame.pilot_signal(received.dtype, received.device).unsqueeze(0))
+        carriers = frame.carriers(frame.data_indices, received.dtype, received.device) / pilots.norm
+        copies = lagged_copies(carriers, estimator.pulse.lags, estimator.c1)
+        layout = Layout(pilots.values[0], carriers, copies, frame.qam_order, estimator.c1)
+        template = estimator.model(pilots.values)
+        eager = replace(estimator.search, threshold=estimator.search.threshold - _EAGERNESS)
+        first = eager.run(template, received, estimator.no_paths(received))[0].paths
+        start = replace(first, noise_variance=first.noise_variance * _FIRST_NOISE_SHARE)
+
+        best, passes, done = iterate(
+            _Pass(received, start, None),
+            lambda state, _: self._one_pass(layout, template, state),
+            lambda state: state.best,
+            self.max_passes,
+            estimator.search.tolerance > 0,
+            check_interval=1,
+        )
+        assert best is not None
+        channel = estimator.read_out(
+            layout.model(template, best.symbols), received, best.found.paths, passes, done
+        )
+        channel = restore(
+            estimator.diagnose(channel, received, layout.signal(best.symbols)), frames, pilots
+        )
+        usable = (channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)
+        return ReceiverResult(
+            **vars(blank_unless(usable, decide(best.cavity, frame.qam_order))), channel=channel
+        )
+
+    def _one_pass(self, layout: Layout, template: PathModel, state: _Pass) -> tuple[_Pass, Tensor]:
+        joint = self._propagate(layout, template, state.received, state.start)
+        symbols, paths = joint.belief.mean, joint.paths.resized(self.estimator.max_paths).packed()
+        found = self.estimator.search.run(
+            layout.model(template, symbols), state.received, paths, warm=True
+        )[0]
+        # Undecided symbols can fit anything, so their doubt counts against the pass.
+        found = replace(found, cost=found.cost + 2 * joint.belief.variance.sum(-1))
+        outcome = _Outcome(found, joint.cavity, symbols)
+        if state.best is not None:
+            outcome = choose(found.cost < state.best.found.cost, outcome, state.best)
+        known = (candidates.distances(found.paths, paths) < _SAME_PATH).any(-1)
+        start = replace(found.paths, noise_variance=2 * found.paths.noise_variance)
+        return _Pass(state.received, start, outcome), (known | ~found.paths.present).all(-1)
+
+    def _propagate(
+        self, layout: Layout, template: PathModel, received: Tensor, paths: Paths
+    ) -> JointState:
+        search = self.estimator.search
+        paths = paths.resized(
+            min(self.estimator.max_paths, search.slots_in_use(paths) + len(_SEARCH_ROUNDS))
+        )
+        if search.learn_phase_noise and paths.phase_noise_variance is not None:
+            variance = paths.phase_noise_variance.maximum(_LEAST_TRUST * paths.noise_variance)
+            paths = replace(paths, phase_noise_variance=variance.clamp(*PHASE_NOISE_RANGE))
+
+        def step(state: JointState, index: int) -> tuple[JointState, Tensor]:
+            if index in _SEARCH_ROUNDS:
+                model = layout.model(template, state.belief.mean)
+                candidate = candidates.best_candidate(model, state.residual, state.paths)
+                worthy = candidate.score > search.threshold - _EAGERNESS
+                state = replace(
+                    state, paths=candidates.with_candidate(state.paths, candidate, worthy)
+                )
+            state = joint_step(layout, template, state)
+            return state, (state.belief.variance.sum(-1) < _SETTLED_DOUBT) & (
+                index + 1 >= _FEWEST_ROUNDS
+            )
+
+        unknown = Gaussian.unknown(len(received), len(layout.carriers), received)
+        state = JointState(received, paths, unknown, unknown, unknown, received)
+        return iterate(state, step, lambda state: state, self.rounds, search.tolerance > 0)[0]
