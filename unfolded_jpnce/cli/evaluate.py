@@ -1,0 +1,97 @@
+"""``unfolded-jpnce evaluate``."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+
+import yaml
+from jsonargparse import ArgumentParser
+from tqdm import tqdm
+
+from unfolded_jpnce.atomic import write_text
+from unfolded_jpnce.cli.options import (
+    add_link_arguments,
+    link_from,
+    new_parser,
+    usable_device,
+    with_configs_read,
+)
+from unfolded_jpnce.evaluation.dashboard import write_dashboard
+from unfolded_jpnce.evaluation.experiment import Experiment
+from unfolded_jpnce.evaluation.figures import save_figures
+from unfolded_jpnce.evaluation.provenance import fingerprint
+from unfolded_jpnce.evaluation.results import file_name
+from unfolded_jpnce.evaluation.sweep import Sweep
+from unfolded_jpnce.evaluation.trial import Trials
+from unfolded_jpnce.evaluation.workers import Workers, launched_workers
+from unfolded_jpnce.io.config_file import config_text
+
+# These change where and how the work is done, never its result.
+_RUN_OPTIONS = ("output", "device", "tensorboard")
+
+
+def run(arguments: Sequence[str]) -> None:
+    with launched_workers() as workers:
+        finish(*prepare(arguments, workers))
+
+
+def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
+    """Check everything and find any earlier progress. Also says whether to log for TensorBoard."""
+    parser = _parser()
+    options = parser.parse_args(with_configs_read(arguments))
+    built = parser.instantiate(options)
+    experiment = Experiment(**{field.name: options[field.name] for field in fields(Experiment)})
+    trials = Trials(experiment, link_from(built), workers.place(usable_device(options.device)))
+    config = {**json.loads(parser.dump(options, format="json")), **asdict(experiment)}
+    config = {key: value for key, value in config.items() if key not in _RUN_OPTIONS}
+    digests = workers.gather(fingerprint(config, trials.methods))
+    if len(set(digests)) > 1:
+        raise ValueError(
+            "the workers differ in their config, code or weights; give every host the same"
+        )
+    folder = Path(options.output) / f"{file_name(experiment.name)}-{digests[0]}"
+    return Sweep(trials, config, folder, workers), options.tensorboard
+
+
+def finish(sweep: Sweep, tensorboard: bool) -> None:
+    """Run what is left of the sweep, and write its outputs."""
+    if sweep.workers.rank > 0:
+        sweep.run()
+        return
+    folder = sweep.folder
+    write_text(
+        folder / "config.yaml",
+        config_text(yaml.safe_dump(sweep.config, sort_keys=False, allow_unicode=True)),
+    )
+    if sweep.records:
+        print(f"Resuming: {len(sweep.records)} chunks are already in {folder}.")
+    total = len(sweep.points) * sweep.experiment.num_chunks
+    done = total - sum(1 for _ in sweep.pending())
+    with tqdm(
+        total=total, initial=done, desc=sweep.experiment.name, unit="chunk", mininterval=1
+    ) as bar:
+
+        def report(remaining: int) -> None:
+            bar.update(total - remaining - bar.n)
+
+        results = sweep.run(report)
+    results.save(folder)
+    print(f"\n{results.table()}")
+    plot, _ = save_figures(results, folder)
+    print(f"Results: {folder / 'results.csv'}\nPlot: {plot}")
+    if tensorboard:
+        write_dashboard(results, sweep.trials, folder / "tensorboard")
+        print(f"Charts: tensorboard --logdir {folder}")
+
+
+def _parser() -> ArgumentParser:
+    parser = new_parser("evaluate", "Compare estimators or receivers on the same simulated frames.")
+    parser.add_class_arguments(Experiment, instantiate=False)
+    add_link_arguments(parser)
+    parser.add_argument(
+        "--output", type=str, default="runs", help="Each config gets a folder of its own in here."
+    )
+    parser.add_argument("--device", type=str, default="cpu", help="cpu, cuda or cuda:INDEX.")
+    parser.add_argument("--tensorboard", type=bool, default=True, help="Write TensorBoard logs.")
+    return parser

@@ -1,0 +1,93 @@
+"""Argument handling that several commands share."""
+
+import json
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from jsonargparse import ArgumentParser, Namespace
+
+from unfolded_jpnce.io.config_file import read_config
+from unfolded_jpnce.link.fading import ChannelModel
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.oscillator import Oscillator
+from unfolded_jpnce.link.simulation import Link
+
+PRECISIONS = {32: torch.complex64, 64: torch.complex128}
+
+
+def with_configs_read(arguments: Sequence[str]) -> list[str]:
+    """Ready arguments for jsonargparse.
+
+    Config files are decoded here and put first, so that flags override them wherever they stand.
+    Hyphens in a flag's name count as underscores.
+    """
+    # So that a class_path may name a module in the working folder, as it can under `python`.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    configs: list[str] = []
+    flags: list[str] = []
+    remaining = iter(arguments)
+    for argument in remaining:
+        name, _, value = argument.partition("=")
+        if name in ("--config", "-c"):
+            if not (source := value or next(remaining, "")):
+                raise ValueError("--config needs the name of a YAML file")
+            configs += ["--config", json.dumps(read_config(source), default=str)]
+        else:
+            flags.append(
+                re.sub(r"^--([^=]+)", lambda flag: "--" + flag[1].replace("-", "_"), argument)
+            )
+    return configs + flags
+
+
+def usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"--device must be cpu, cuda or cuda:INDEX, got {name!r}") from None
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"--device must be cpu, cuda or cuda:INDEX, got {name!r}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"--device {name} is not available: torch sees {torch.cuda.device_count()} CUDA devices"
+        )
+    return device
+
+
+def new_parser(command: str, description: str) -> ArgumentParser:
+    parser = ArgumentParser(
+        prog=f"unfolded-jpnce {command}", description=description, usage="%(prog)s [options]"
+    )
+    parser.add_argument("--config", action="config", help="A YAML file of these options.")
+    return parser
+
+
+def add_link_arguments(parser: ArgumentParser) -> None:
+    parser.add_class_arguments(Frame, "frame")
+    parser.add_argument(
+        "--channel",
+        type=ChannelModel,
+        default={"class_path": "unfolded_jpnce.JakesChannel"},
+        help="JakesChannel or SionnaChannel, with its arguments as --channel.NAME.",
+    )
+    parser.add_argument(
+        "--oscillator",
+        type=Oscillator | None,
+        help="StandardOscillator, PoleZeroOscillator or TabulatedOscillator, beside any Wiener phase noise.",
+    )
+    parser.add_argument(
+        "--phase_noise_at", type=str, default="receiver", help="receiver or transmitter."
+    )
+    parser.add_argument(
+        "--frequency_offset", type=float, default=0.0, help="Carrier offset [subcarrier spacings]."
+    )
+
+
+def link_from(built: Namespace) -> Link:
+    """The link of options that :func:`add_link_arguments` declared and the parser instantiated."""
+    return Link(
+        built.frame, built.channel, built.oscillator, built.phase_noise_at, built.frequency_offset
+    )

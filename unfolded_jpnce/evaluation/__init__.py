@@ -1,0 +1,1 @@
+"""Bounds, sweeps, benchmarks and figures."""

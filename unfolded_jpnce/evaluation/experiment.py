@@ -1,0 +1,118 @@
+"""The description of a sweep."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
+
+from unfolded_jpnce.checks import check_choice, check_integer, check_number
+from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, Method
+from unfolded_jpnce.link.fading import JakesChannel
+from unfolded_jpnce.link.simulation import Link
+
+METRICS = ("nmse", "phase", "track", "ber")
+_DEFAULT_METHODS = ("classical", "unfolded", "fast", BOUND)
+_DEFAULT_BER_METHODS = (
+    {"name": "perfect CSI, MMSE", "class_path": PERFECT_CSI},
+    {"name": "perfect CSI, EP", "class_path": PERFECT_CSI, "detector": "ep"},
+    "unfolded",
+    "joint",
+)
+
+
+class Point(NamedTuple):
+    phase_noise_variance: float
+    snr_db: float
+
+
+@dataclass
+class Experiment:
+    """Everything that decides a sweep's results, apart from the link.
+
+    Args:
+        name: Names the results folder and the plot.
+        metric: nmse, phase (its mean squared error) or track (one trajectory) on sounding frames; ber on data frames.
+        estimators: Short names such as classical, unfolded, fast and bound, or entries with a class_path.
+        snr_db: The SNRs [dB].
+        phase_noise_variance: The Wiener innovation variances [rad²].
+        frames: Frames a point; for ber, the most.
+        min_errors: For ber, a point ends once every curve has this many bit errors.
+        chunk_frames: Frames that share a seed, and are saved and shared out together.
+        seed: Seeds the frames.
+        precision: 32 or 64 bits.
+        checkpoint: Weights for the unfolded estimator in place of the shipped ones.
+    """
+
+    name: str = "default"
+    metric: str = "nmse"
+    estimators: Any = None
+    snr_db: float | list[float] = field(default_factory=lambda: [0.0, 10.0, 20.0, 30.0])
+    phase_noise_variance: float | list[float] = 1e-3
+    frames: int = 200
+    min_errors: int = 200
+    chunk_frames: int = 100
+    seed: int = 0
+    precision: int = 32
+    checkpoint: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, METRICS)
+        check_choice("precision", self.precision, (32, 64))
+        for name in ("frames", "min_errors", "chunk_frames"):
+            check_integer(name, getattr(self, name), 1)
+        check_integer("seed", self.seed, 0)
+        self.snr_db = _values("snr_db", self.snr_db, -100, 200)
+        self.phase_noise_variance = _values(
+            "phase_noise_variance", self.phase_noise_variance, 0, 10
+        )
+        if self.estimators is None:
+            self.estimators = _DEFAULT_BER_METHODS if self.metric == "ber" else _DEFAULT_METHODS
+        self.estimators = _listed(self.estimators)
+
+    @property
+    def points(self) -> list[Point]:
+        return [
+            Point(*pair)
+            for pair in product(_listed(self.phase_noise_variance), _listed(self.snr_db))
+        ]
+
+    @property
+    def num_chunks(self) -> int:
+        return -(-self.frames // self.chunk_frames)
+
+    def methods(self, link: Link) -> list[Method]:
+        """The curves. The bound is left out on links whose channel it does not describe."""
+        methods = [
+            Method.parse(entry).with_checkpoint(self.checkpoint) for entry in self.estimators
+        ]
+        misplaced = (ORACLE_LMMSE,) if self.metric == "ber" else (PERFECT_CSI, "joint")
+        for index, method in enumerate(methods):
+            if method.name in [earlier.name for earlier in methods[:index]]:
+                raise ValueError(
+                    f"two entries of estimators are called {method.name!r}; give each a name"
+                )
+            if method.class_path in misplaced:
+                raise ValueError(
+                    f"{method.class_path} in estimators does not go with metric: {self.metric}"
+                )
+        if self.checkpoint is not None and all(
+            method.class_path != "unfolded" for method in methods
+        ):
+            raise ValueError("checkpoint is given, but estimators does not list unfolded")
+        wiener = link.oscillator is None and link.phase_noise_at == "receiver"
+        bounded = wiener and isinstance(link.channel, JakesChannel)
+        methods = [method for method in methods if bounded or method.class_path != BOUND]
+        if not methods:
+            raise ValueError("estimators holds nothing that can run on this link")
+        return methods
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+
+
+def _values(name: str, value: Any, lowest: float, highest: float) -> list[float]:
+    values = sorted({check_number(name, item, lowest, highest) + 0.0 for item in _listed(value)})
+    if not values:
+        raise ValueError(f"{name} is empty; give at least one value")
+    return values

@@ -1,0 +1,177 @@
+"""Figures drawn from saved results. They use no pyplot, so they need no display."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from unfolded_jpnce.atomic import atomic_path
+from unfolded_jpnce.evaluation.results import METRIC_LABELS, Results, decibels
+
+_FAMILY_STYLES = {
+    "classical": ("#0072B2", "o"),
+    "unfolded": ("#D55E00", "s"),
+    "fast": ("#009E73", "D"),
+    "joint": ("#009E73", "*"),
+    "newton_omp": ("#CC79A7", "^"),
+    "off_grid_sbl": ("#E69F00", "v"),
+    "grid_fission_sbl": ("#56B4E9", "P"),
+    "on_grid_sbl": ("#999933", "<"),
+    "bound": ("#000000", ""),
+    "oracle_lmmse": ("#555555", "+"),
+    "perfect_csi": ("#555555", "x"),
+}
+_OTHER_COLOURS = ("#882255", "#332288", "#44AA99", "#AA4499", "#661100", "#117733")
+_OTHER_MARKERS = (">", "h", "X", "p", "d")
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)), (0, (1, 4)))
+
+
+def curve_styles(results: Results) -> dict[str, dict[str, Any]]:
+    """An estimator keeps its colour and marker in every figure; its variants differ in dashes."""
+    styles, seen = {}, []
+    for curve in results.curves:
+        code = zlib.crc32(curve.family.encode())
+        other = (
+            _OTHER_COLOURS[code % len(_OTHER_COLOURS)],
+            _OTHER_MARKERS[code % len(_OTHER_MARKERS)],
+        )
+        colour, marker = _FAMILY_STYLES.get(curve.family, other)
+        variant = seen.count(curve.family)
+        seen.append(curve.family)
+        styles[curve.name] = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": _DASHES[variant % len(_DASHES)],
+            "markerfacecolor": "none" if variant else colour,
+            "markersize": 5,
+            "linewidth": 1.3,
+        }
+    return styles
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as scratch, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(scratch, dpi=150)
+
+
+def save_figures(results: Results, folder: Path) -> list[Path]:
+    """The sweep's figure as PNG and PDF."""
+    metric = results.config["metric"]
+    if metric == "track":
+        figure = example_figure(results, results.examples[-1], with_map=False)
+    else:
+        figure = sweep_figure(results, ("phase", "phase_raw") if metric == "phase" else (metric,))
+    paths = [folder / f"{metric}.{suffix}" for suffix in ("png", "pdf")]
+    for path in paths:
+        save_figure(figure, path)
+    return paths
+
+
+def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
+    """Metrics against SNR, with a column for each σ²."""
+    variances, styles = results.variances, curve_styles(results)
+    size = (2.6 + 2.9 * len(variances) + 1.5 * (len(variances) == 1), 1.0 + 3.1 * len(metrics))
+    figure = Figure(size, layout="constrained")
+    grid = figure.subplots(len(metrics), len(variances), sharex=True, sharey="row", squeeze=False)
+    handles = {}
+    for metric, panels in zip(metrics, grid, strict=True):
+        scale = (lambda value: value) if metric == "ber" else decibels
+        for variance, axes in zip(variances, panels, strict=True):
+            for name, style in styles.items():
+                if rows := [row for row in results.series(name, metric, variance) if row.value > 0]:
+                    snrs = [row.snr_db for row in rows]
+                    (handles[name],) = axes.plot(snrs, [scale(row.value) for row in rows], **style)
+                    ends = [
+                        (scale(row.low or row.value), scale(row.high or row.value)) for row in rows
+                    ]
+                    axes.vlines(
+                        snrs,
+                        *zip(*ends, strict=True),
+                        color=style["color"],
+                        linewidth=0.8,
+                        alpha=0.6,
+                    )
+            axes.set_yscale("log" if metric == "ber" and axes.lines else "linear")
+            axes.grid(alpha=0.3)
+        panels[0].set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
+    for variance, top, bottom in zip(variances, grid[0], grid[-1], strict=True):
+        top.set_title(f"σ² = {variance:g} rad²", fontsize=10)
+        bottom.set_xlabel("SNR [dB]")
+    _legend(figure, handles)
+    return figure
+
+
+def example_figure(results: Results, example: Mapping[str, Any], with_map: bool = True) -> Figure:
+    """One frame's phase track, and its paths, for the truth and every estimator."""
+    figure = Figure((11, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    styles = {"truth": {"color": "black", "marker": "x", "linewidth": 2.0}, **curve_styles(results)}
+    handles = {}
+    for name, found in {"truth": example["truth"], **example["estimates"]}.items():
+        line = {**styles[name], "marker": ""}
+        (handles[name],) = left.plot(found["phase"], **line)
+        if not with_map:
+            time = np.arange(len(found["phase"]))
+            right.plot(
+                found["phase"] - np.polyval(np.polyfit(time, found["phase"], 1), time), **line
+            )
+        elif "delays" in found:
+            draw_paths(
+                right,
+                found["delays"],
+                found["dopplers"],
+                found["magnitudes"],
+                line["color"],
+                styles[name]["marker"],
+            )
+    label_phase(
+        left, f"σ² = {example['phase_noise_variance']:g} rad², SNR {example['snr_db']:g} dB"
+    )
+    if not with_map:
+        label_phase(right, "Offset and slope removed")
+    _legend(figure, handles)
+    return figure
+
+
+def draw_paths(
+    axes: Axes,
+    delays: ArrayLike,
+    dopplers: ArrayLike,
+    magnitudes: ArrayLike,
+    colour: str,
+    marker: str = "o",
+) -> None:
+    """A delay-Doppler map in which a marker's area follows the gain."""
+    size = np.asarray(magnitudes) / (np.max(magnitudes) or 1)
+    paint: dict[str, Any] = (
+        {"color": colour} if marker in "x+" else {"facecolors": "none", "edgecolors": colour}
+    )
+    axes.scatter(delays, dopplers, 260 * size, marker=marker, **paint)
+    axes.set(
+        xlabel="Delay [samples]", ylabel="Doppler [subcarrier spacings]", title="Delay-Doppler map"
+    )
+    axes.margins(0.1)
+    axes.grid(alpha=0.3)
+
+
+def label_phase(axes: Axes, title: str) -> None:
+    axes.set(xlabel="Sample", ylabel="Phase [rad]", title=title)
+    axes.grid(alpha=0.3)
+
+
+def _legend(figure: Figure, handles: Mapping[str, Any]) -> None:
+    legend = figure.legend(
+        list(handles.values()),
+        list(handles),
+        loc="outside right upper",
+        fontsize=8,
+        handlelength=3.5,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)

@@ -1,0 +1,118 @@
+"""Running a sweep in chunks that are saved as they finish and shared among workers."""
+
+import json
+from collections.abc import Callable, Iterator
+from functools import reduce
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from unfolded_jpnce.atomic import write_text
+from unfolded_jpnce.evaluation.provenance import versions
+from unfolded_jpnce.evaluation.results import FORMAT_VERSION, Curve, Results, Row
+from unfolded_jpnce.evaluation.tally import Tally
+from unfolded_jpnce.evaluation.trial import Record, Trials
+from unfolded_jpnce.evaluation.workers import Workers
+
+Job = tuple[int, int]
+
+
+class Sweep:
+    """Only the first worker touches ``folder``, so the hosts need no shared disk."""
+
+    def __init__(
+        self, trials: Trials, config: dict[str, Any], folder: Path, workers: Workers
+    ) -> None:
+        self.trials, self.config, self.folder, self.workers = trials, config, folder, workers
+        self.experiment = trials.experiment
+        self.points = self.experiment.points
+        self.records = workers.gather(self._saved_records() if workers.rank == 0 else {})[0]
+
+    def pending(self) -> Iterator[Job]:
+        """The chunks that may still be needed, earliest chunks of all points first."""
+        open_points = [index for index in range(len(self.points)) if not self._counted(index)[1]]
+        for chunk in range(self.experiment.num_chunks):
+            yield from (
+                (index, chunk) for index in open_points if (index, chunk) not in self.records
+            )
+
+    def run(self, report: Callable[[int], None] = lambda remaining: None) -> Results:
+        """Work until every point is complete; ``report`` hears how many chunks are left at most."""
+        while wave := list(islice(self.pending(), self.workers.count)):
+            record = None
+            if self.workers.rank < len(wave):
+                point, chunk = wave[self.workers.rank]
+                record = self.trials.run(self.points[point], chunk)
+            for job, gathered in zip(wave, self.workers.gather(record), strict=False):
+                assert gathered is not None
+                self.records[job] = gathered
+                if self.workers.rank == 0:
+                    write_text(
+                        self._path(job), json.dumps({"format_version": FORMAT_VERSION, **gathered})
+                    )
+            report(sum(1 for _ in self.pending()))
+        return self._results()
+
+    def _counted(self, point: int) -> tuple[list[Record], bool]:
+        """The chunks that count, and whether they are all there.
+
+        They count in order, up to the one that reaches ``min_errors``. Any that other workers
+        finished beyond it do not, so the result is the same for any number of workers.
+        """
+        counted: list[Record] = []
+        errors: dict[str, float] = {}
+        for chunk in range(self.experiment.num_chunks):
+            if (point, chunk) not in self.records:
+                return counted, False
+            counted.append(self.records[point, chunk])
+            for name, score in counted[-1]["scores"].items():
+                if "ber" in score["tallies"]:
+                    errors[name] = errors.get(name, 0) + Tally(*score["tallies"]["ber"]).top
+            if errors and min(errors.values()) >= self.experiment.min_errors:
+                break
+        return counted, True
+
+    def _path(self, job: Job) -> Path:
+        return self.folder / "chunks" / f"{job[0]:03d}-{job[1]:06d}.json"
+
+    def _saved_records(self) -> dict[Job, Record]:
+        records = {}
+        for path in (self.folder / "chunks").glob("[0-9]*-[0-9]*.json"):
+            try:
+                point, chunk = map(int, path.stem.split("-"))
+                record = json.loads(path.read_bytes())
+                if record["format_version"] == FORMAT_VERSION and record["scores"]:
+                    records[point, chunk] = record
+            except (ValueError, KeyError, TypeError):
+                continue  # A damaged chunk is simply run again.
+        return records
+
+    def _results(self) -> Results:
+        rows, examples = [], []
+        for index, point in enumerate(self.points):
+            counted, _ = self._counted(index)
+            examples.append({**point._asdict(), **counted[0]["example"]})
+            for method in self.trials.methods:
+                scores = [record["scores"][method.name] for record in counted]
+                failed = sum(score["failed"] for score in scores)
+                for metric in scores[0]["tallies"]:
+                    tally = reduce(
+                        Tally.merged, (Tally(*score["tallies"][metric]) for score in scores)
+                    )
+                    low, high = tally.interval(counts=metric == "ber") or (None, None)
+                    errors = round(tally.top) if metric == "ber" else None
+                    rows.append(
+                        Row(
+                            method.name,
+                            metric,
+                            *point,
+                            tally.ratio,
+                            low,
+                            high,
+                            tally.frames,
+                            failed,
+                            errors,
+                        )
+                    )
+        curves = [Curve(method.name, method.class_path) for method in self.trials.methods]
+        return Results(self.config, versions(), curves, rows, examples)

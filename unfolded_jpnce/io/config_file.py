@@ -1,0 +1,67 @@
+"""YAML as people save it."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+FORMAT_VERSION = 1
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads ``1e-3`` as a number, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [key.value for key, _ in node.value]
+        for index, name in enumerate(names):
+            if name in names[:index]:
+                line = node.value[index][0].start_mark.line + 1
+                raise yaml.YAMLError(f"the key {name!r} is given a second time on line {line}")
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+.0123456789"),
+)
+
+
+def bundled_configs() -> Path:
+    """``configs/``: inside an installed package, or beside the package in a checkout."""
+    return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def read_config(name: str | Path) -> dict[str, Any]:
+    """The settings in a file, or in the bundled config of that name."""
+    path = Path(name)
+    bundled = bundled_configs() / f"{str(name).removeprefix('configs/').removesuffix('.yaml')}.yaml"
+    if not path.is_file():
+        if not bundled.is_file():
+            raise FileNotFoundError(f"no config file at {name}")
+        path = bundled
+    try:
+        # Given bytes, the parser tells UTF-8 from UTF-16 by the byte-order mark.
+        settings = yaml.load(path.read_bytes(), _Loader)
+    except yaml.reader.ReaderError as error:
+        raise ValueError(
+            f"{path} is not UTF-8 or UTF-16 text at byte {error.position}; save it as UTF-8"
+        ) from None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(settings, dict | None):
+        raise ValueError(f"{path} must hold 'key: value' lines, not a {type(settings).__name__}")
+    settings = settings or {}
+    version = settings.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}"
+        )
+    return settings
+
+
+def config_text(dumped: str) -> str:
+    """A parser's YAML dump as a versioned config file."""
+    return f"format_version: {FORMAT_VERSION}\n{dumped}"

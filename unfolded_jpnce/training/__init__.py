@@ -1,0 +1,1 @@
+"""Training of the unfolded estimator with Lightning."""
