@@ -51,7 +51,7 @@ def gain_posterior(
     weights = gram[:, -1:].clone() @ root
     weighted_residual = filtered[:, -1] - (weights @ explained).squeeze(1)
     # Autograd needs the old matrix; without it the update saves a copy by working in place.
-    update = precision.baddbmm if precision.requires_grad else precision.baddbmm_
+    update = precision.baddbmm if filtered.requires_grad else precision.baddbmm_
     precision = update(explained.mH, explained, alpha=-1)
 
     forms, correlation = dictionary.project(precision, weighted_residual)

@@ -40,7 +40,7 @@ def reference_ambiguity(
     max_doppler: float,
     c1: float | None = None,
     *,
-    doppler_margin: float = 1.0,
+    doppler_margin: float = 0.0,
     oversampling: int = 1,
 ) -> Ambiguity:
     """The largest correlation between delay 0 and any other cell of the search grid.

@@ -39,7 +39,7 @@ def choose_pilots(
     def scored(bins: list[int]) -> tuple[float, list[int]]:
         signal = frame.carriers(bins, torch.complex64, None).sum(0)
         return reference_ambiguity(
-            signal, max_delay, max_doppler, frame.c1, oversampling=2
+            signal, max_delay, max_doppler, frame.c1, doppler_margin=0.5, oversampling=2
         ).correlation, bins
 
     best = (math.inf, free[:num_pilots])

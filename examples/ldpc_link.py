@@ -1,0 +1,72 @@
+"""The joint receiver between Sionna's 5G LDPC encoder and decoder: block errors against SNR."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+import unfolded_jpnce as uj
+from unfolded_jpnce.evaluation.figures import save_figure
+
+FRAMES_PER_BLOCK = 4
+PHASE_NOISE_VARIANCE = 1e-3
+
+
+def block_error_rates(snr_db: float, blocks: int, generator: torch.Generator) -> dict[str, float]:
+    link = uj.Link()
+    frame, length = link.frame, FRAMES_PER_BLOCK * link.frame.num_bits
+    encoder = LDPC5GEncoder(length // 2, length, device="cpu")
+    decoder = LDPC5GDecoder(encoder, device="cpu")
+    message = torch.randint(2, (blocks, length // 2), generator=generator).float()
+    # Interleaving spreads a faded frame over the whole codeword.
+    order = torch.randperm(length, generator=generator)
+    bits = encoder(message)[:, order].reshape(-1, frame.num_bits)
+
+    drawn = link.simulate(len(bits), snr_db, PHASE_NOISE_VARIANCE, generator=generator)
+    noise = drawn.received - drawn.channel.apply(drawn.reference)
+    received = drawn.channel.apply(frame.modulate(bits)) + noise
+    llrs = {
+        "Joint receiver": uj.JointReceiver(frame, 12, 3, PHASE_NOISE_VARIANCE)(received).llr,
+        "Perfect CSI, MMSE": uj.MMSEDetector(frame)(
+            received, drawn.channel, drawn.noise_variance
+        ).llr,
+    }
+    decoded = {
+        name: decoder(llr.reshape(blocks, length)[:, order.argsort()]) for name, llr in llrs.items()
+    }
+    return {
+        name: float((found != message).any(-1).float().mean()) for name, found in decoded.items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--snr-db", type=float, nargs="+", default=[2, 4, 6, 8, 10])
+    parser.add_argument("--blocks", type=int, default=200)
+    parser.add_argument("--output", type=Path, default=Path("runs/ldpc.png"))
+    options = parser.parse_args()
+    generator, rates = torch.Generator().manual_seed(0), []
+    for snr_db in options.snr_db:
+        rates.append(block_error_rates(snr_db, options.blocks, generator))
+        print(
+            f"{snr_db:g} dB:",
+            *(f"{name} {rate:.3f};" for name, rate in rates[-1].items()),
+            flush=True,
+        )
+    figure = Figure((5.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, style in zip(rates[0], ("*-", "x--"), strict=True):
+        axes.plot(options.snr_db, [point[name] or None for point in rates], style, label=name)
+    axes.set(
+        xlabel="SNR [dB]", ylabel="Block error rate", ylim=(0.5 / options.blocks, 1.2), yscale="log"
+    )
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save_figure(figure, options.output)
+    print(f"Wrote {options.output}")
+
+
+if __name__ == "__main__":
+    main()

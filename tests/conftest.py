@@ -1,0 +1,37 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from unfolded_jpnce.cli.main import main
+
+# The tests run two at a time, and their subprocesses inherit this.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ.pop("UNFOLDED_JPNCE_DEBUG", None)
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+class CommandLine:
+    def __init__(self, capsys):
+        self.capsys = capsys
+
+    def __call__(self, *arguments):
+        """Run a command that must succeed, and return all that it printed."""
+        main([str(argument) for argument in arguments])
+        return "".join(self.capsys.readouterr())
+
+    def error(self, *arguments):
+        """Run a command that must be refused, and return the message."""
+        with pytest.raises(SystemExit) as stopped:
+            self(*arguments)
+        assert stopped.value.code == 2
+        return self.capsys.readouterr().err
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return CommandLine(capsys)

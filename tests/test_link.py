@@ -1,0 +1,247 @@
+import cmath
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, special
+from torch.testing import assert_close
+
+import unfolded_jpnce as uj
+from tests.support import frames, noise, paths, seeded, wiener_covariance
+from unfolded_jpnce.link.qam import QAM_ORDERS, bits_per_symbol
+
+rates = st.floats(-0.5, 0.5)
+
+
+def waveform_at(symbols, time, c1, c2):
+    """The defining sum, which holds before n = 0 too: that is the chirp-periodic prefix."""
+    size = len(symbols)
+    turns = (c1 * time**2 + c2 * m**2 + time * m / size for m in range(size))
+    return (
+        sum(x * cmath.exp(2j * math.pi * t) for x, t in zip(symbols, turns, strict=True))
+        / size**0.5
+    )
+
+
+@given(st.integers(2, 21), rates, rates)
+def test_transform_and_prefix_follow_the_defining_sum(size, c1, c2):
+    symbols, prefix = noise(size), size // 2
+    expected = [waveform_at(symbols.tolist(), n, c1, c2) for n in range(-prefix, size)]
+    sent = uj.add_prefix(uj.idaft(symbols, c1, c2), prefix, c1)
+    assert_close(sent, torch.tensor(expected, dtype=sent.dtype))
+    assert_close(uj.daft(uj.remove_prefix(sent, prefix), c1, c2), symbols)
+
+
+def test_long_frames_keep_their_chirp_in_single_precision():
+    symbols = noise(8192)
+    single = uj.idaft(symbols.cfloat(), 0.123, 0.456).cdouble()
+    assert_close(single, uj.idaft(symbols, 0.123, 0.456), atol=1e-4, rtol=0)
+
+
+@given(st.integers(7, 20), rates, st.integers(0, 99))
+def test_matrix_model_equals_a_sample_by_sample_channel(size, c1, seed):
+    frame = uj.Frame(size, c1, pilot_indices=[1], prefix_length=5)
+    sent = frames(
+        1,
+        math.inf,
+        1e-2,
+        seed,
+        uj.Link(frame, uj.JakesChannel(3, 5, 2.3)),
+        data=True,
+        dtype=torch.complex128,
+    )
+    channel, on_air = sent.channel, uj.add_prefix(sent.reference[0], 5, c1).tolist()
+    listed = list(
+        zip(
+            *(part[0].tolist() for part in (channel.gains, channel.delays, channel.dopplers)),
+            strict=True,
+        )
+    )
+    expected = [
+        cmath.exp(1j * float(channel.phase[0, n]))
+        * sum(
+            h * cmath.exp(2j * math.pi * k * n / size) * on_air[5 + n - int(lag)]
+            for h, lag, k in listed
+        )
+        for n in range(size)
+    ]
+    assert_close(sent.received[0], torch.tensor(expected, dtype=torch.complex128))
+    assert_close(channel.matrix()[0] @ sent.reference[0], sent.received[0])
+
+
+@pytest.mark.parametrize("pulse", [None, "sinc", "periodic"])
+def test_squared_error_equals_the_matrix_norm(pulse):
+    first = frames(3, link=uj.Link(channel=uj.JakesChannel(pulse=pulse))).channel
+    second = frames(3, seed=1).channel
+    assert_close(
+        uj.squared_error(first, second),
+        (first.matrix() - second.matrix()).abs().square().sum((1, 2)),
+    )
+
+
+@pytest.mark.parametrize("order", QAM_ORDERS)
+def test_qam_has_unit_power_and_gray_labels(order):
+    width = bits_per_symbol(order)
+    labels = torch.arange(order)[:, None] >> torch.arange(width) & 1
+    points = uj.map_bits(labels, order, torch.complex128)[:, 0]
+    distance = (points[:, None] - points).abs() + 9 * torch.eye(order)
+    nearest = distance < distance.min() * 1.01
+    assert points.abs().square().mean() == pytest.approx(1)
+    assert distance.min() == pytest.approx(math.sqrt(6 / (order - 1)))
+    assert ((labels[:, None] != labels).sum(-1)[nearest] == 1).all()
+
+
+def test_default_link_has_the_stated_statistics():
+    sent = frames(6000, 10, 1e-2, dtype=torch.complex128)
+    taps = sent.channel.propagation_taps()
+    assert_close(
+        taps.abs().square().mean((0, 2)), torch.full((13,), 1 / 13).double(), atol=0.01, rtol=0
+    )
+    correlation = (taps * taps[..., :1].conj()).sum(1).mean(0).real
+    assert np.allclose(correlation, special.j0(2 * np.pi * 3 * np.arange(64) / 64), atol=0.04)
+    assert_close(sent.channel.phase.T.cov(), 1e-2 * wiener_covariance(64), atol=0.03, rtol=0)
+    assert (sent.received - sent.channel.apply(sent.reference)).var() == pytest.approx(
+        0.1, rel=0.02
+    )
+
+
+def test_simulation_leaves_the_global_generator_alone():
+    before = torch.get_rng_state()
+    assert torch.equal(frames(2).received, frames(2).received)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: uj.Frame(pilot_indices=(3, 3)), "overlap"),
+        (lambda: uj.Frame(guard_indices=(9,)), "overlap"),
+        (lambda: uj.Frame(32), "pilot_indices must be at most 31"),
+        (lambda: uj.Frame(qam_order=8), "qam_order"),
+        (lambda: uj.Link(uj.Frame(prefix_length=4)), "prefix of 4 samples is shorter"),
+        (lambda: uj.Link(channel=uj.JakesChannel(pulse="sinc", lags=(-2, 6))), "widen lags"),
+        (lambda: uj.guarded_frame(64, 12, 3), "at least 234"),
+        (lambda: uj.TabulatedOscillator([1e4, 1e3], [-80, -90]), "must rise"),
+    ],
+)
+def test_impossible_links_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("pilots", "expected"), [((0,), 1.0), ((0, 1, 2, 3, 4), 0.8), ((0, 9, 31, 44, 49), 0.21)]
+)
+def test_ambiguity_is_the_largest_correlation_of_two_atoms(pilots, expected):
+    reference = uj.Frame(pilot_indices=pilots).pilot_signal(torch.complex128)
+    cells = torch.cartesian_prod(torch.arange(13.0), torch.arange(-3.0, 4))
+    atoms = paths(torch.ones(len(cells), 1), cells[:, :1], cells[:, 1:]).apply(
+        reference / reference.norm()
+    )
+    gram = (atoms @ atoms.mH).abs().fill_diagonal_(0)
+    found = uj.reference_ambiguity(reference, 12, 3)
+    first, second = (
+        cells.tolist().index(list(cell)) for cell in (found.first_cell, found.second_cell)
+    )
+    assert (
+        found.correlation == pytest.approx(float(gram.max())) == pytest.approx(expected, abs=0.02)
+    )
+    assert gram[first, second] == pytest.approx(found.correlation)
+
+
+def test_chosen_pilots_beat_evenly_spaced_ones():
+    frame = uj.choose_pilots(49, 8, 2, trials=150)
+    even = uj.Frame(49, frame.c1, pilot_indices=range(0, 49, 10))
+    chosen, spaced = (
+        uj.reference_ambiguity(f.pilot_signal(), 8, 2, f.c1).correlation for f in (frame, even)
+    )
+    assert chosen < 0.45 < spaced
+
+
+def test_a_guard_keeps_data_off_the_pilot():
+    frame = uj.guarded_frame(128, 3, 1)
+    channel = paths(
+        [[1.0]] * 12,
+        torch.arange(4.0).repeat(3)[:, None],
+        torch.arange(-1.0, 2).repeat_interleave(4)[:, None],
+        128,
+        c1=frame.c1,
+    )
+    pilot = frame.pilot_signal(torch.complex128)
+    data = frame.modulate(torch.ones(frame.num_bits), torch.complex128) - pilot
+    assert (channel.apply(pilot) @ channel.apply(data).mH).abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("size", [31, 32])
+def test_periodic_pulse_is_fourier_interpolation(size):
+    sent = noise(size)
+    channel = paths([1.0], [2.25], [0.0], size, pulse=uj.Pulse.covering(4, size, "periodic"))
+    assert np.allclose(
+        channel.apply(sent), np.roll(signal.resample(sent.numpy(), 4 * size), 9)[::4]
+    )
+
+
+def test_raised_cosine_and_its_slope_follow_the_formula():
+    pulse = uj.Pulse.covering(3, 64, "raised_cosine", (-4, 6), 0.35)
+    delay = torch.tensor(1.3, dtype=torch.float64)
+
+    def formula(delay):
+        x = torch.arange(-4, 7) - delay
+        return x.sinc() * (math.pi * 0.35 * x).cos() / (1 - (0.7 * x) ** 2)
+
+    assert_close(pulse.weights(delay, 64), formula(delay))
+    assert_close(pulse.slopes(delay, 64), torch.autograd.functional.jacobian(formula, delay))
+
+
+@pytest.mark.parametrize(
+    ("model", "levels"),
+    [("tr38803", (-87.4, -96.9, -99.4, -109.0)), ("r1-163984-a", (-79.5, -83.4, -111.7, -128.8))],
+)
+def test_simulated_spectra_match_the_published_levels(model, levels):
+    phase = uj.StandardOscillator(model, sample_rate=30e6).sample(24, 2**17, seeded(0))
+    offsets, density = signal.welch(phase.numpy(), 30e6, nperseg=2**15)
+    for offset, level in zip((1e4, 1e5, 1e6, 1e7), levels, strict=True):
+        near = np.abs(offsets / offset - 1) < 0.1
+        # L(f) is half of the one-sided spectrum of the phase.
+        assert 10 * np.log10(density[:, near].mean() / 2) == pytest.approx(level, abs=1)
+
+
+def test_a_table_falling_20_db_a_decade_is_a_wiener_oscillator():
+    units = uj.Units(1e6)
+    linewidth = 100.0
+    levels = [10 * math.log10(linewidth / (2 * math.pi * f**2)) for f in (1e2, 1e6)]
+    oscillator = uj.TabulatedOscillator([1e2, 1e6], levels, 1e6)
+    drift = oscillator.sample(4000, 64, seeded(0))[:, 20].var()
+    assert drift == pytest.approx(20 * units.variance_from_linewidth(linewidth), rel=0.1)
+    assert oscillator.wiener_variance(64) == pytest.approx(
+        units.variance_from_linewidth(linewidth), rel=0.3
+    )
+
+
+def test_transmitter_phase_noise_and_offset_act_where_they_should():
+    link = uj.Link(
+        channel=uj.JakesChannel(1, 12, 0), phase_noise_at="transmitter", frequency_offset=0.5
+    )
+    channel = frames(2000, variance=1e-3, link=link).channel
+    tap = channel.taps().sum(1)
+    steps = (tap[:, 1:] / tap[:, :-1]).angle()
+    assert not channel.phase.any()
+    assert (float(steps.mean()), float(steps.var())) == pytest.approx(
+        (math.pi / 64, 1e-3), rel=0.03
+    )
+
+
+@given(st.floats(0.1, 100))
+def test_units_convert_there_and_back(value):
+    units = uj.Units(960e3, 64, 30e9)
+    assert units.hz_from_doppler(units.doppler_from_speed(value)) == pytest.approx(
+        100.069 * value, rel=1e-5
+    )
+    assert units.speed_from_doppler(units.doppler_from_speed(value)) == pytest.approx(value)
+    assert units.delay_from_seconds(units.seconds_from_delay(value)) == pytest.approx(value)
+    assert units.linewidth_from_variance(units.variance_from_linewidth(value)) == pytest.approx(
+        value
+    )

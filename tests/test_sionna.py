@@ -1,0 +1,86 @@
+import runpy
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import unfolded_jpnce as uj
+from tests.support import ROOT, frames, seeded
+from unfolded_jpnce.training.data import SimulatedFrames
+from unfolded_jpnce.training.module import UnfoldingModule
+
+sionna = pytest.importorskip("sionna.phy")
+
+
+def gap_to_oracle(profile, delay_spread, speed, snr_db, count, oracle_frames):
+    link = uj.Link(channel=uj.SionnaChannel(profile, delay_spread, speed))
+    sent = frames(count, snr_db, 0, link=link)
+    oracle = uj.OracleLMMSE(link, 0, oracle_frames)(sent.received, 10 ** (-snr_db / 10))
+    estimate = uj.FastJPNCE(**link.estimator_settings(), phase_noise_variance=0)(
+        sent.received, sent.reference
+    )
+    return uj.nmse_db(estimate, sent.channel) - uj.nmse_db(oracle, sent.channel)
+
+
+def test_fast_is_near_the_oracle_on_a_spread_channel():
+    assert -1 < gap_to_oracle("TDL-A", 300e-9, 450, 30, 50, 2000) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("profile", [f"TDL-{letter}" for letter in "ABCDE"])
+@pytest.mark.parametrize(
+    ("delay_spread", "speed", "snr_db"),
+    [(1e-7, 50, 10), (1e-7, 450, 30), (3e-7, 50, 30), (3e-7, 450, 10)],
+)
+def test_fast_on_every_profile(profile, delay_spread, speed, snr_db):
+    assert gap_to_oracle(profile, delay_spread, speed, snr_db, 150, 5000) < 4
+
+
+def test_our_pulse_is_sionnas():
+    gains, delays = torch.randn(2, 64, dtype=torch.complex128), torch.tensor([0.3, 2.6]).double()
+    theirs = sionna.channel.cir_to_time_channel(
+        1.0, gains.view(1, 1, 1, 1, 1, 2, 64), delays.view(1, 1, 1, 2), -6, 6
+    )
+    assert_close(
+        uj.Pulse.covering(3, 64, "sinc", (-6, 6)).weights(delays, 64).T.cdouble() @ gains,
+        theirs.squeeze().T,
+    )
+
+
+def test_our_bit_labels_are_sionnas():
+    bits = torch.randint(2, (600,), generator=seeded(0))
+    assert_close(uj.map_bits(bits, 64), sionna.mapping.Mapper("qam", 6, device="cpu")(bits.float()))
+
+
+@pytest.mark.parametrize("profile", ["TDL-C", "CDL-A"])
+def test_draws_follow_our_generator_alone(profile):
+    before = torch.get_rng_state()
+    model = uj.SionnaChannel(profile)
+    first, again, other = (model.sample(150, 64, seeded(seed)).values for seed in (0, 0, 1))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert torch.equal(before, torch.get_rng_state())
+    assert first.abs().square().sum(1).mean() == pytest.approx(1, abs=0.25)
+
+
+def test_it_feeds_training_and_evaluation(cli):
+    data = SimulatedFrames(channel=uj.SionnaChannel(), batch_size=2)
+    module = UnfoldingModule(data.grid, num_layers=1)
+    module.errors(data.training_batch(0, 0, 0)).sum().backward()
+    assert module.estimator.initial.offset.grad.abs().min() > 0
+    printed = cli(
+        "evaluate",
+        "--config=tdl",
+        "--frames=2",
+        "--snr_db=20",
+        "--estimators=[fast,bound]",
+        "--tensorboard=false",
+    )
+    assert "fast" in printed
+    assert "bound" not in printed
+
+
+def test_ldpc_example():
+    block_error_rates = runpy.run_path(str(ROOT / "examples/ldpc_link.py"))["block_error_rates"]
+    assert block_error_rates(14, 6, seeded(0))["Joint receiver"] == 0
+    assert block_error_rates(-4, 6, seeded(0))["Joint receiver"] == 1

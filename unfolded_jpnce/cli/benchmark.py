@@ -1,0 +1,127 @@
+"""``unfolded-jpnce benchmark``."""
+
+import argparse
+import platform
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from tqdm import tqdm
+
+from unfolded_jpnce.checks import check_integer
+from unfolded_jpnce.cli.options import PRECISIONS, usable_device
+from unfolded_jpnce.evaluation import benchmark
+from unfolded_jpnce.evaluation.benchmark import NUMPY, SUBJECTS, Workload, peak_memory
+
+_SECTIONS = ("throughput", "batch", "size", "large")
+_OURS = ("classical", "unfolded", "fast", "joint")
+# The dense estimators cost N³, so they are not taken to long frames.
+_LONGEST_DENSE = 256
+_SIZE_SAMPLES = {"fast": 2**16, "unfolded": 2**11, "classical": 2**10}
+
+
+def run(arguments: Sequence[str]) -> None:
+    options = _parser().parse_args(arguments)
+    for name in ("threads", "batch", "repeats", "large_frames"):
+        check_integer(f"--{name.replace('_', '-')}", getattr(options, name), 1)
+    for size in options.sizes:
+        check_integer("--sizes", size, 64)
+    for batch in options.batches:
+        check_integer("--batches", batch, 1)
+    device = str(usable_device(options.device))
+    base = Workload(
+        NUMPY, options.batch, 64, device, PRECISIONS[options.precision], options.threads
+    )
+    print(
+        f"{device} ({platform.machine()}), threads: {options.threads}, {base.dtype}, torch {torch.__version__}; "
+        f"σ² = {benchmark.PHASE_NOISE_VARIANCE:g}, SNR {benchmark.SNR_DB:g} dB; median of {options.repeats}"
+    )
+
+    def timed(workloads: list[Workload]) -> dict[Workload, float]:
+        with tqdm(total=len(workloads) * options.repeats, leave=False, disable=None) as bar:
+            return dict(
+                zip(
+                    workloads,
+                    benchmark.seconds_per_frame(workloads, options.repeats, bar.update),
+                    strict=True,
+                )
+            )
+
+    if "throughput" in options.sections:
+        batched = [replace(base, subject=name) for name in (NUMPY, *options.estimators)]
+        times, latencies = (
+            timed(batched),
+            timed([replace(workload, frames=1) for workload in batched]),
+        )
+        print(f"\nN = 64, batch {options.batch}; numpy and classical run all 100 iterations")
+        print(f"{'':18}{'frames/s':>10}{'× numpy':>10}{'latency [ms]':>14}{'peak [MiB]':>12}")
+        for workload, latency in zip(batched, latencies.values(), strict=True):
+            seconds, memory = times[workload], peak_memory(workload)[0] / 2**20
+            print(
+                f"{workload.subject:18}{1 / seconds:10.1f}{times[base] / seconds:10.1f}{1e3 * latency:14.1f}{memory:12.0f}",
+                flush=True,
+            )
+    ours = [name for name in options.estimators if name in _OURS]
+    if "batch" in options.sections:
+        times = timed(
+            [replace(base, subject=name, frames=size) for name in ours for size in options.batches]
+        )
+        _print_growth(
+            "batch",
+            options.batches,
+            {(w.subject, w.frames): seconds for w, seconds in times.items()},
+        )
+    if "size" in options.sections:
+        times = timed(
+            [
+                replace(
+                    base,
+                    subject=name,
+                    num_subcarriers=size,
+                    frames=max(1, min(options.batch, _SIZE_SAMPLES[name] // size)),
+                )
+                for name in ours
+                for size in options.sizes
+                if name == "fast" or name in _SIZE_SAMPLES and size <= _LONGEST_DENSE
+            ]
+        )
+        _print_growth(
+            "N",
+            options.sizes,
+            {(w.subject, w.num_subcarriers): seconds for w, seconds in times.items()},
+        )
+    if "large" in options.sections:
+        _, total = peak_memory(replace(base, subject="fast", frames=options.large_frames))
+        print(
+            f"\nfast, {options.large_frames:,} frames in one call: {total / 2**20:,.0f} MiB at the peak, in all"
+        )
+
+
+def _print_growth(axis: str, values: Sequence[int], times: dict[tuple[str, int], float]) -> None:
+    print(f"\nms a frame by {axis}\n{'':18}" + "".join(f"{value:10}" for value in values))
+    for name in dict.fromkeys(name for name, _ in times):
+        cells = (
+            f"{1e3 * times[name, value]:10.2f}" if (name, value) in times else f"{'-':>10}"
+            for value in values
+        )
+        print(f"{name:18}{''.join(cells)}", flush=True)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unfolded-jpnce benchmark",
+        description="Measure speed and memory beside a plain NumPy version of the paper's algorithm.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--sections", nargs="+", choices=_SECTIONS, default=_SECTIONS[:3], help="what to measure")
+    add("--estimators", nargs="+", choices=SUBJECTS, default=SUBJECTS, help="whom to measure")
+    add("--device", default="cpu", help="cpu, cuda or cuda:INDEX; NumPy stays on the CPU")
+    add("--threads", type=int, default=1, help="for torch and NumPy alike")
+    add("--precision", type=int, choices=PRECISIONS, default=32, help="bits; NumPy always uses 64")
+    add("--batch", type=int, default=256, help="frames in a call")
+    add("--repeats", type=int, default=3, help="calls of each kind")
+    add("--batches", type=int, nargs="+", default=(4, 16, 64), help="for the section batch")
+    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for the section size")
+    add("--large-frames", type=int, default=100_000, help="for the section large")
+    return parser

@@ -1,0 +1,163 @@
+"""Writing results and waveforms a block at a time, and all or not at all."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+import scipy.io
+from numpy.typing import NDArray
+
+from unfolded_jpnce.atomic import atomic_path
+from unfolded_jpnce.checks import DEFAULT_MEMORY_LIMIT, check_memory
+from unfolded_jpnce.io.samples import RAW_SUFFIXES, SampleType
+from unfolded_jpnce.io.sigmf_file import write_sigmf_metadata
+
+FORMAT_VERSION = 1
+RESULT_SUFFIXES = (".npz", ".mat")
+_MAT_HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
+
+
+def check_destination(destination: Path, suffixes: Iterable[str], taken: Iterable[Path]) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    for path in taken:
+        if destination.resolve() == path.resolve() or (
+            destination.exists() and path.exists() and destination.samefile(path)
+        ):
+            raise ValueError(f"{destination} would overwrite the input {path}; choose another name")
+    if destination.suffix.lower() not in suffixes:
+        raise ValueError(f"{destination} must end in one of {', '.join(filter(None, suffixes))}")
+    if destination.is_dir():
+        raise ValueError(f"{destination} is a folder; name a file to write")
+    folder = next(parent for parent in destination.resolve().parents if parent.exists())
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(f"cannot write {destination}: {error.strerror}") from None
+
+
+class ResultWriter:
+    """Collects blocks of frames on disk, to be packed as ``.npz`` or ``.mat``."""
+
+    def __init__(self, destination: Path, batch_shape: tuple[int, ...], stack: ExitStack) -> None:
+        self._destination, self._batch_shape, self._stack = destination, batch_shape, stack
+        self._is_mat = destination.suffix.lower() == ".mat"
+        self._members: dict[str, tuple[IO[bytes], np.dtype[Any], tuple[int, ...]]] = {}
+        self.constants: dict[str, Any] = {"format_version": FORMAT_VERSION}
+
+    def append(self, block: Mapping[str, NDArray[Any]]) -> None:
+        if not self._members:
+            for name, values in block.items():
+                spool = self._stack.enter_context(
+                    tempfile.TemporaryFile(dir=self._destination.parent)
+                )  # noqa: SIM115
+                self._members[name] = (spool, values.dtype, (*self._batch_shape, *values.shape[1:]))
+            if self._is_mat:
+                size = sum(
+                    dtype.itemsize * math.prod(shape) for _, dtype, shape in self._members.values()
+                )
+                check_memory(
+                    "writing these results as .mat", size, DEFAULT_MEMORY_LIMIT, "write .npz"
+                )
+        for name, values in block.items():
+            self._members[name][0].write(values.tobytes())
+
+    def pack(self, path: Path) -> None:
+        for spool, _, _ in self._members.values():
+            spool.seek(0)
+        if self._is_mat:
+            arrays = {
+                name: np.frombuffer(spool.read(), dtype).reshape(shape)
+                for name, (spool, dtype, shape) in self._members.items()
+            }
+            scipy.io.savemat(path, {**arrays, **self.constants}, appendmat=False, oned_as="column")
+            return
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for name, (spool, dtype, shape) in self._members.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    _write_npy_header(member, dtype, shape)
+                    shutil.copyfileobj(spool, member)
+            for name, value in self.constants.items():
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+
+
+@contextmanager
+def writing_results(destination: Path, batch_shape: tuple[int, ...]) -> Iterator[ResultWriter]:
+    with atomic_path(destination) as scratch, ExitStack() as stack:
+        writer = ResultWriter(destination, batch_shape, stack)
+        yield writer
+        writer.pack(scratch)
+
+
+def waveform_sample_type(destination: Path, requested: str | None) -> SampleType:
+    suffix = destination.suffix.lower()
+    implied = SampleType.parse(RAW_SUFFIXES.get(suffix, "cf32"))
+    kind = SampleType.parse(requested) if requested else implied
+    if kind.is_integer and suffix in (".npy", ".mat"):
+        raise ValueError(f"{suffix} files hold cf32 or cf64 samples, not {kind.name}")
+    return kind
+
+
+def write_waveform(
+    destination: Path,
+    blocks: Iterable[NDArray[Any]],
+    length: int,
+    kind: SampleType,
+    sample_rate: float,
+) -> None:
+    """Write ``length`` samples as SigMF, raw IQ, ``.npy`` or MATLAB v7.3, by the suffix."""
+    suffix = destination.suffix.lower()
+    is_sigmf = suffix.startswith(".sigmf")
+    with ExitStack() as stack:
+        # The metadata is entered first, so it lands last.
+        meta = (
+            stack.enter_context(atomic_path(destination.with_suffix(".sigmf-meta")))
+            if is_sigmf
+            else None
+        )
+        scratch = stack.enter_context(
+            atomic_path(destination.with_suffix(".sigmf-data") if is_sigmf else destination)
+        )
+        if suffix == ".mat":
+            _write_mat(scratch, blocks, length, kind, sample_rate)
+            return
+        with scratch.open("wb") as file:
+            if suffix == ".npy":
+                _write_npy_header(
+                    file, kind.complex_type.newbyteorder(kind.component.byteorder), (length,)
+                )
+            for block in blocks:
+                file.write(kind.encode(block))
+        if meta is not None:
+            write_sigmf_metadata(meta, scratch, kind, sample_rate, "Simulated AFDM frames")
+
+
+def _write_npy_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+    )
+
+
+def _write_mat(
+    path: Path, blocks: Iterable[NDArray[Any]], length: int, kind: SampleType, sample_rate: float
+) -> None:
+    pair = np.dtype([("real", kind.component), ("imag", kind.component)])
+    with h5py.File(path, "w", userblock_size=512) as file:
+        received = file.create_dataset("received", (1, length), pair)
+        received.attrs["MATLAB_class"] = np.bytes_("double" if kind.size == 16 else "single")
+        file.create_dataset("sample_rate", data=[[sample_rate]]).attrs["MATLAB_class"] = np.bytes_(
+            "double"
+        )
+        start = 0
+        for block in blocks:
+            received[0, start : start + len(block)] = np.frombuffer(kind.encode(block), pair)
+            start += len(block)
+    with path.open("r+b") as raw:
+        raw.write(_MAT_HEADER)

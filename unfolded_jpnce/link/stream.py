@@ -1,0 +1,114 @@
+"""A continuous waveform of frames, as sent or as a radio would record it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce.link.channel import PathChannel
+from unfolded_jpnce.link.oscillator import wiener_phase
+from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.transform import add_prefix
+from unfolded_jpnce.numerics import phasor
+from unfolded_jpnce.seeding import Purpose, seeded_generator
+
+_BLOCK_SAMPLES = 2**15
+_BITS, _CHANNEL, _NOISE = range(3)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Frames back to back, each behind its prefix and each through a channel of its own.
+
+    The channel acts sample by sample on the waveform, so frames really do spill into the next
+    prefix. A pulse is made causal: it delays the frames by minus its first lag.
+
+    Args:
+        link: The frame, the channel, the oscillator and the frequency offset.
+        num_frames: The number of frames.
+        snr_db: Data-symbol power over noise variance [dB].
+        phase_noise_variance: The Wiener innovation variance [rad²].
+        start: Samples of noise before the first frame; as many follow the last.
+        data: Send random data beside the pilots.
+        seed: Seeds the bits, the channels and the noise.
+    """
+
+    link: Link
+    num_frames: int
+    snr_db: float = 20.0
+    phase_noise_variance: float = 1e-3
+    start: int = 0
+    data: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_integer("frames", self.num_frames, 1)
+        check_integer("start", self.start, 0)
+        check_integer("seed", self.seed, 0)
+        check_number("phase_noise_variance", self.phase_noise_variance, 0)
+        if self.snr_db != math.inf:
+            check_number("snr_db", self.snr_db)
+
+    @property
+    def period(self) -> int:
+        return self.link.frame.num_subcarriers + self.link.frame.prefix_length
+
+    def bits(self) -> Iterator[Tensor]:
+        """The sent bits, a block of frames at a time."""
+        generator = seeded_generator(Purpose.RECORDING, self.seed, _BITS)
+        block = max(1, _BLOCK_SAMPLES // self.period)
+        for first in range(0, self.num_frames, block):
+            shape = (min(block, self.num_frames - first), self.link.frame.num_bits * self.data)
+            yield torch.randint(2, shape, dtype=torch.uint8, generator=generator)
+
+    def sent(self) -> Iterator[Tensor]:
+        """The transmit waveform, in blocks of whole frames."""
+        frame = self.link.frame
+        for bits in self.bits():
+            if self.data:
+                frames = frame.modulate(bits, torch.complex128)
+            else:
+                frames = frame.pilot_signal(torch.complex128).expand(len(bits), -1)
+            yield add_prefix(frames, frame.prefix_length, frame.chirp_rates[0]).flatten()
+
+    def received(self) -> Iterator[Tensor]:
+        """The recording, in blocks: ``2·start + num_frames·period`` samples."""
+        generator = seeded_generator(Purpose.RECORDING, self.seed, _NOISE)
+        deviation, time = 10 ** (-self.snr_db / 20), 0
+        turns_per_sample = self.link.frequency_offset / self.link.frame.num_subcarriers
+        for block in (
+            block for part in (self._silence(), self._faded(), self._silence()) for block in part
+        ):
+            times = torch.arange(time, time + len(block), dtype=torch.float64)
+            noise = torch.randn(len(block), dtype=torch.complex128, generator=generator)
+            yield block * phasor(2 * math.pi * (turns_per_sample * times % 1)) + deviation * noise
+            time += len(block)
+
+    def _silence(self) -> Iterator[Tensor]:
+        for first in range(0, self.start, _BLOCK_SAMPLES):
+            yield torch.zeros(min(_BLOCK_SAMPLES, self.start - first), dtype=torch.complex128)
+
+    def _faded(self) -> Iterator[Tensor]:
+        generator = seeded_generator(Purpose.RECORDING, self.seed, _CHANNEL)
+        link, length = self.link, self.link.frame.num_subcarriers
+        pulse = link.channel.resolved_pulse(length)
+        tail, last_phase = torch.zeros(pulse.num_lags - 1, dtype=torch.complex128), 0.0
+        for sent in self.sent():
+            phase = last_phase + wiener_phase(1, len(sent), self.phase_noise_variance, generator)[0]
+            if link.oscillator is not None:
+                phase = phase + link.oscillator.sample(1, len(sent), generator)[0]
+            last_phase, at_receiver = float(phase[-1]), link.phase_noise_at == "receiver"
+            channel = link.channel.sample(len(sent) // self.period, self.period, generator)
+            if isinstance(channel, PathChannel):
+                # Drawn over a whole period, whose Doppler unit is finer than the frame's.
+                channel = replace(
+                    channel, dopplers=channel.dopplers * self.period / length, pulse=pulse
+                )
+            history = torch.cat((tail, sent if at_receiver else sent * phasor(phase)))
+            copies = history.unfold(0, len(sent), 1).flip(0)
+            faded = (channel.taps().transpose(0, 1).flatten(1) * copies).sum(0)
+            tail = history[len(sent) :]
+            yield faded * phasor(phase) if at_receiver else faded
