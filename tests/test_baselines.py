@@ -13,19 +13,18 @@ def test_newton_omp_puts_a_lone_off_grid_path_at_the_bound():
 def test_leaving_the_grid_pays(baseline):
     sent = frames(12, 20, 0)
     on_grid, off_grid = (
-        uj.nmse_db(kind()(sent.received, sent.reference), sent.channel)
-        for kind in (uj.OnGridSBL, baseline)
+        uj.nmse_db(kind()(sent.received, sent.reference), sent.channel) for kind in (uj.OnGridSBL, baseline)
     )
     assert off_grid < on_grid - 15
 
 
-@pytest.mark.parametrize(("baseline", "gain"), [(uj.NewtonOMP, 3), (uj.OffGridSBL, 1), (uj.GridFissionSBL, 0)])
+@pytest.mark.parametrize(
+    ("baseline", "gain"), [(uj.NewtonOMP, 3), (uj.OffGridSBL, 1), (uj.GridFissionSBL, 0)]
+)
 def test_decoupling_beats_ignoring(baseline, gain):
     sent = frames(8, 30, 1e-3)
     ignored, decoupled = (
-        uj.nmse_db(
-            baseline(64, 12, 3, 1e-3, phase_noise=mode)(sent.received, sent.reference), sent.channel
-        )
+        uj.nmse_db(baseline(64, 12, 3, 1e-3, phase_noise=mode)(sent.received, sent.reference), sent.channel)
         for mode in ("ignored", "decoupled")
     )
     assert decoupled < ignored - gain

@@ -43,9 +43,7 @@ def test_gradients_through_the_block_inverse_and_beside_a_bad_frame():
     sent = frames(3, dtype=torch.complex128)
     estimator = uj.JPNCESBL(max_iterations=3, chunk_size=2)
     received = sent.received.clone().requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda r: estimator(r, sent.reference).phase, received, fast_mode=True
-    )
+    assert torch.autograd.gradcheck(lambda r: estimator(r, sent.reference).phase, received, fast_mode=True)
     spoiled = (sent.received * torch.tensor([[1], [torch.nan], [0]])).requires_grad_()
     estimator(spoiled, sent.reference).energy().sum().backward()
     assert spoiled.grad[0].abs().min() > 0
@@ -75,9 +73,7 @@ def test_a_finer_delay_grid_fits_continuous_delays():
     link = uj.Link(channel=uj.JakesChannel(max_delay=3, pulse="sinc", lags=(-6, 6)))
     sent = frames(8, 20, 0, link=link)
     whole = uj.JPNCESBL(64, 3, 3, 0)(sent.received, sent.reference)
-    fine = uj.JPNCESBL(64, 3, 3, 0, delay_resolution=0.25, lags=(-6, 6))(
-        sent.received, sent.reference
-    )
+    fine = uj.JPNCESBL(64, 3, 3, 0, delay_resolution=0.25, lags=(-6, 6))(sent.received, sent.reference)
     assert uj.nmse_db(fine, sent.channel) < uj.nmse_db(whole, sent.channel) - 10
 
 
@@ -86,22 +82,16 @@ def test_bound_matches_the_table(variance):
     for snr_db, expected in zip(SNRS, BOUND[variance], strict=True):
         sent = frames(2000, snr_db, variance)
         bound = uj.cramer_rao_bound(sent.channel, sent.reference, sent.noise_variance, variance)
-        assert decibels(bound.sum() / sent.channel.energy().sum()) == pytest.approx(
-            expected, abs=0.3
-        )
+        assert decibels(bound.sum() / sent.channel.energy().sum()) == pytest.approx(expected, abs=0.3)
 
 
 def test_bound_equals_the_dense_fisher_information():
     size, pulse, reference = 12, uj.Pulse.covering(3, 12, "sinc", (-2, 5)), noise(12)
 
     def channel(p):
-        return paths(
-            torch.complex(p[0:2], p[2:4]), p[6:8], p[4:6], size, phase=p[8:], pulse=pulse, c1=0.07
-        )
+        return paths(torch.complex(p[0:2], p[2:4]), p[6:8], p[4:6], size, phase=p[8:], pulse=pulse, c1=0.07)
 
-    truth = torch.tensor(
-        [0.7, -0.2, 0.1, 0.5, 1.2, -0.4, 0.6, 2.3, *[0.0] * size], dtype=torch.float64
-    )
+    truth = torch.tensor([0.7, -0.2, 0.1, 0.5, 1.2, -0.4, 0.6, 2.3, *[0.0] * size], dtype=torch.float64)
 
     def jacobian(output):
         return torch.autograd.functional.jacobian(

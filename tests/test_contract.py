@@ -52,12 +52,7 @@ def sent():
 def test_result_follows_the_input_and_finds_the_channel(build, sent, dtype):
     estimate = build()(sent.received.to(dtype).view(2, 3, 64), sent.reference)
     assert estimate.gains.dtype == dtype
-    assert (
-        estimate.phase.dtype
-        == estimate.delays.dtype
-        == estimate.noise_variance.dtype
-        == dtype.to_real()
-    )
+    assert estimate.phase.dtype == estimate.delays.dtype == estimate.noise_variance.dtype == dtype.to_real()
     assert all(member.shape[:2] == (2, 3) for member in estimate.members().values())
     assert (estimate.gains.abs().diff() <= 1e-7).all()
     assert (
@@ -70,10 +65,7 @@ def test_result_follows_the_input_and_finds_the_channel(build, sent, dtype):
 def test_chunks_and_own_references_change_nothing(build, sent):
     together = build()(sent.received, sent.reference).matrix()
     assert_close(
-        build(chunk_size=4)(sent.received, sent.reference.expand(6, 64)).matrix(),
-        together,
-        atol=1e-6,
-        rtol=0,
+        build(chunk_size=4)(sent.received, sent.reference.expand(6, 64)).matrix(), together, atol=1e-6, rtol=0
     )
     assert_close(build()(sent.received[2], sent.reference).matrix(), together[2], atol=1e-6, rtol=0)
 
@@ -88,9 +80,7 @@ def test_bad_frames_get_a_status_and_spare_their_neighbours(build, sent):
     ]
     assert not estimate.matrix()[:4].any()
     assert not estimate.num_paths[:4].any()
-    assert_close(
-        estimate.matrix()[4:], build()(received[4:], sent.reference).matrix(), atol=1e-6, rtol=0
-    )
+    assert_close(estimate.matrix()[4:], build()(received[4:], sent.reference).matrix(), atol=1e-6, rtol=0)
 
 
 def test_empty_batch(build, sent):
@@ -165,10 +155,7 @@ def test_a_huge_grid_is_refused_at_once(build):
 
 @pytest.mark.parametrize(
     "reference",
-    [
-        uj.Frame(pilot_indices=[0]).pilot_signal(),
-        (-1j * math.pi * torch.arange(64.0) ** 2 / 64).exp(),
-    ],
+    [uj.Frame(pilot_indices=[0]).pilot_signal(), (-1j * math.pi * torch.arange(64.0) ** 2 / 64).exp()],
     ids=["one pilot", "Zadoff-Chu"],
 )
 def test_an_ambiguous_reference_is_reported(build, reference):
@@ -180,13 +167,10 @@ def test_an_ambiguous_reference_is_reported(build, reference):
 
 def test_odd_frames_with_any_chirp(build):
     link = uj.Link(
-        uj.Frame(45, 0.0813, pilot_indices=(0, 7, 18, 22, 37), prefix_length=5),
-        uj.JakesChannel(2, 5, 1),
+        uj.Frame(45, 0.0813, pilot_indices=(0, 7, 18, 22, 37), prefix_length=5), uj.JakesChannel(2, 5, 1)
     )
     sent = frames(6, 20, 1e-4, link=link, data=True)
-    estimate = build(**link.estimator_settings(), phase_noise_variance=1e-4)(
-        sent.received, sent.reference
-    )
+    estimate = build(**link.estimator_settings(), phase_noise_variance=1e-4)(sent.received, sent.reference)
     assert uj.nmse_db(estimate, sent.channel) < -18
 
 
@@ -200,9 +184,7 @@ def test_no_stray_cpu_tensor_and_no_host_read(name, build):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_cuda_agrees_with_the_cpu(build, sent):
     estimate = build().cuda()(sent.received.cuda(), sent.reference.cuda())
-    assert_close(
-        estimate.matrix().cpu(), build()(sent.received, sent.reference).matrix(), atol=1e-5, rtol=0
-    )
+    assert_close(estimate.matrix().cpu(), build()(sent.received, sent.reference).matrix(), atol=1e-5, rtol=0)
 
 
 def test_importing_the_package_stays_light():

@@ -17,12 +17,7 @@ def check_cell(count, snr_db, variance, told, limit, channel=None):
         sent.received, sent.reference
     )
     assert above_bound(estimate, sent, variance) < limit
-    assert (
-        abs(
-            decibels(estimate.expected_error.sum() / uj.squared_error(estimate, sent.channel).sum())
-        )
-        < 1.5
-    )
+    assert abs(decibels(estimate.expected_error.sum() / uj.squared_error(estimate, sent.channel).sum())) < 1.5
     return estimate, sent
 
 
@@ -63,21 +58,14 @@ def test_pure_noise_holds_no_path(told):
 
 def test_error_bars_match_the_scatter():
     channel = paths(
-        [[0.8, 0.1j]] * 500,
-        [2, 9],
-        [1.3, -2.6],
-        phase=frames(500, dtype=torch.complex128).channel.phase,
+        [[0.8, 0.1j]] * 500, [2, 9], [1.3, -2.6], phase=frames(500, dtype=torch.complex128).channel.phase
     )
-    estimate = uj.FastJPNCE(64, 12, 3, 1e-3)(
-        channel.apply(PILOTS) + 0.3 * noise(500, 64, seed=1), PILOTS
-    )
+    estimate = uj.FastJPNCE(64, 12, 3, 1e-3)(channel.apply(PILOTS) + 0.3 * noise(500, 64, seed=1), PILOTS)
     for error, deviation in (
         (estimate.dopplers[:, :2] - channel.dopplers, estimate.doppler_std),
         (estimate.gains[:, :2] - channel.gains, estimate.gain_std),
     ):
-        assert (error.abs() / deviation[:, :2]).square().mean(0).tolist() == pytest.approx(
-            [1, 1], abs=0.25
-        )
+        assert (error.abs() / deviation[:, :2]).square().mean(0).tolist() == pytest.approx([1, 1], abs=0.25)
 
 
 def test_a_close_pair_on_one_delay_is_resolved():
@@ -88,9 +76,7 @@ def test_a_close_pair_on_one_delay_is_resolved():
 
 
 def test_a_misfit_is_flagged():
-    channel = paths(
-        [[1, 0.2]] * 4, [[2, 7], [2, 20], [2, 12], [2, 7]], [[0, 1], [0, 1], [0, 1], [0, 3.8]]
-    )
+    channel = paths([[1, 0.2]] * 4, [[2, 7], [2, 20], [2, 12], [2, 7]], [[0, 1], [0, 1], [0, 1], [0, 3.8]])
     estimate = uj.FastJPNCE(64, 12, 3, 0)(channel.apply(PILOTS) + 0.1 * noise(4, 64), PILOTS)
     assert estimate.structured_residual.tolist() == [False, True, False, False]
     assert estimate.at_edge[[0, 2, 3]].tolist() == [False, True, True]

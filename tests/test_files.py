@@ -16,8 +16,7 @@ RANGES = ("--max-delay", 12, "--max-doppler", 3)
 SENT = frames(3, dtype=torch.complex128)
 RECEIVED, REFERENCE = SENT.received.numpy(), SENT.reference.numpy()
 MEASURED = Path(
-    os.environ.get("MEASURED_60GHZ")
-    or next(ROOT.parent.glob("*/data/measured_60ghz.mat"), "absent")
+    os.environ.get("MEASURED_60GHZ") or next(ROOT.parent.glob("*/data/measured_60ghz.mat"), "absent")
 )
 
 
@@ -50,12 +49,8 @@ def test_every_container_gives_the_apis_answer(cli, name, save, columns):
 @pytest.mark.parametrize("estimator", ["classical", "unfolded"])
 def test_other_estimators_mat_output_units_and_plot(cli, estimator):
     channel = paths([0.8, 0.3j], [2, 7], [1.5, -0.4])
-    received = (
-        channel.apply(SENT.reference) + (SENT.received - SENT.channel.apply(SENT.reference))[0]
-    )
-    np.savez(
-        "in.npz", received=received.numpy().astype(">c8"), reference=REFERENCE, sample_rate=1e6
-    )
+    received = channel.apply(SENT.reference) + (SENT.received - SENT.channel.apply(SENT.reference))[0]
+    np.savez("in.npz", received=received.numpy().astype(">c8"), reference=REFERENCE, sample_rate=1e6)
     flags = ("--estimator", estimator, "--phase-noise-variance", 0, "--output", "out.mat", "--plot")
     lines = cli("estimate", "in.npz", *RANGES, *flags).splitlines()
     assert [float(cell) for cell in lines[2].split()[:3]] == pytest.approx([2, 1.5, -1.9], abs=0.15)
@@ -74,9 +69,7 @@ def test_ambiguous_layouts_name_the_flag(cli):
 
 def test_a_reference_for_each_frame_and_any_batch_shape(cli):
     sent = frames(6, data=True)
-    np.savez(
-        "in.npz", received=sent.received.view(2, 3, 64), reference=sent.reference.view(2, 3, 64)
-    )
+    np.savez("in.npz", received=sent.received.view(2, 3, 64), reference=sent.reference.view(2, 3, 64))
     cli("estimate", "in.npz", *RANGES)
     expected = uj.FastJPNCE()(sent.received, sent.reference).gains.view(2, 3, -1)
     assert np.allclose(np.load("in.estimate.npz")["gains"], expected, atol=1e-4)
@@ -134,17 +127,13 @@ def test_decode(cli):
     sent = frames(5, 35, 1e-4, link=uj.Link(uj.Frame(qam_order=16)), data=True)
     sent.received[1] = torch.nan
     np.save("in.npy", sent.received.T)
-    assert "1 invalid_input" in cli(
-        "decode", "in.npy", "--frame.qam_order", 16, "--plot", "points.pdf"
-    )
+    assert "1 invalid_input" in cli("decode", "in.npy", "--frame.qam_order", 16, "--plot", "points.pdf")
     stored = np.load("in.decode.npz")
     assert np.array_equal(np.delete(stored["llr"] > 0, 1, 0), np.delete(sent.bits.numpy(), 1, 0))
     assert Path("points.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.skipif(
-    not MEASURED.exists(), reason="set MEASURED_60GHZ to the measured channel's file"
-)
+@pytest.mark.skipif(not MEASURED.exists(), reason="set MEASURED_60GHZ to the measured channel's file")
 @pytest.mark.parametrize("estimator", ["fast", pytest.param("classical", marks=pytest.mark.slow)])
 def test_measured_channel(cli, estimator):
     cli(
@@ -160,7 +149,5 @@ def test_measured_channel(cli, estimator):
     estimate = paths(
         found["gains"], found["delays"], found["dopplers"], phase=torch.from_numpy(found["phase"])
     )
-    channel = paths(
-        truth["true_taps"], np.arange(64), 0, phase=torch.from_numpy(truth["true_phase"])
-    )
+    channel = paths(truth["true_taps"], np.arange(64), 0, phase=torch.from_numpy(truth["true_phase"]))
     assert uj.nmse_db(estimate, channel) < -28

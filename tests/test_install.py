@@ -27,6 +27,4 @@ def test_an_installed_package_runs_without_the_checkout(tmp_path, source):
     sent, command = frames(2), tmp_path / "site/bin/unfolded-jpnce"
     np.savez(tmp_path / "in.npz", received=sent.received, reference=sent.reference)
     assert "unfolded" in run(command, "evaluate", "--config=default", "--frames=2", **installed)
-    assert "3 paths" in run(
-        command, "estimate", "in.npz", "--max-delay=12", "--max-doppler=3", **installed
-    )
+    assert "3 paths" in run(command, "estimate", "in.npz", "--max-delay=12", "--max-doppler=3", **installed)

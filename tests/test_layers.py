@@ -63,9 +63,7 @@ def test_phase(state, rank):
     eta, beta = torch.linalg.pinv(basis) @ state.phase[-1], state.noise_precision[-1]
     coupling = 1j * (atoms @ mu)[:, None] * basis
     curvature = beta * (coupling.mH @ coupling).real + torch.eye(rank) / 2
-    eta = eta + torch.linalg.solve(
-        curvature, beta * (coupling.mH @ (z - atoms @ mu)).real - eta / 2
-    )
+    eta = eta + torch.linalg.solve(curvature, beta * (coupling.mH @ (z - atoms @ mu)).real - eta / 2)
     assert_close(uj.PhaseUpdate(rank)(state).phase[-1], basis @ eta)
 
 
@@ -82,9 +80,7 @@ def test_grid_step_minimises_the_expected_residual(state):
 
     start = torch.zeros(len(active)).double()
     hessian = torch.autograd.functional.hessian(expected_residual, start)
-    best = -torch.linalg.solve(
-        hessian, torch.autograd.functional.jacobian(expected_residual, start)
-    )
+    best = -torch.linalg.solve(hessian, torch.autograd.functional.jacobian(expected_residual, start))
     moved = uj.GridUpdate(1.0)(state).dictionary
     offsets = (moved.dopplers - state.dictionary.dopplers)[-1].flatten()
     assert_close(offsets, torch.zeros(35).double().scatter(0, active, best.clamp(-0.5, 0.5)))
@@ -97,9 +93,7 @@ def test_grid_step_minimises_the_expected_residual(state):
 def test_an_iteration_leaves_its_input_alone(state):
     before = state.posterior.signal_precision.clone(), state.dictionary.phasors.clone()
     uj.Iteration(6, 1.0)(state)
-    assert_close(
-        (state.posterior.signal_precision, state.dictionary.phasors), before, atol=0, rtol=0
-    )
+    assert_close((state.posterior.signal_precision, state.dictionary.phasors), before, atol=0, rtol=0)
     with pytest.raises(FrozenInstanceError):
         state.phase = None
 

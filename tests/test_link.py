@@ -20,10 +20,7 @@ def waveform_at(symbols, time, c1, c2):
     """The defining sum, which holds before n = 0 too: that is the chirp-periodic prefix."""
     size = len(symbols)
     turns = (c1 * time**2 + c2 * m**2 + time * m / size for m in range(size))
-    return (
-        sum(x * cmath.exp(2j * math.pi * t) for x, t in zip(symbols, turns, strict=True))
-        / size**0.5
-    )
+    return sum(x * cmath.exp(2j * math.pi * t) for x, t in zip(symbols, turns, strict=True)) / size**0.5
 
 
 @given(st.integers(2, 21), rates, rates)
@@ -45,27 +42,15 @@ def test_long_frames_keep_their_chirp_in_single_precision():
 def test_matrix_model_equals_a_sample_by_sample_channel(size, c1, seed):
     frame = uj.Frame(size, c1, pilot_indices=[1], prefix_length=5)
     sent = frames(
-        1,
-        math.inf,
-        1e-2,
-        seed,
-        uj.Link(frame, uj.JakesChannel(3, 5, 2.3)),
-        data=True,
-        dtype=torch.complex128,
+        1, math.inf, 1e-2, seed, uj.Link(frame, uj.JakesChannel(3, 5, 2.3)), data=True, dtype=torch.complex128
     )
     channel, on_air = sent.channel, uj.add_prefix(sent.reference[0], 5, c1).tolist()
     listed = list(
-        zip(
-            *(part[0].tolist() for part in (channel.gains, channel.delays, channel.dopplers)),
-            strict=True,
-        )
+        zip(*(part[0].tolist() for part in (channel.gains, channel.delays, channel.dopplers)), strict=True)
     )
     expected = [
         cmath.exp(1j * float(channel.phase[0, n]))
-        * sum(
-            h * cmath.exp(2j * math.pi * k * n / size) * on_air[5 + n - int(lag)]
-            for h, lag, k in listed
-        )
+        * sum(h * cmath.exp(2j * math.pi * k * n / size) * on_air[5 + n - int(lag)] for h, lag, k in listed)
         for n in range(size)
     ]
     assert_close(sent.received[0], torch.tensor(expected, dtype=torch.complex128))
@@ -77,8 +62,7 @@ def test_squared_error_equals_the_matrix_norm(pulse):
     first = frames(3, link=uj.Link(channel=uj.JakesChannel(pulse=pulse))).channel
     second = frames(3, seed=1).channel
     assert_close(
-        uj.squared_error(first, second),
-        (first.matrix() - second.matrix()).abs().square().sum((1, 2)),
+        uj.squared_error(first, second), (first.matrix() - second.matrix()).abs().square().sum((1, 2))
     )
 
 
@@ -97,15 +81,11 @@ def test_qam_has_unit_power_and_gray_labels(order):
 def test_default_link_has_the_stated_statistics():
     sent = frames(6000, 10, 1e-2, dtype=torch.complex128)
     taps = sent.channel.propagation_taps()
-    assert_close(
-        taps.abs().square().mean((0, 2)), torch.full((13,), 1 / 13).double(), atol=0.01, rtol=0
-    )
+    assert_close(taps.abs().square().mean((0, 2)), torch.full((13,), 1 / 13).double(), atol=0.01, rtol=0)
     correlation = (taps * taps[..., :1].conj()).sum(1).mean(0).real
     assert np.allclose(correlation, special.j0(2 * np.pi * 3 * np.arange(64) / 64), atol=0.04)
     assert_close(sent.channel.phase.T.cov(), 1e-2 * wiener_covariance(64), atol=0.03, rtol=0)
-    assert (sent.received - sent.channel.apply(sent.reference)).var() == pytest.approx(
-        0.1, rel=0.02
-    )
+    assert (sent.received - sent.channel.apply(sent.reference)).var() == pytest.approx(0.1, rel=0.02)
 
 
 def test_simulation_leaves_the_global_generator_alone():
@@ -138,26 +118,18 @@ def test_impossible_links_are_named(build, message):
 def test_ambiguity_is_the_largest_correlation_of_two_atoms(pilots, expected):
     reference = uj.Frame(pilot_indices=pilots).pilot_signal(torch.complex128)
     cells = torch.cartesian_prod(torch.arange(13.0), torch.arange(-3.0, 4))
-    atoms = paths(torch.ones(len(cells), 1), cells[:, :1], cells[:, 1:]).apply(
-        reference / reference.norm()
-    )
+    atoms = paths(torch.ones(len(cells), 1), cells[:, :1], cells[:, 1:]).apply(reference / reference.norm())
     gram = (atoms @ atoms.mH).abs().fill_diagonal_(0)
     found = uj.reference_ambiguity(reference, 12, 3)
-    first, second = (
-        cells.tolist().index(list(cell)) for cell in (found.first_cell, found.second_cell)
-    )
-    assert (
-        found.correlation == pytest.approx(float(gram.max())) == pytest.approx(expected, abs=0.02)
-    )
+    first, second = (cells.tolist().index(list(cell)) for cell in (found.first_cell, found.second_cell))
+    assert found.correlation == pytest.approx(float(gram.max())) == pytest.approx(expected, abs=0.02)
     assert gram[first, second] == pytest.approx(found.correlation)
 
 
 def test_chosen_pilots_beat_evenly_spaced_ones():
     frame = uj.choose_pilots(49, 8, 2, trials=150)
     even = uj.Frame(49, frame.c1, pilot_indices=range(0, 49, 10))
-    chosen, spaced = (
-        uj.reference_ambiguity(f.pilot_signal(), 8, 2, f.c1).correlation for f in (frame, even)
-    )
+    chosen, spaced = (uj.reference_ambiguity(f.pilot_signal(), 8, 2, f.c1).correlation for f in (frame, even))
     assert chosen < 0.45 < spaced
 
 
@@ -179,9 +151,7 @@ def test_a_guard_keeps_data_off_the_pilot():
 def test_periodic_pulse_is_fourier_interpolation(size):
     sent = noise(size)
     channel = paths([1.0], [2.25], [0.0], size, pulse=uj.Pulse.covering(4, size, "periodic"))
-    assert np.allclose(
-        channel.apply(sent), np.roll(signal.resample(sent.numpy(), 4 * size), 9)[::4]
-    )
+    assert np.allclose(channel.apply(sent), np.roll(signal.resample(sent.numpy(), 4 * size), 9)[::4])
 
 
 def test_raised_cosine_and_its_slope_follow_the_formula():
@@ -216,32 +186,22 @@ def test_a_table_falling_20_db_a_decade_is_a_wiener_oscillator():
     oscillator = uj.TabulatedOscillator([1e2, 1e6], levels, 1e6)
     drift = oscillator.sample(4000, 64, seeded(0))[:, 20].var()
     assert drift == pytest.approx(20 * units.variance_from_linewidth(linewidth), rel=0.1)
-    assert oscillator.wiener_variance(64) == pytest.approx(
-        units.variance_from_linewidth(linewidth), rel=0.3
-    )
+    assert oscillator.wiener_variance(64) == pytest.approx(units.variance_from_linewidth(linewidth), rel=0.3)
 
 
 def test_transmitter_phase_noise_and_offset_act_where_they_should():
-    link = uj.Link(
-        channel=uj.JakesChannel(1, 12, 0), phase_noise_at="transmitter", frequency_offset=0.5
-    )
+    link = uj.Link(channel=uj.JakesChannel(1, 12, 0), phase_noise_at="transmitter", frequency_offset=0.5)
     channel = frames(2000, variance=1e-3, link=link).channel
     tap = channel.taps().sum(1)
     steps = (tap[:, 1:] / tap[:, :-1]).angle()
     assert not channel.phase.any()
-    assert (float(steps.mean()), float(steps.var())) == pytest.approx(
-        (math.pi / 64, 1e-3), rel=0.03
-    )
+    assert (float(steps.mean()), float(steps.var())) == pytest.approx((math.pi / 64, 1e-3), rel=0.03)
 
 
 @given(st.floats(0.1, 100))
 def test_units_convert_there_and_back(value):
     units = uj.Units(960e3, 64, 30e9)
-    assert units.hz_from_doppler(units.doppler_from_speed(value)) == pytest.approx(
-        100.069 * value, rel=1e-5
-    )
+    assert units.hz_from_doppler(units.doppler_from_speed(value)) == pytest.approx(100.069 * value, rel=1e-5)
     assert units.speed_from_doppler(units.doppler_from_speed(value)) == pytest.approx(value)
     assert units.delay_from_seconds(units.seconds_from_delay(value)) == pytest.approx(value)
-    assert units.linewidth_from_variance(units.variance_from_linewidth(value)) == pytest.approx(
-        value
-    )
+    assert units.linewidth_from_variance(units.variance_from_linewidth(value)) == pytest.approx(value)

@@ -39,9 +39,7 @@ def test_flat_channel_matches_the_closed_form(detector, order, snr_db):
     channel = paths([[1j]] * 200, [0], [0])
     received = 1j * frame.modulate(bits, torch.complex128) + variance**0.5 * noise(200, 64)
     found = detector(frame)(received, channel, variance).bits
-    assert (found != bits).float().mean() == pytest.approx(
-        gray_qam_error_rate(order, 1 / variance), rel=0.07
-    )
+    assert (found != bits).float().mean() == pytest.approx(gray_qam_error_rate(order, 1 / variance), rel=0.07)
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
@@ -58,9 +56,7 @@ def test_no_noise_no_errors(detector, frame):
 def test_mmse_equals_the_dense_formula():
     sent = frames(1, 10, data=True, dtype=torch.complex128)
     matrix = sent.channel.matrix()[0]
-    response = (
-        matrix @ uj.idaft(torch.eye(64).cdouble(), FRAME.c1, FRAME.c2).T[:, FRAME.data_indices]
-    )
+    response = matrix @ uj.idaft(torch.eye(64).cdouble(), FRAME.c1, FRAME.c2).T[:, FRAME.data_indices]
     weights = torch.linalg.solve(response.mH @ response + 0.1 * torch.eye(59).double(), response.mH)
     gain = (weights @ response).diagonal().real
     expected = weights @ (sent.received[0] - matrix @ FRAME.pilot_signal(torch.complex128)) / gain
@@ -82,9 +78,7 @@ def test_an_uncertain_channel_softens_the_llrs():
 def check_joint_receiver(count, snr_db, variance, told):
     sent = frames(count, snr_db, variance, snr_db, data=True)
     result = uj.JointReceiver(FRAME, 12, 3, told)(sent.received)
-    perfect = error_rate(
-        uj.MMSEDetector(FRAME)(sent.received, sent.channel, sent.noise_variance), sent
-    )
+    perfect = error_rate(uj.MMSEDetector(FRAME)(sent.received, sent.channel, sent.noise_variance), sent)
     assert error_rate(result, sent) < (1e-4 if snr_db == 30 else 1.5 * perfect)
     assert snr_db < 15 or above_bound(result.channel, sent, variance) < 2
     assert snr_db > 15 or 0.5 < calibration(result, sent) < 2
@@ -111,9 +105,7 @@ def test_expectation_propagation_beats_mmse():
 
 def test_feedback_improves_the_papers_chain():
     sent, estimator = frames(60, 25, data=True), uj.UnfoldedJPNCE.pretrained(1e-3)
-    once, again = (
-        uj.SequentialReceiver(FRAME, estimator, feedback_rounds=n)(sent.received) for n in (0, 2)
-    )
+    once, again = (uj.SequentialReceiver(FRAME, estimator, feedback_rounds=n)(sent.received) for n in (0, 2))
     assert error_rate(again, sent) < 0.8 * error_rate(once, sent) < 0.1
 
 
@@ -150,14 +142,10 @@ def test_joint_receiver_refuses_what_cannot_work():
 
 
 def test_receivers_stay_on_their_device():
-    receiver = uj.JointReceiver(
-        FRAME, rounds=4, max_passes=2, tolerance=0, max_iterations=1, max_paths=3
-    )
+    receiver = uj.JointReceiver(FRAME, rounds=4, max_passes=2, tolerance=0, max_iterations=1, max_paths=3)
     with FakeTensorMode(allow_non_fake_inputs=True):
         received = torch.empty(2, 64, dtype=torch.complex64, device="meta")
-        assert (
-            uj.EPDetector(FRAME, 1)(received, receiver(received).channel).llr.device.type == "meta"
-        )
+        assert uj.EPDetector(FRAME, 1)(received, receiver(received).channel).llr.device.type == "meta"
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

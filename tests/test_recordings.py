@@ -26,9 +26,7 @@ def samples_of(name, sample_type=None):
 
 
 def positions_in(samples, max_doppler=3, period=76):
-    return find_frames(
-        lambda start, stop: samples[start:stop], len(samples), PILOTS, period, 12, max_doppler
-    )
+    return find_frames(lambda start, stop: samples[start:stop], len(samples), PILOTS, period, 12, max_doppler)
 
 
 def edit_metadata(name, change):
@@ -38,8 +36,7 @@ def edit_metadata(name, change):
 
 
 @given(
-    st.sampled_from(["cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16"]),
-    st.sampled_from(["_le", "_be"]),
+    st.sampled_from(["cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16"]), st.sampled_from(["_le", "_be"])
 )
 def test_sample_types_round_trip(name, order):
     kind, values = SampleType.parse(name + order), np.arange(-128, 128) / 128 * (1 + 0j) + 0.25j
@@ -97,12 +94,8 @@ def test_a_recording_decodes_as_well_as_aligned_frames(cli, count):
     cli("decode", "a.sigmf-meta", "--phase-noise-variance", 1e-3)
     found, truth = np.load("a.decode.npz"), np.load("a.truth.npz")
     times = truth["frame_start"][:, None] + np.arange(64)
-    aligned = torch.from_numpy(
-        samples_of("a.sigmf-meta")[times] * np.exp(-2j * np.pi * 0.3 * times / 64)
-    )
-    errors = (
-        uj.JointReceiver(uj.Frame(), 12, 3, 1e-3)(aligned).bits.numpy() != truth["bits"]
-    ).sum()
+    aligned = torch.from_numpy(samples_of("a.sigmf-meta")[times] * np.exp(-2j * np.pi * 0.3 * times / 64))
+    errors = (uj.JointReceiver(uj.Frame(), 12, 3, 1e-3)(aligned).bits.numpy() != truth["bits"]).sum()
     assert np.array_equal(found["frame_start"], truth["frame_start"])
     assert found["frequency_offset_hz"] == pytest.approx(0.3 * 15e3, abs=0.06 * 15e3)
     assert (found["bits"] != truth["bits"]).sum() <= 2 * errors < 1e-3 * truth["bits"].size
@@ -110,16 +103,12 @@ def test_a_recording_decodes_as_well_as_aligned_frames(cli, count):
 
 def test_bursts_with_gaps_and_a_lone_frame_are_found():
     bursts = [
-        Stream(uj.Link(), count, start=gap, seed=count)
-        for count, gap in ((40, 301), (1, 222), (25, 150))
+        Stream(uj.Link(), count, start=gap, seed=count) for count, gap in ((40, 301), (1, 222), (25, 150))
     ]
     parts = [torch.cat(list(burst.received())) for burst in bursts]
     origins = np.cumsum([0, *map(len, parts)])
     expected = np.concatenate(
-        [
-            o + b.start + 12 + 76 * np.arange(b.num_frames)
-            for o, b in zip(origins, bursts, strict=False)
-        ]
+        [o + b.start + 12 + 76 * np.arange(b.num_frames) for o, b in zip(origins, bursts, strict=False)]
     )
     starts = positions_in(torch.cat(parts)).starts
     assert len(starts) == 66
@@ -129,9 +118,7 @@ def test_bursts_with_gaps_and_a_lone_frame_are_found():
 def test_the_window_holds_a_weak_late_path_of_a_static_channel():
     sent = torch.cat([torch.zeros(90), *Stream(uj.Link(), 8).sent(), torch.zeros(90)])
     turning = (2j * torch.pi * -0.6 * torch.arange(len(sent)) / 64).exp()
-    found = positions_in(
-        (sent + 0.15 * sent.roll(11)) * turning + 0.1 * noise(len(sent)), max_doppler=0
-    )
+    found = positions_in((sent + 0.15 * sent.roll(11)) * turning + 0.1 * noise(len(sent)), max_doppler=0)
     assert set(found.starts - 102 - 76 * np.arange(8)) <= {-1, 0}
     assert found.frequency_offset == pytest.approx(-0.6, abs=0.05)
 

@@ -29,8 +29,7 @@ def test_fast_is_near_the_oracle_on_a_spread_channel():
 @pytest.mark.slow
 @pytest.mark.parametrize("profile", [f"TDL-{letter}" for letter in "ABCDE"])
 @pytest.mark.parametrize(
-    ("delay_spread", "speed", "snr_db"),
-    [(1e-7, 50, 10), (1e-7, 450, 30), (3e-7, 50, 30), (3e-7, 450, 10)],
+    ("delay_spread", "speed", "snr_db"), [(1e-7, 50, 10), (1e-7, 450, 30), (3e-7, 50, 30), (3e-7, 450, 10)]
 )
 def test_fast_on_every_profile(profile, delay_spread, speed, snr_db):
     assert gap_to_oracle(profile, delay_spread, speed, snr_db, 150, 5000) < 4
@@ -42,8 +41,7 @@ def test_our_pulse_is_sionnas():
         1.0, gains.view(1, 1, 1, 1, 1, 2, 64), delays.view(1, 1, 1, 2), -6, 6
     )
     assert_close(
-        uj.Pulse.covering(3, 64, "sinc", (-6, 6)).weights(delays, 64).T.cdouble() @ gains,
-        theirs.squeeze().T,
+        uj.Pulse.covering(3, 64, "sinc", (-6, 6)).weights(delays, 64).T.cdouble() @ gains, theirs.squeeze().T
     )
 
 

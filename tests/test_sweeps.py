@@ -73,9 +73,7 @@ def test_outputs_and_shared_charts(cli):
         )
         == 10
     )
-    assert (
-        len(EventAccumulator(str(folder / "tensorboard/pictures")).Reload().Tags()["images"]) == 2
-    )
+    assert len(EventAccumulator(str(folder / "tensorboard/pictures")).Reload().Tags()["images"]) == 2
     drawn = (folder / "nmse.png").read_bytes()
     (folder / "nmse.png").unlink()
     cli("plot", folder)
@@ -86,9 +84,7 @@ def test_outputs_and_shared_charts(cli):
 def test_a_killed_sweep_resumes_to_the_plain_result(cli, monkeypatch):
     flags = (*SMALL, "--frames=30")
     cli("evaluate", *flags, "--output=plain")
-    process = subprocess.Popen(
-        [sys.executable, ROOT / "evaluate.py", *flags], stderr=subprocess.DEVNULL
-    )
+    process = subprocess.Popen([sys.executable, ROOT / "evaluate.py", *flags], stderr=subprocess.DEVNULL)
     while len(list(Path().glob("runs/*/chunks/0*.json"))) < 3 and process.poll() is None:
         time.sleep(0.01)
     process.kill()
@@ -112,9 +108,7 @@ def test_two_processes_give_the_plain_result(cli):
         "--local-addr=127.0.0.1",
         "--nproc-per-node=2",
     ]
-    subprocess.run(
-        [*launch, ROOT / "evaluate.py", *BER], check=True, capture_output=True, timeout=280
-    )
+    subprocess.run([*launch, ROOT / "evaluate.py", *BER], check=True, capture_output=True, timeout=280)
     assert rows_in() == rows_in("plain")
     counted = [row for row in rows_in() if row.metric == "ber"]
     assert all(row.bit_errors >= 25 for row in counted)
@@ -124,13 +118,7 @@ def test_two_processes_give_the_plain_result(cli):
 def test_a_changed_config_or_checkpoint_gets_its_own_folder(cli):
     weights = Path("w.safetensors")
     weights.write_bytes((ROOT / "unfolded_jpnce/pretrained/unfolded.safetensors").read_bytes())
-    changes = (
-        [],
-        ["--seed=1"],
-        ["--channel.num_paths=2"],
-        ["--frame.c2=0"],
-        ["--checkpoint", weights],
-    )
+    changes = ([], ["--seed=1"], ["--channel.num_paths=2"], ["--frame.c2=0"], ["--checkpoint", weights])
     folders = [folder_of(*change) for change in changes]
     weights.write_bytes(weights.read_bytes()[:-4] + bytes(4))
     assert len({*folders, folder_of(*changes[-1])}) == 6
@@ -178,10 +166,7 @@ def test_bad_configs_are_named_before_any_work(cli, text, message):
 
 @pytest.mark.parametrize(
     "config",
-    sorted(
-        set(ROOT.glob("configs/**/*.yaml"))
-        - {ROOT / "configs/train.yaml", ROOT / "configs/tdl.yaml"}
-    ),
+    sorted(set(ROOT.glob("configs/**/*.yaml")) - {ROOT / "configs/train.yaml", ROOT / "configs/tdl.yaml"}),
     ids=lambda path: path.stem,
 )
 def test_shipped_configs_build(config):
@@ -232,17 +217,7 @@ def test_reproduce_draws_a_figure(cli):
 
 def test_benchmark_reports_ratios_to_numpy(cli):
     lines = cli(
-        "benchmark",
-        "--estimators",
-        "fast",
-        "--batch",
-        2,
-        "--repeats",
-        1,
-        "--sizes",
-        128,
-        "--batches",
-        2,
+        "benchmark", "--estimators", "fast", "--batch", 2, "--repeats", 1, "--sizes", 128, "--batches", 2
     ).splitlines()
     numpy, fast = ([float(cell) for cell in line.split()[1:]] for line in lines[4:6])
     assert fast[1] == pytest.approx(fast[0] / numpy[0], rel=0.1, abs=0.1)

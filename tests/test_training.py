@@ -60,9 +60,7 @@ def test_non_finite_steps_are_skipped_and_counted():
 
 
 def test_a_run_in_64_bits_can_be_used_and_compared(cli):
-    printed = cli(
-        "train", *TINY, "--trainer.max_epochs=1", "--trainer.precision=64", "--report_frames=1"
-    )
+    printed = cli("train", *TINY, "--trainer.max_epochs=1", "--trainer.precision=64", "--report_frames=1")
     folder = run_folder()
     assert f"--checkpoint {folder / 'unfolded.safetensors'}" in printed
     assert uj.UnfoldedJPNCE.load(folder / "best.ckpt").initial.offset.dtype == torch.float64
@@ -74,21 +72,14 @@ def test_a_run_in_64_bits_can_be_used_and_compared(cli):
     assert list(folder.glob("comparison-*/tensorboard/classical"))
     assert "Resuming" in cli("train", "--config", folder / "config.yaml")
     assert "has num_layers=2" in cli.error(
-        "train",
-        *TINY,
-        "--model.num_layers=3",
-        "--trainer.logger=false",
-        "--ckpt_path",
-        folder / "last.ckpt",
+        "train", *TINY, "--model.num_layers=3", "--trainer.logger=false", "--ckpt_path", folder / "last.ckpt"
     )
 
 
 def test_a_killed_run_resumes_to_the_same_weights(cli):
     flags = (*TINY, "--trainer.max_epochs=4", "--trainer.logger=false")
     cli("train", *flags, "--trainer.default_root_dir=plain")
-    process = subprocess.Popen(
-        [sys.executable, ROOT / "train.py", *flags], stderr=subprocess.DEVNULL
-    )
+    process = subprocess.Popen([sys.executable, ROOT / "train.py", *flags], stderr=subprocess.DEVNULL)
     while not list(Path().glob("runs/train/*/last.ckpt")) and process.poll() is None:
         time.sleep(0.01)
     process.kill()

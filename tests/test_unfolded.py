@@ -16,9 +16,7 @@ from unfolded_jpnce.layers.control import Control
 def test_untrained_it_is_the_classical_estimator(rank):
     sent = frames(4, dtype=torch.complex128)
     unfolded = uj.UnfoldedJPNCE(num_layers=7, phase_rank=rank)(sent.received, sent.reference)
-    classical = uj.JPNCESBL(max_iterations=7, tolerance=0, phase_rank=rank)(
-        sent.received, sent.reference
-    )
+    classical = uj.JPNCESBL(max_iterations=7, tolerance=0, phase_rank=rank)(sent.received, sent.reference)
     assert_close(unfolded.matrix(), classical.matrix())
 
 
@@ -33,9 +31,7 @@ def test_every_knob_gets_a_gradient_and_stays_in_range():
     assert estimator(sent.received, sent.reference).matrix().isfinite().all()
 
 
-@pytest.mark.parametrize(
-    ("variance", "snr_db", "limit"), [(1e-4, 0, 2), (1e-3, 20, 2), (1e-2, 30, 3)]
-)
+@pytest.mark.parametrize(("variance", "snr_db", "limit"), [(1e-4, 0, 2), (1e-3, 20, 2), (1e-2, 30, 3)])
 def test_shipped_weights_are_near_the_bound(variance, snr_db, limit):
     sent = frames(200, snr_db, variance)
     estimator = uj.UnfoldedJPNCE.pretrained(phase_noise_variance=variance)

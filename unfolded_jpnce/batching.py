@@ -109,9 +109,7 @@ def iterate(
             if finished == len(done):
                 break
             leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
-            parts.append(
-                (summarise(select(state, leaving)), steps[leaving], done[leaving], frames[leaving])
-            )
+            parts.append((summarise(select(state, leaving)), steps[leaving], done[leaving], frames[leaving]))
             state = select(state, staying)
             steps, done, frames = steps[staying], done[staying], frames[staying]
         stepped, now_done = step(state, index)
@@ -121,9 +119,7 @@ def iterate(
             state, steps, done = stepped, steps + 1, now_done
     if not parts:
         return summarise(state), steps, done
-    summaries, counts, flags, places = zip(
-        *parts, (summarise(state), steps, done, frames), strict=True
-    )
+    summaries, counts, flags, places = zip(*parts, (summarise(state), steps, done, frames), strict=True)
     order = torch.cat(places).argsort()
     return select(concatenate(summaries), order), torch.cat(counts)[order], torch.cat(flags)[order]
 

@@ -18,9 +18,7 @@ def check_integer(name: str, value: object, minimum: int, maximum: float = math.
     return int(value)
 
 
-def check_number(
-    name: str, value: object, minimum: float = -math.inf, maximum: float = math.inf
-) -> float:
+def check_number(name: str, value: object, minimum: float = -math.inf, maximum: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     if not math.isfinite(value):

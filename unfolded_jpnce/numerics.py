@@ -98,9 +98,7 @@ def _inverse_factor_blocks(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tens
     half = matrix.shape[-1] // 2
     top, top_failed = inverse_factor(matrix[:, :half, :half])
     coupling = top.mH @ matrix[:, :half, half:]
-    bottom, failed = inverse_factor(
-        matrix[:, half:, half:].baddbmm(coupling.mH, coupling, alpha=-1)
-    )
+    bottom, failed = inverse_factor(matrix[:, half:, half:].baddbmm(coupling.mH, coupling, alpha=-1))
     return top, (top @ coupling @ bottom).neg_(), bottom, top_failed | failed
 
 

@@ -29,11 +29,10 @@ def run(arguments: Sequence[str]) -> None:
     for batch in options.batches:
         check_integer("--batches", batch, 1)
     device = str(usable_device(options.device))
-    base = Workload(
-        NUMPY, options.batch, 64, device, PRECISIONS[options.precision], options.threads
-    )
+    base = Workload(NUMPY, options.batch, 64, device, PRECISIONS[options.precision], options.threads)
     print(
-        f"{device} ({platform.machine()}), threads: {options.threads}, {base.dtype}, torch {torch.__version__}; "
+        f"{device} ({platform.machine()}), threads: {options.threads}, {base.dtype}, torch "
+        f"{torch.__version__}; "
         f"σ² = {benchmark.PHASE_NOISE_VARIANCE:g}, SNR {benchmark.SNR_DB:g} dB; median of {options.repeats}"
     )
 
@@ -49,27 +48,21 @@ def run(arguments: Sequence[str]) -> None:
 
     if "throughput" in options.sections:
         batched = [replace(base, subject=name) for name in (NUMPY, *options.estimators)]
-        times, latencies = (
-            timed(batched),
-            timed([replace(workload, frames=1) for workload in batched]),
-        )
+        times, latencies = (timed(batched), timed([replace(workload, frames=1) for workload in batched]))
         print(f"\nN = 64, batch {options.batch}; numpy and classical run all 100 iterations")
         print(f"{'':18}{'frames/s':>10}{'× numpy':>10}{'latency [ms]':>14}{'peak [MiB]':>12}")
         for workload, latency in zip(batched, latencies.values(), strict=True):
             seconds, memory = times[workload], peak_memory(workload)[0] / 2**20
             print(
-                f"{workload.subject:18}{1 / seconds:10.1f}{times[base] / seconds:10.1f}{1e3 * latency:14.1f}{memory:12.0f}",
+                f"{workload.subject:18}{1 / seconds:10.1f}{times[base] / seconds:10.1f}"
+                f"{1e3 * latency:14.1f}{memory:12.0f}",
                 flush=True,
             )
     ours = [name for name in options.estimators if name in _OURS]
     if "batch" in options.sections:
-        times = timed(
-            [replace(base, subject=name, frames=size) for name in ours for size in options.batches]
-        )
+        times = timed([replace(base, subject=name, frames=size) for name in ours for size in options.batches])
         _print_growth(
-            "batch",
-            options.batches,
-            {(w.subject, w.frames): seconds for w, seconds in times.items()},
+            "batch", options.batches, {(w.subject, w.frames): seconds for w, seconds in times.items()}
         )
     if "size" in options.sections:
         times = timed(
@@ -86,14 +79,13 @@ def run(arguments: Sequence[str]) -> None:
             ]
         )
         _print_growth(
-            "N",
-            options.sizes,
-            {(w.subject, w.num_subcarriers): seconds for w, seconds in times.items()},
+            "N", options.sizes, {(w.subject, w.num_subcarriers): seconds for w, seconds in times.items()}
         )
     if "large" in options.sections:
         _, total = peak_memory(replace(base, subject="fast", frames=options.large_frames))
         print(
-            f"\nfast, {options.large_frames:,} frames in one call: {total / 2**20:,.0f} MiB at the peak, in all"
+            f"\nfast, {options.large_frames:,} frames in one call: {total / 2**20:,.0f} MiB at the "
+            "peak, in all"
         )
 
 

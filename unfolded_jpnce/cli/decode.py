@@ -9,13 +9,7 @@ from torch import Tensor
 
 from unfolded_jpnce.cli.options import with_configs_read
 from unfolded_jpnce.cli.report import ChannelReport
-from unfolded_jpnce.cli.source import (
-    FrameSource,
-    destinations,
-    file_parser,
-    is_recording,
-    sample_like,
-)
+from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
 from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.io.capture import FrameArray, open_capture
 from unfolded_jpnce.io.output import writing_results
@@ -43,9 +37,7 @@ def run(arguments: Sequence[str]) -> None:
         source = FrameSource.aligned(
             options, capture, FrameArray.arrange(capture.received, [length], options.layout, layout)
         )
-    receiver = JointReceiver(
-        frame, **source.ranges, phase_noise_variance=options.phase_noise_variance
-    )
+    receiver = JointReceiver(frame, **source.ranges, phase_noise_variance=options.phase_noise_variance)
 
     report, plotted = ChannelReport(source, options.show), torch.empty(0, dtype=like.dtype)
     num_bits, expected_errors = 0, 0.0
@@ -72,13 +64,9 @@ def run(arguments: Sequence[str]) -> None:
 def _constellation(symbols: Tensor, order: int) -> Figure:
     figure = Figure((5, 5), layout="constrained")
     axes = figure.subplots()
-    axes.plot(
-        symbols.real, symbols.imag, ".", markersize=2, alpha=0.4, color="#0072B2", rasterized=True
-    )
+    axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.4, color="#0072B2", rasterized=True)
     levels, _ = axis_alphabet(order, symbols)
     axes.plot(*torch.cartesian_prod(levels, levels).T, "+", color="#D55E00")
     limits = (-1.8, 1.8)
-    axes.set(
-        xlim=limits, ylim=limits, aspect="equal", xlabel="I", ylabel="Q", title="Equalised symbols"
-    )
+    axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel="I", ylabel="Q", title="Equalised symbols")
     return figure

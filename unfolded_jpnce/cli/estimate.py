@@ -12,13 +12,7 @@ from unfolded_jpnce.batching import select
 from unfolded_jpnce.checks import check_choice
 from unfolded_jpnce.cli.options import with_configs_read
 from unfolded_jpnce.cli.report import ChannelReport, distinct_paths
-from unfolded_jpnce.cli.source import (
-    FrameSource,
-    destinations,
-    file_parser,
-    is_recording,
-    sample_like,
-)
+from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.evaluation.figures import draw_paths, label_phase, save_figure
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
@@ -39,16 +33,13 @@ _PILOTS = "pilots"
 
 def run(arguments: Sequence[str]) -> None:
     parser = file_parser("estimate", "Estimate the channel and the phase noise in a file.", None)
-    parser.add_argument(
-        "--estimator", type=str | None, help=f"{', '.join(ESTIMATORS)}; by default fast."
-    )
-    parser.add_argument(
-        "--checkpoint", type=str | None, help="Your weights for the unfolded estimator."
-    )
+    parser.add_argument("--estimator", type=str | None, help=f"{', '.join(ESTIMATORS)}; by default fast.")
+    parser.add_argument("--checkpoint", type=str | None, help="Your weights for the unfolded estimator.")
     parser.add_argument(
         "--reference",
         type=str | None,
-        help=f"A file that holds the sent signal, or '{_PILOTS}' for those of --frame; by default the file's own.",
+        help=f"A file that holds the sent signal, or '{_PILOTS}' for those of --frame; by default "
+        "the file's own.",
     )
     parser.add_argument(
         "--c1", type=float | None, help="The reference's chirp rate, if its prefix is not cyclic."
@@ -57,21 +48,15 @@ def run(arguments: Sequence[str]) -> None:
     name = options.estimator or ("unfolded" if options.checkpoint else "fast")
     check_choice("--estimator", name, ("unfolded",) if options.checkpoint else ESTIMATORS)
     if name != "fast" and options.phase_noise_variance is None:
-        raise ValueError(
-            f"the {name} estimator needs --phase-noise-variance; only fast can estimate it"
-        )
+        raise ValueError(f"the {name} estimator needs --phase-noise-variance; only fast can estimate it")
 
     capture = open_capture(Path(options.file), options.sample_type)
     others = [Path(path) for path in (options.reference, options.checkpoint) if path]
     output, plot = destinations(options, "estimate", [*capture.files, *others])
-    source, reference_of, c1 = _frames_and_reference(
-        options, capture, parser.instantiate(options).frame
-    )
+    source, reference_of, c1 = _frames_and_reference(options, capture, parser.instantiate(options).frame)
     method = Method(name, name).with_checkpoint(options.checkpoint)
     settings = {"num_subcarriers": source.length, **source.ranges, "c1": c1}
-    estimator = method.build(
-        settings, options.phase_noise_variance, sample_like(options, capture).device
-    )
+    estimator = method.build(settings, options.phase_noise_variance, sample_like(options, capture).device)
 
     report, pictured = ChannelReport(source, options.show), None
     with writing_results(output, source.batch_shape) as writer, torch.no_grad():
@@ -97,9 +82,7 @@ def _frames_and_reference(
         stored = open_reference(Path(options.reference))
     elif options.reference == _PILOTS or stored is None:
         # Named arrays of frames come with their reference; a long vector is a recording of --frame.
-        long_vector = (
-            vector_length(received) or 0
-        ) >= 2 * frame.num_subcarriers + frame.prefix_length
+        long_vector = (vector_length(received) or 0) >= 2 * frame.num_subcarriers + frame.prefix_length
         if options.reference is None and capture.variables and not long_vector:
             raise ValueError(
                 f"{options.file} has no variable 'reference'; it holds: {', '.join(capture.variables)}. "
@@ -121,18 +104,15 @@ def _frames_and_reference(
                 lambda _: reference,
                 c1,
             )
-        frames = FrameArray.arrange(
-            received, [length], options.layout, f"a reference of {length} samples"
-        )
+        frames = FrameArray.arrange(received, [length], options.layout, f"a reference of {length} samples")
         return FrameSource.aligned(options, capture, frames), lambda _: reference, c1
 
     if stored.shape != received.shape:
         raise ValueError(
-            f"reference has shape {stored.shape}; it must be one frame, or have the shape of received, {received.shape}"
+            f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
+            f"received, {received.shape}"
         )
-    possible = [
-        size for size in received.shape if size > max(options.max_delay, 2 * options.max_doppler)
-    ]
+    possible = [size for size in received.shape if size > max(options.max_delay, 2 * options.max_doppler)]
     frames = FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
     references = FrameArray(stored, frames.layout)
     source = FrameSource.aligned(options, capture, frames)

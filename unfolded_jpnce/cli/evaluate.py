@@ -47,9 +47,7 @@ def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
     config = {key: value for key, value in config.items() if key not in _RUN_OPTIONS}
     digests = workers.gather(fingerprint(config, trials.methods))
     if len(set(digests)) > 1:
-        raise ValueError(
-            "the workers differ in their config, code or weights; give every host the same"
-        )
+        raise ValueError("the workers differ in their config, code or weights; give every host the same")
     folder = Path(options.output) / f"{file_name(experiment.name)}-{digests[0]}"
     return Sweep(trials, config, folder, workers), options.tensorboard
 
@@ -61,16 +59,13 @@ def finish(sweep: Sweep, tensorboard: bool) -> None:
         return
     folder = sweep.folder
     write_text(
-        folder / "config.yaml",
-        config_text(yaml.safe_dump(sweep.config, sort_keys=False, allow_unicode=True)),
+        folder / "config.yaml", config_text(yaml.safe_dump(sweep.config, sort_keys=False, allow_unicode=True))
     )
     if sweep.records:
         print(f"Resuming: {len(sweep.records)} chunks are already in {folder}.")
     total = len(sweep.points) * sweep.experiment.num_chunks
     done = total - sum(1 for _ in sweep.pending())
-    with tqdm(
-        total=total, initial=done, desc=sweep.experiment.name, unit="chunk", mininterval=1
-    ) as bar:
+    with tqdm(total=total, initial=done, desc=sweep.experiment.name, unit="chunk", mininterval=1) as bar:
 
         def report(remaining: int) -> None:
             bar.update(total - remaining - bar.n)

@@ -37,9 +37,7 @@ def with_configs_read(arguments: Sequence[str]) -> list[str]:
                 raise ValueError("--config needs the name of a YAML file")
             configs += ["--config", json.dumps(read_config(source), default=str)]
         else:
-            flags.append(
-                re.sub(r"^--([^=]+)", lambda flag: "--" + flag[1].replace("-", "_"), argument)
-            )
+            flags.append(re.sub(r"^--([^=]+)", lambda flag: "--" + flag[1].replace("-", "_"), argument))
     return configs + flags
 
 
@@ -78,9 +76,7 @@ def add_link_arguments(parser: ArgumentParser) -> None:
         type=Oscillator | None,
         help="StandardOscillator, PoleZeroOscillator or TabulatedOscillator, beside any Wiener phase noise.",
     )
-    parser.add_argument(
-        "--phase_noise_at", type=str, default="receiver", help="receiver or transmitter."
-    )
+    parser.add_argument("--phase_noise_at", type=str, default="receiver", help="receiver or transmitter.")
     parser.add_argument(
         "--frequency_offset", type=float, default=0.0, help="Carrier offset [subcarrier spacings]."
     )
@@ -88,6 +84,4 @@ def add_link_arguments(parser: ArgumentParser) -> None:
 
 def link_from(built: Namespace) -> Link:
     """The link of options that :func:`add_link_arguments` declared and the parser instantiated."""
-    return Link(
-        built.frame, built.channel, built.oscillator, built.phase_noise_at, built.frequency_offset
-    )
+    return Link(built.frame, built.channel, built.oscillator, built.phase_noise_at, built.frequency_offset)

@@ -9,12 +9,8 @@ from unfolded_jpnce.evaluation.results import Results
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="unfolded-jpnce plot", description="Redraw saved results."
-    )
-    parser.add_argument(
-        "results", type=Path, nargs="+", help="a results.json, or the folder that holds it"
-    )
+    parser = argparse.ArgumentParser(prog="unfolded-jpnce plot", description="Redraw saved results.")
+    parser.add_argument("results", type=Path, nargs="+", help="a results.json, or the folder that holds it")
     for path in parser.parse_args(arguments).results:
         results = Results.load(path)
         print(results.table())

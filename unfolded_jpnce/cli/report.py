@@ -1,6 +1,6 @@
 """What ``estimate`` and ``decode`` print and store about the channel."""
 
-import math
+import cmath
 from collections import Counter
 from typing import Any
 
@@ -22,9 +22,7 @@ class ChannelReport:
 
     def __init__(self, source: FrameSource, show: int) -> None:
         self.source, self.show = source, show
-        self.units = (
-            None if source.sample_rate is None else Units(source.sample_rate, source.length)
-        )
+        self.units = None if source.sample_rate is None else Units(source.sample_rate, source.length)
         self.statuses: Counter[Status] = Counter()
         self.sums: Counter[str] = Counter()
         self.constants: dict[str, Any] = {}
@@ -37,7 +35,8 @@ class ChannelReport:
                 self.constants["frequency_offset_hz"] = self.units.hz_from_doppler(offset)
                 text = f" ({self.units.hz_from_doppler(offset):+.0f} Hz)"
             print(
-                f"Found {len(source.positions.starts)} frames, the first at sample {source.positions.starts[0]}. "
+                f"Found {len(source.positions.starts)} frames, the first at sample "
+                f"{source.positions.starts[0]}. "
                 f"Frequency offset: {offset:+.2f} subcarrier spacings{text}."
             )
 
@@ -47,7 +46,7 @@ class ChannelReport:
             self._print_frame(rows.start + index, select(estimate, slice(index, index + 1)))
         members, usable = estimate.members(), estimate.status < Status.NO_SIGNAL
         self.statuses.update(map(Status, estimate.status.tolist()))
-        members["power"], members["usable"] = power(received.cdouble()).mean(-1), usable
+        members["power"], members["usable"] = power(received.to(torch.complex128)).mean(-1), usable
         for name in (
             "power",
             "usable",
@@ -76,17 +75,17 @@ class ChannelReport:
             noise = sums["noise_variance"] / sums["usable"]
             below = decibels(sums["power"]) - decibels(sums["noise_variance"])
             print(f"Noise variance: {noise:.3g}, {below:.1f} dB below the received power.")
-            print(
-                f"Phase-noise variance: {sums['phase_noise_variance'] / sums['usable']:.2g} rad² a sample."
-            )
+            print(f"Phase-noise variance: {sums['phase_noise_variance'] / sums['usable']:.2g} rad² a sample.")
         if sums["structured_residual"]:
             print(
-                f"The model does not fit {sums['structured_residual']:.0f} of {total} frames: the residual is not "
+                f"The model does not fit {sums['structured_residual']:.0f} of {total} frames: the "
+                "residual is not "
                 "noise-like. Try wider ranges or --pulse, and check the reference."
             )
         if sums["at_edge"]:
             print(
-                f"{sums['at_edge']:.0f} of {total} frames have a path at the edge of the search range. If paths "
+                f"{sums['at_edge']:.0f} of {total} frames have a path at the edge of the search "
+                "range. If paths "
                 "may lie beyond it, raise --max-delay or --max-doppler."
             )
 
@@ -102,9 +101,11 @@ class ChannelReport:
                 + ("  delay [µs]  Doppler [Hz]" if self.units else "")
             )
         for delay, doppler, gain in distinct_paths(frame)[:_MOST_PRINTED_PATHS]:
-            line = f"  {delay:7.2f}  {doppler:+7.3f}  {decibels(abs(gain) ** 2):9.1f}  {math.atan2(gain.imag, gain.real):+11.2f}"
+            line = f"  {delay:7.2f}  {doppler:+7.3f}  {decibels(abs(gain) ** 2):9.1f}"
+            line += f"  {cmath.phase(gain):+11.2f}"
             if self.units is not None:
-                line += f"  {self.units.seconds_from_delay(delay) * 1e6:10.4g}  {self.units.hz_from_doppler(doppler):+12.0f}"
+                line += f"  {self.units.seconds_from_delay(delay) * 1e6:10.4g}"
+                line += f"  {self.units.hz_from_doppler(doppler):+12.0f}"
             print(line)
         if count > _MOST_PRINTED_PATHS:
             print(f"  and {count - _MOST_PRINTED_PATHS} weaker ones")
@@ -120,12 +121,6 @@ def distinct_paths(frame: ChannelEstimate) -> list[tuple[float, float, complex]]
         distance = torch.hypot(delays - delays[leaders].unsqueeze(-1), apart)
         belongs = (distance == distance.amin(0)) & (distance < 1)
         overlap = doppler_phasors(apart, frame.phase.shape[-1]).mean(-1)
-        gains, delays, dopplers = (
-            (gains * belongs * overlap).sum(-1),
-            delays[leaders],
-            dopplers[leaders],
-        )
-    paths = zip(
-        delays[:count].tolist(), dopplers[:count].tolist(), gains[:count].tolist(), strict=True
-    )
+        gains, delays, dopplers = ((gains * belongs * overlap).sum(-1), delays[leaders], dopplers[leaders])
+    paths = zip(delays[:count].tolist(), dopplers[:count].tolist(), gains[:count].tolist(), strict=True)
     return sorted(paths, key=lambda path: -abs(path[2]))

@@ -7,16 +7,7 @@ from unfolded_jpnce.cli import evaluate
 from unfolded_jpnce.evaluation.workers import launched_workers
 from unfolded_jpnce.io.config_file import bundled_configs, read_config
 
-_QUICK = (
-    "--snr_db",
-    "[0, 10, 20, 30]",
-    "--frames",
-    "32",
-    "--chunk_frames",
-    "32",
-    "--tensorboard",
-    "false",
-)
+_QUICK = ("--snr_db", "[0, 10, 20, 30]", "--frames", "32", "--chunk_frames", "32", "--tensorboard", "false")
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -26,20 +17,14 @@ def run(arguments: Sequence[str]) -> None:
         description="Run the paper's five result figures. Other flags go to evaluate, for each of them.",
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "--quick", action="store_true", help="few frames and SNRs, for a first look"
-    )
+    parser.add_argument("--quick", action="store_true", help="few frames and SNRs, for a first look")
     numbers = range(1, len(configs) + 1)
-    parser.add_argument(
-        "--figures", type=int, nargs="+", choices=numbers, default=numbers, help="only these"
-    )
+    parser.add_argument("--figures", type=int, nargs="+", choices=numbers, default=numbers, help="only these")
     options, overrides = parser.parse_known_args(arguments)
     with launched_workers() as workers:
         sweeps = []
         for config in (configs[number - 1] for number in options.figures):
-            preset = (
-                _QUICK if options.quick and read_config(config).get("metric") != "track" else ()
-            )
+            preset = _QUICK if options.quick and read_config(config).get("metric") != "track" else ()
             flags = ["--config", str(config), "--output", "runs/paper", *preset, *overrides]
             sweeps.append(evaluate.prepare(flags, workers))
         for sweep in sweeps:

@@ -25,9 +25,7 @@ _BLOCK_SAMPLES = 2**15
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def file_parser(
-    command: str, description: str, ranges: tuple[float, float] | None
-) -> ArgumentParser:
+def file_parser(command: str, description: str, ranges: tuple[float, float] | None) -> ArgumentParser:
     """The options of both commands. Without default ``ranges``, delay and Doppler must be given."""
     parser = new_parser(command, description)
     parser.usage = "%(prog)s FILE [options]"
@@ -39,26 +37,12 @@ def file_parser(
 
     max_delay, max_doppler = ranges or (None, None)
     add("max_delay", float, "The largest delay [samples].", max_delay, ranges is None)
-    add(
-        "max_doppler",
-        float,
-        "The largest Doppler [subcarrier spacings].",
-        max_doppler,
-        ranges is None,
-    )
-    add(
-        "phase_noise_variance",
-        float | None,
-        "Wiener innovation variance [rad²]; estimated if not given.",
-    )
+    add("max_doppler", float, "The largest Doppler [subcarrier spacings].", max_doppler, ranges is None)
+    add("phase_noise_variance", float | None, "Wiener innovation variance [rad²]; estimated if not given.")
     add("pulse", str | None, "sinc, periodic or raised_cosine, for continuous delays.")
     add("lags", tuple[int, int] | None, "The pulse's first and last lag, as [-6,6].")
     add("rolloff", float, "Excess bandwidth of the raised cosine.", DEFAULT_ROLLOFF)
-    add(
-        "layout",
-        str | None,
-        "rows or columns: how frames lie in an array, where that is ambiguous.",
-    )
+    add("layout", str | None, "rows or columns: how frames lie in an array, where that is ambiguous.")
     add(
         "sample_type",
         str | None,
@@ -70,11 +54,7 @@ def file_parser(
     add("precision", int | None, "32 or 64 bits; by default that of the file.")
     add("device", str, "cpu, cuda or cuda:INDEX.", "cpu")
     add("show", int, "How many frames to print.", 4)
-    add(
-        "output",
-        str | None,
-        f"A .npz or .mat file; by default NAME.{command}.npz in the working folder.",
-    )
+    add("output", str | None, f"A .npz or .mat file; by default NAME.{command}.npz in the working folder.")
     parser.add_argument(
         "--plot", nargs="?", const="", help="Draw a picture, to this file or beside the output."
     )
@@ -119,9 +99,7 @@ class FrameSource:
     @classmethod
     def aligned(cls, options: Namespace, capture: Capture, frames: FrameArray) -> "FrameSource":
         if math.prod(frames.batch_shape) == 0:
-            raise ValueError(
-                f"{options.file} holds no frames: received has shape {frames.array.shape}"
-            )
+            raise ValueError(f"{options.file} holds no frames: received has shape {frames.array.shape}")
         like = sample_like(options, capture)
         return cls(
             frames.length,
@@ -137,9 +115,7 @@ class FrameSource:
     ) -> "FrameSource":
         """Synchronise to ``reference`` in a continuous recording."""
         length, like, ranges = len(reference), sample_like(options, capture), search_ranges(options)
-        pulse = Pulse.covering(
-            options.max_delay, length, options.pulse, options.lags, options.rolloff
-        )
+        pulse = Pulse.covering(options.max_delay, length, options.pulse, options.lags, options.rolloff)
         span = (
             pulse.num_lags - 1
             if options.lags or not options.pulse
@@ -161,24 +137,12 @@ class FrameSource:
         period = length + prefix + check_integer("--frame-gap", options.frame_gap, 0)
         count = math.prod(capture.received.shape)
         positions = find_frames(
-            read,
-            count,
-            reference,
-            period,
-            span,
-            options.max_doppler,
-            options.max_frequency_offset,
-            c1,
+            read, count, reference, period, span, options.max_doppler, options.max_frequency_offset, c1
         )
         ranges["max_doppler"] = positions.max_doppler
         shape = (len(positions.starts),)
         return cls(
-            length,
-            shape,
-            lambda rows: positions.read(read, length, rows),
-            ranges,
-            sample_rate,
-            positions,
+            length, shape, lambda rows: positions.read(read, length, rows), ranges, sample_rate, positions
         )
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
@@ -194,9 +158,7 @@ class FrameSource:
         if self.positions is None:
             return {}
         starts = self.positions.starts[rows]
-        seconds = (
-            {} if self.sample_rate is None else {"frame_start_seconds": starts / self.sample_rate}
-        )
+        seconds = {} if self.sample_rate is None else {"frame_start_seconds": starts / self.sample_rate}
         return {"frame_start": starts.astype(np.int64), **seconds}
 
 

@@ -19,11 +19,7 @@ from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.estimators.weights import read_weights
 from unfolded_jpnce.evaluation.workers import Workers
 from unfolded_jpnce.io.config_file import config_text
-from unfolded_jpnce.training.callbacks import (
-    AtomicCheckpointIO,
-    ValidationYardsticks,
-    checkpoint_callbacks,
-)
+from unfolded_jpnce.training.callbacks import AtomicCheckpointIO, ValidationYardsticks, checkpoint_callbacks
 from unfolded_jpnce.training.data import SimulatedFrames
 from unfolded_jpnce.training.module import UnfoldingModule
 
@@ -82,9 +78,7 @@ class _CommandLine(LightningCLI):
             callbacks += checkpoint_callbacks(self.folder)  # type: ignore[arg-type]
         self.trainer_defaults["callbacks"] = callbacks
         if settings.logger in (None, True):
-            kwargs["logger"] = TensorBoardLogger(
-                self.folder, "", "unfolded", default_hp_metric=False
-            )
+            kwargs["logger"] = TensorBoardLogger(self.folder, "", "unfolded", default_hp_metric=False)
         if settings.plugins is None:
             kwargs["plugins"] = [AtomicCheckpointIO()]
         return super().instantiate_trainer(**kwargs)
@@ -102,10 +96,7 @@ def run(arguments: Sequence[str]) -> None:
         seed_everything_default=0,
         save_config_callback=None,
         auto_configure_optimizers=False,
-        parser_kwargs={
-            "prog": "unfolded-jpnce train",
-            "description": "Train the unfolded estimator.",
-        },
+        parser_kwargs={"prog": "unfolded-jpnce train", "description": "Train the unfolded estimator."},
     )
     trainer, folder = cli.trainer, cli.folder
     last = folder / "last.ckpt"
@@ -117,9 +108,7 @@ def run(arguments: Sequence[str]) -> None:
     if trainer.is_global_zero:
         write_text(folder / "config.yaml", cli.dumped())
         print(f"Resuming from {resume}." if resume else f"Training into {folder}.")
-        print(
-            "If it is stopped, run the same command again to go on from the last epoch.", flush=True
-        )
+        print("If it is stopped, run the same command again to go on from the last epoch.", flush=True)
     trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
     if trainer.is_global_zero:
         _finish(cli)

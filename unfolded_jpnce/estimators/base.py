@@ -66,9 +66,7 @@ class Estimator(nn.Module, ABC):
         self.memory_limit = check_integer("memory_limit", memory_limit, 1)
         self.check_reference = check_reference
         if max_delay >= num_subcarriers:
-            raise ValueError(
-                f"max_delay must be below num_subcarriers={num_subcarriers}, got {max_delay}"
-            )
+            raise ValueError(f"max_delay must be below num_subcarriers={num_subcarriers}, got {max_delay}")
         if 2 * max_doppler >= num_subcarriers:
             raise ValueError(
                 f"max_doppler must be below half of num_subcarriers={num_subcarriers}, or Dopplers "
@@ -114,9 +112,7 @@ class Estimator(nn.Module, ABC):
             estimate = in_chunks(work, len(frames), self.frames_per_chunk(frames))
         return with_batch_shape(estimate, received.shape[:-1])
 
-    def diagnose(
-        self, estimate: ChannelEstimate, received: Tensor, reference: Tensor
-    ) -> ChannelEstimate:
+    def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Add the flags that say when the model does not fit."""
         return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler)
 
@@ -141,9 +137,7 @@ class Estimator(nn.Module, ABC):
         return received.reshape(-1, length), reference.reshape(-1, length).to(received.dtype)
 
     def frames_per_chunk(self, frames: Tensor) -> int:
-        budget = (
-            min(self.cpu_chunk_bytes, self.memory_limit) if frames.is_cpu else self.memory_limit
-        )
+        budget = min(self.cpu_chunk_bytes, self.memory_limit) if frames.is_cpu else self.memory_limit
         return self.chunk_size or max(1, budget // (self._values_per_frame * frames.element_size()))
 
     def warn_if_ambiguous(self, reference: Tensor) -> None:

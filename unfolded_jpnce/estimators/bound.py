@@ -53,8 +53,7 @@ def cramer_rao_bound(
     noise = per_frame("noise_variance", noise_variance)
     phase_noise = per_frame("phase_noise_variance", phase_noise_variance)
     gains, delays, dopplers = (
-        part.reshape(batch.numel(), -1)
-        for part in (channel.gains, channel.delays, channel.dopplers)
+        part.reshape(batch.numel(), -1) for part in (channel.gains, channel.delays, channel.dopplers)
     )
     pulse = channel.resolved_pulse()
 

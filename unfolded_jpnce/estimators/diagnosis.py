@@ -17,11 +17,7 @@ _BLOCK_SAMPLES = 2**17
 
 
 def diagnosed(
-    estimate: ChannelEstimate,
-    received: Tensor,
-    reference: Tensor,
-    max_delay: float,
-    max_doppler: float,
+    estimate: ChannelEstimate, received: Tensor, reference: Tensor, max_delay: float, max_doppler: float
 ) -> ChannelEstimate:
     """Add the fit flags, given the unit-norm frames ``(B, N)`` that the estimate came from."""
     slots = torch.arange(estimate.gains.shape[-1], device=received.device)
@@ -29,9 +25,7 @@ def diagnosed(
     if max_delay > 0:
         edge = edge | (estimate.delays >= max_delay - 1e-3)
     with torch.no_grad():
-        echo = _holds_an_echo(
-            received - estimate.apply(reference), reference, max_delay, estimate.c1
-        )
+        echo = _holds_an_echo(received - estimate.apply(reference), reference, max_delay, estimate.c1)
     at_edge = (edge & (slots < estimate.num_paths.unsqueeze(-1))).any(-1)
     return replace(estimate, at_edge=at_edge, structured_residual=echo)
 

@@ -99,9 +99,7 @@ class FastJPNCE(Estimator):
         self.reserve(
             f"{delays:,} delays × {cells / delays:,.0f} Dopplers",
             max(needed, spread_size),
-            usual=search_size
-            + _USUAL_PATHS * (16 * num_subcarriers + cells)
-            + num_subcarriers * atoms,
+            usual=search_size + _USUAL_PATHS * (16 * num_subcarriers + cells) + num_subcarriers * atoms,
         )
 
     def model(self, reference: Tensor) -> PathModel:
@@ -146,22 +144,15 @@ class FastJPNCE(Estimator):
             part = rows[start : start + self._spread_chunk]
             local, frames, sparse = select(model, part), received[part], select(paths, part)
             fit = fit_spread(
-                local,
-                frames,
-                self.no_paths(frames).phase_noise_variance,
-                self.search.learn_phase_noise,
+                local, frames, self.no_paths(frames).phase_noise_variance, self.search.learn_phase_noise
             )
             cost = fit_gains(local, frames, sparse).surprise() + uncertainty.narrowing[part]
             # Paths can be numbered in any order, and each order has the same evidence.
             cost = cost - (count[part] + 1).lgamma()
-            other = self._result(
-                fit.paths, fit.uncertainty, count[part], rounds[part], 0 * rounds[part]
-            )
+            other = self._result(fit.paths, fit.uncertainty, count[part], rounds[part], 0 * rounds[part])
             better = choose((fit.cost < cost) & (count[part] > 0), other, select(estimate, part))
             estimate = map_tensors(
-                lambda whole, new, at=part: whole.index_put((at,), new.to(whole.dtype)),
-                estimate,
-                better,
+                lambda whole, new, at=part: whole.index_put((at,), new.to(whole.dtype)), estimate, better
             )
         return estimate.strongest_first()
 
@@ -183,9 +174,7 @@ class FastJPNCE(Estimator):
             noise_variance=paths.noise_variance[:, 0],
             iterations=rounds,
             status=status,
-            phase_noise_variance=torch.zeros_like(paths.phase[:, 0])
-            if variance is None
-            else variance[:, 0],
+            phase_noise_variance=torch.zeros_like(paths.phase[:, 0]) if variance is None else variance[:, 0],
             expected_error=uncertainty.expected_error,
             gain_std=slotted(uncertainty.gain_std),
             doppler_std=slotted(uncertainty.doppler_std),

@@ -37,9 +37,7 @@ class LayeredEstimator(GridEstimator):
         gain = (frames.norm / known.norm).unsqueeze(-1)
         state, layers = self.first_state(frames.values, known.values), self.iterations()
         if phase_noise_variance is not None:
-            state = replace(
-                state, phase_noise_variance=phase_noise_variance.to(state.phase)[:, None]
-            )
+            state = replace(state, phase_noise_variance=phase_noise_variance.to(state.phase)[:, None])
         for depth, layer in enumerate(layers, start=1):
             state = layer(state)
             if depth == len(layers) or not last_only:

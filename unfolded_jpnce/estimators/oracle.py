@@ -18,16 +18,12 @@ class OracleLMMSE:
     The covariance is that of ``num_frames`` channels of the link, drawn apart from all others.
     """
 
-    def __init__(
-        self, link: Link, phase_noise_variance: float = 0.0, num_frames: int = 20_000
-    ) -> None:
+    def __init__(self, link: Link, phase_noise_variance: float = 0.0, num_frames: int = 20_000) -> None:
         length = link.frame.num_subcarriers
         check_integer("num_frames", num_frames, 1)
         self._lags, self._c1 = link.channel.resolved_pulse(length).lags, link.frame.chirp_rates[0]
         copies = lagged_copies(link.frame.pilot_signal(torch.complex128), self._lags, self._c1)
-        check_memory(
-            "OracleLMMSE", 64 * _BLOCK * copies.numel(), DEFAULT_MEMORY_LIMIT, "use shorter frames"
-        )
+        check_memory("OracleLMMSE", 64 * _BLOCK * copies.numel(), DEFAULT_MEMORY_LIMIT, "use shorter frames")
         generator = seeded_generator(Purpose.COVARIANCE)
         self._cross = copies.new_zeros(length, copies.numel())
         self._covariance = copies.new_zeros(length, length)
@@ -44,7 +40,7 @@ class OracleLMMSE:
         noise = noise_variance * torch.eye(len(self._covariance), dtype=torch.float64)
         weights = torch.linalg.solve(self._covariance + noise, self._cross).to(received.device)
         taps = (
-            (received.cdouble() @ weights)
+            (received.to(torch.complex128) @ weights)
             .unflatten(-1, (-1, received.shape[-1]))
             .to(received.dtype)
         )

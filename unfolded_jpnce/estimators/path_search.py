@@ -65,15 +65,12 @@ class PathSearch:
         Returns the result, the rounds taken and whether each frame finished by itself.
         """
         nothing = replace(
-            Paths.none(received, start.gains.shape[-1], 0),
-            phase_noise_variance=start.phase_noise_variance,
+            Paths.none(received, start.gains.shape[-1], 0), phase_noise_variance=start.phase_noise_variance
         )
         cost = torch.full_like(received.real[:, 0], model.length * (1 - math.log(model.length)))
         every = torch.ones_like(cost, dtype=torch.bool)
         if not warm:
-            start = candidates.with_candidate(
-                start, candidates.best_candidate(model, received), every
-            )
+            start = candidates.with_candidate(start, candidates.best_candidate(model, received), every)
         state = _State(received, model, start, every * 0, every * 0, Found(nothing, cost))
 
         def step(state: _State, index: int) -> tuple[_State, Tensor]:
@@ -84,11 +81,7 @@ class PathSearch:
 
     def slots_in_use(self, paths: Paths) -> int:
         """How many slots of packed ``paths`` need work; all of them where the host must not read."""
-        return (
-            max(1, int(paths.present.sum(-1).max()))
-            if self.tolerance > 0
-            else paths.gains.shape[-1]
-        )
+        return max(1, int(paths.present.sum(-1).max())) if self.tolerance > 0 else paths.gains.shape[-1]
 
     def _round(self, state: _State, slots: int) -> tuple[_State, Tensor]:
         model, received, best = state.model, state.received, state.best
@@ -109,24 +102,18 @@ class PathSearch:
         spare, weakest = self._spare_evidence(fit, neighboured.any(1) | neighboured.any(2)).min(
             -1, keepdim=True
         )
-        dropping = (spare[:, 0] < 0) & (
-            ~adding | (misses == 0) & (spare[:, 0] < -self.threshold / 2)
-        )
+        dropping = (spare[:, 0] < 0) & (~adding | (misses == 0) & (spare[:, 0] < -self.threshold / 2))
         settled = unrest < self.tolerance
         merged, distance = candidates.with_closest_merged(fit.paths)
         merging = ~adding & ~dropping & settled & (distance < _MERGE_DISTANCE)
 
         dropped = dropping.unsqueeze(-1) & (torch.arange(slots, device=cost.device) == weakest)
         proposal = choose(merging, merged, replace(fit.paths, present=fit.paths.present & ~dropped))
-        proposal = candidates.with_candidate(
-            proposal.resized(paths.gains.shape[-1]), candidate, adding
-        )
+        proposal = candidates.with_candidate(proposal.resized(paths.gains.shape[-1]), candidate, adding)
         if self.learn_phase_noise and proposal.phase_noise_variance is not None:
             # An estimate that fell to zero while paths were missing would take long to grow back.
             restart = _PHASE_NOISE_RESTART * proposal.noise_variance * adding.unsqueeze(-1)
-            proposal = replace(
-                proposal, phase_noise_variance=proposal.phase_noise_variance.maximum(restart)
-            )
+            proposal = replace(proposal, phase_noise_variance=proposal.phase_noise_variance.maximum(restart))
         idle = ~(adding | dropping | merging) & settled
         done = idle | (misses >= _MISSES_TO_STOP) | (~proposal.present).all(-1)
         # After a drop or a merge that gained nothing, adding would only go round in a circle.
@@ -142,9 +129,5 @@ class PathSearch:
 
     def _spare_evidence(self, fit: Fit, neighboured: Tensor) -> Tensor:
         """What each path explains beyond its price [nats]."""
-        spare = (
-            fit.explained / fit.paths.noise_variance
-            - self.threshold
-            + _NEIGHBOUR_DISCOUNT * neighboured
-        )
+        spare = fit.explained / fit.paths.noise_variance - self.threshold + _NEIGHBOUR_DISCOUNT * neighboured
         return spare.masked_fill(~fit.paths.present, math.inf)

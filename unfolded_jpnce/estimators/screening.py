@@ -28,19 +28,14 @@ class UnitFrames:
         peak = peak.masked_fill(unusable, 1)
         scaled = torch.view_as_real(torch.where(unusable[:, None], 1, frames)) / peak[:, None, None]
         norm = energy(torch.view_as_complex(scaled)).sqrt()
-        return cls(
-            torch.view_as_complex(scaled / norm[:, None, None]), peak * norm, invalid, silent
-        )
+        return cls(torch.view_as_complex(scaled / norm[:, None, None]), peak * norm, invalid, silent)
 
 
-def restore(
-    estimate: ChannelEstimate, received: UnitFrames, reference: UnitFrames
-) -> ChannelEstimate:
+def restore(estimate: ChannelEstimate, received: UnitFrames, reference: UnitFrames) -> ChannelEstimate:
     """Undo the scaling, and blank the frames that have no estimate."""
     estimate = estimate.rescaled(received.norm / reference.norm, received.norm)
     finite = (
-        estimate.gains.isfinite().all(-1)
-        & (estimate.phase.sum(-1) + estimate.dopplers.sum(-1)).isfinite()
+        estimate.gains.isfinite().all(-1) & (estimate.phase.sum(-1) + estimate.dopplers.sum(-1)).isfinite()
     )
     status = estimate.status.masked_fill(~finite, int(Status.NUMERICAL_FAILURE))
     blank = (status == int(Status.NUMERICAL_FAILURE)) | received.invalid | reference.invalid

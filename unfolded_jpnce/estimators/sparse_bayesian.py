@@ -81,9 +81,7 @@ class GridEstimator(Estimator):
         weights = self.pulse.weights(delays, self.num_subcarriers)
         copies = real_matmul(weights, lagged_copies(reference, self.pulse.lags, self.c1))
         edge = self.max_doppler + 1
-        dopplers = torch.linspace(
-            -edge, edge, self.num_dopplers, dtype=weights.dtype, device=weights.device
-        )
+        dopplers = torch.linspace(-edge, edge, self.num_dopplers, dtype=weights.dtype, device=weights.device)
         dictionary = Dictionary.on_grid(copies, delays, dopplers, len(received))
         variance = weights.new_full((1, 1), self.phase_noise_variance)
         return initial_state(received, dictionary, variance, prior_variance, noise_precision)
@@ -146,16 +144,12 @@ class GridEstimator(Estimator):
         floor = torch.finfo(counts.dtype).eps ** 2
         threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
         misfit = energy(residuals)
-        best = (length * (misfit + floor).log() + count_cost(counts, threshold, 3, length)).argmin(
-            -1
-        )
+        best = (length * (misfit + floor).log() + count_cost(counts, threshold, 3, length)).argmin(-1)
         if self.phase_noise_variance > 0:
             # The phase track takes up noise across the signal, but none along it.
             along = (residuals * fits.conj()).real.square() / (power(fits) + floor)
             misfit = torch.where(counts > 0, 2 * along.sum(-1), misfit)
-        noise_variance = (
-            (misfit / (length - 1.5 * counts)).gather(1, best.unsqueeze(-1)).squeeze(-1)
-        )
+        noise_variance = (misfit / (length - 1.5 * counts)).gather(1, best.unsqueeze(-1)).squeeze(-1)
         channel = self.channel_of(state)
         first = leads_its_cell(channel.delays.gather(1, order), channel.dopplers.gather(1, order))
         return (first & (counts[:-1] < best.unsqueeze(-1))).sum(-1), noise_variance

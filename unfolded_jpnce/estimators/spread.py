@@ -45,9 +45,7 @@ def grid_shape(pulse: Pulse, max_delay: float, max_doppler: float) -> tuple[int,
     delay_steps = int(max_delay)
     if pulse.is_continuous and max_delay > 0:
         delay_steps = max(_FEWEST_STEPS, math.ceil(max_delay / _GRID_STEP))
-    doppler_steps = (
-        max(_FEWEST_STEPS, 2 * math.ceil(max_doppler / _GRID_STEP)) if max_doppler else 0
-    )
+    doppler_steps = max(_FEWEST_STEPS, 2 * math.ceil(max_doppler / _GRID_STEP)) if max_doppler else 0
     return delay_steps + 1, doppler_steps + 1
 
 
@@ -56,15 +54,11 @@ def fit_spread(
 ) -> SpreadFit:
     """Fit unit-norm frames, in float64. A σ² ``(B, 1)`` that is to be learned is a first guess."""
     (count, length), floor = received.shape, noise_floor(received)
-    model, received = replace(model, copies=model.copies.cdouble()), received.cdouble()
+    model, received = replace(model, copies=model.copies.to(torch.complex128)), received.to(torch.complex128)
     num_delays, num_dopplers = grid_shape(model.pulse, model.max_delay, model.max_doppler)
-    delays = torch.linspace(
-        0, model.max_delay, num_delays, dtype=torch.float64, device=received.device
-    )
+    delays = torch.linspace(0, model.max_delay, num_delays, dtype=torch.float64, device=received.device)
     dopplers = torch.linspace(-1, 1, num_dopplers, dtype=torch.float64, device=received.device)
-    dictionary = Dictionary.on_grid(
-        model.delayed(delays), delays, dopplers * model.max_doppler, count
-    )
+    dictionary = Dictionary.on_grid(model.delayed(delays), delays, dopplers * model.max_doppler, count)
     profile = (-_FIRST_DECAY * delays / max(model.max_delay, 1)).softmax(0).expand(count, -1)
     spectrum = torch.full_like(dictionary.dopplers[:, 0], 1 / num_dopplers)
     phase = torch.zeros_like(received.real)
@@ -82,15 +76,9 @@ def fit_spread(
         spare = length - posterior.determination.sum(-1, keepdim=True)
         residual = derotated - posterior.signal
         if variance is not None:
-            step, freedom, phase_cost = _marginal_phase_step(
-                posterior, residual / noise, phase, variance
-            )
+            step, freedom, phase_cost = _marginal_phase_step(posterior, residual / noise, phase, variance)
             change = (1j * step * posterior.signal).unsqueeze(1) @ posterior.signal_precision
-            phase, residual, spare = (
-                phase + step,
-                residual - noise * change.squeeze(1),
-                spare - freedom / 2,
-            )
+            phase, residual, spare = (phase + step, residual - noise * change.squeeze(1), spare - freedom / 2)
             if learn_phase_noise:
                 variance = learned_phase_noise(phase, freedom)
         noise = (energy(residual).unsqueeze(-1) / spare.clamp_min(0.5)).clamp_min(floor)
@@ -104,9 +92,7 @@ def fit_spread(
         cost = cost + roughness(phase) / (2 * variance[:, 0]) + phase_cost
         track = WienerSystem(2 * variance / noise * power(posterior.signal))
         waves = (posterior.mean.view(count, num_delays, -1, 1) * dictionary.phasors).sum(2)
-        error = error + (
-            power(real_matmul(pulses.T, waves)).sum(1) * variance * track.variances()
-        ).sum(-1)
+        error = error + (power(real_matmul(pulses.T, waves)).sum(1) * variance * track.variances()).sum(-1)
 
     paths = Paths(
         gains=posterior.mean,
@@ -118,9 +104,7 @@ def fit_spread(
         phase_noise_variance=variance,
     )
     fixed = torch.zeros_like(prior)
-    uncertainty = Uncertainty(
-        error, posterior.variance.sqrt(), fixed, fixed, torch.zeros_like(cost)
-    )
+    uncertainty = Uncertainty(error, posterior.variance.sqrt(), fixed, fixed, torch.zeros_like(cost))
     return SpreadFit(paths, uncertainty, cost.masked_fill(posterior.failed, math.inf))
 
 
@@ -129,9 +113,7 @@ def _reweighted(profile: Tensor, spectrum: Tensor, posterior: Posterior) -> tupl
     shape = (*profile.shape, spectrum.shape[-1])
     shown = (power(posterior.mean) / posterior.prior_variance).view(shape)
     expected = posterior.determination.view(shape)
-    overall = (
-        (shown.sum((1, 2)) / expected.sum((1, 2)).clamp_min(1e-30)).unsqueeze(-1).clamp_min(1e-3)
-    )
+    overall = (shown.sum((1, 2)) / expected.sum((1, 2)).clamp_min(1e-30)).unsqueeze(-1).clamp_min(1e-3)
 
     def factor(axis: int) -> Tensor:
         steps = torch.arange(shape[3 - axis], dtype=shown.dtype, device=shown.device)
@@ -153,12 +135,8 @@ def _marginal_phase_step(
     signal, length = posterior.signal, phase.shape[-1]
     modes, precisions = wiener_modes(length, length, phase)
     basis = modes * precisions.rsqrt().unsqueeze(-1)
-    curvature = (
-        2 * (signal.unsqueeze(-1) * posterior.signal_precision * signal.conj().unsqueeze(1)).real
-    )
-    root, _ = inverse_factor(
-        add_diagonal(variance.unsqueeze(-1) * (basis @ curvature @ basis.T), 1.0)
-    )
+    curvature = 2 * (signal.unsqueeze(-1) * posterior.signal_precision * signal.conj().unsqueeze(1)).real
+    root, _ = inverse_factor(add_diagonal(variance.unsqueeze(-1) * (basis @ curvature @ basis.T), 1.0))
     pull = (
         2 * variance * (signal.conj() * weighted_residual).imag @ basis.T
         - phase @ modes.T * precisions.sqrt()
@@ -168,9 +146,7 @@ def _marginal_phase_step(
     return step, freedom, -root.diagonal(dim1=1, dim2=2).log().sum(-1)
 
 
-def _expected_error(
-    dictionary: Dictionary, pulses: Tensor, prior: Tensor, factor: Tensor
-) -> Tensor:
+def _expected_error(dictionary: Dictionary, pulses: Tensor, prior: Tensor, factor: Tensor) -> Tensor:
     """The prior energy of the taps, less the part that the frame reveals."""
     count, num_delays, num_dopplers, length = dictionary.phasors.shape
     weighted = dictionary.atoms() * prior.unsqueeze(-1)

@@ -16,10 +16,7 @@ from unfolded_jpnce.layers.control import Control, Knob
 from unfolded_jpnce.layers.iteration import Iteration
 from unfolded_jpnce.layers.state import SBLState
 
-_START_KNOBS = (
-    Knob("initial_variance", 8.0, factor=True),
-    Knob("initial_precision", 10.0, factor=True),
-)
+_START_KNOBS = (Knob("initial_variance", 8.0, factor=True), Knob("initial_precision", 10.0, factor=True))
 _MAX_LAYERS, _MAX_HIDDEN_SIZE = 1000, 1024
 
 
@@ -79,11 +76,7 @@ class UnfoldedJPNCE(LayeredEstimator):
             raise type(error)(f"cannot build the estimator of {path}: {error}") from None
         expected = estimator.state_dict()
         for name in sorted({*expected, *weights}):
-            if (
-                name not in expected
-                or name not in weights
-                or expected[name].shape != weights[name].shape
-            ):
+            if name not in expected or name not in weights or expected[name].shape != weights[name].shape:
                 raise ValueError(
                     f"the weights in {path} do not match {estimator.num_layers} layers of hidden "
                     f"size {estimator.hidden_size}: {name} is missing, extra or of another shape"
@@ -97,25 +90,11 @@ class UnfoldedJPNCE(LayeredEstimator):
 
     def settings(self) -> dict[str, Any]:
         """The constructor arguments that rebuild this estimator."""
-        names: tuple[str, ...] = (
-            "num_subcarriers",
-            "max_delay",
-            "max_doppler",
-            "phase_noise_variance",
-            "c1",
-        )
-        names += (
-            "num_layers",
-            "phase_rank",
-            "hidden_size",
-            "doppler_resolution",
-            "delay_resolution",
-        )
+        names: tuple[str, ...] = ("num_subcarriers", "max_delay", "max_doppler", "phase_noise_variance", "c1")
+        names += ("num_layers", "phase_rank", "hidden_size", "doppler_resolution", "delay_resolution")
         settings = {name: getattr(self, name) for name in names}
         if self.pulse.is_continuous:
-            settings.update(
-                pulse=self.pulse.shape, lags=list(self.pulse.lags), rolloff=self.pulse.rolloff
-            )
+            settings.update(pulse=self.pulse.shape, lags=list(self.pulse.lags), rolloff=self.pulse.rolloff)
         return settings
 
     def first_state(self, received: Tensor, reference: Tensor) -> SBLState:

@@ -28,9 +28,7 @@ def write_weights(
 ) -> None:
     tensors = {name: value.detach().cpu().contiguous() for name, value in weights.items()}
     with atomic_path(path) as scratch:
-        scratch.write_bytes(
-            safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header(settings))})
-        )
+        scratch.write_bytes(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header(settings))}))
 
 
 def read_weights(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -39,13 +37,9 @@ def read_weights(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, T
     if not path.is_file():
         raise FileNotFoundError(f"no weights file at {path}")
     try:
-        found, weights = (
-            _read_checkpoint(path) if zipfile.is_zipfile(path) else _read_safetensors(path)
-        )
+        found, weights = _read_checkpoint(path) if zipfile.is_zipfile(path) else _read_safetensors(path)
         version, settings = found["format_version"], dict(found["settings"])
-        finite = all(
-            value.is_floating_point() and value.isfinite().all() for value in weights.values()
-        )
+        finite = all(value.is_floating_point() and value.isfinite().all() for value in weights.values())
     except Exception as error:  # The readers raise many kinds of error on a damaged file.
         raise ValueError(
             f"{path} is damaged, or is not a weights file or checkpoint of UnfoldedJPNCE that holds "
@@ -66,9 +60,7 @@ def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:
             raise zipfile.BadZipFile("checksum")
     checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     weights = checkpoint["state_dict"]
-    return checkpoint[HEADER_KEY], {
-        n.removeprefix(_CHECKPOINT_PREFIX): w for n, w in weights.items()
-    }
+    return checkpoint[HEADER_KEY], {n.removeprefix(_CHECKPOINT_PREFIX): w for n, w in weights.items()}
 
 
 def _read_safetensors(path: Path) -> tuple[Any, dict[str, Tensor]]:

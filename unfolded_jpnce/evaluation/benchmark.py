@@ -12,12 +12,12 @@ import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
+from unfolded_jpnce.batching import in_chunks
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.evaluation.numpy_reference import numpy_jpnce_sbl
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import choose_pilots
 from unfolded_jpnce.link.simulation import Link
-from unfolded_jpnce.batching import in_chunks
 from unfolded_jpnce.receiver.joint import JointReceiver
 from unfolded_jpnce.seeding import Purpose, seeded_generator
 
@@ -53,18 +53,13 @@ class Workload:
         def draw(rows: slice) -> torch.Tensor:
             frames, data = len(range(count)[rows]), self.subject == "joint"
             return link.simulate(
-                frames,
-                SNR_DB,
-                PHASE_NOISE_VARIANCE,
-                generator=generator,
-                data=data,
-                dtype=self.dtype,
+                frames, SNR_DB, PHASE_NOISE_VARIANCE, generator=generator, data=data, dtype=self.dtype
             ).received
 
         received = in_chunks(draw, count, max(1, 2**14 // size))
         reference = link.frame.pilot_signal(self.dtype)
         if self.subject == NUMPY:
-            frames, known = received.cdouble().numpy(), reference.cdouble().numpy()
+            frames, known = received.to(torch.complex128).numpy(), reference.to(torch.complex128).numpy()
             return lambda: [numpy_jpnce_sbl(frame, known) for frame in frames]
         received, reference = received.to(device), reference.to(device)
         if self.subject == "joint":
@@ -90,13 +85,11 @@ def seconds_per_frame(
             call()
             taken.append(time.perf_counter() - start)
             tick()
-    return [
-        statistics.median(taken) / w.timed_frames for taken, w in zip(times, workloads, strict=True)
-    ]
+    return [statistics.median(taken) / w.timed_frames for taken, w in zip(times, workloads, strict=True)]
 
 
 def peak_memory(workload: Workload) -> tuple[int, int]:
-    """The bytes that the call adds at its peak, and the total then; in a fresh process, whose heap has no slack."""
+    """The bytes that the call adds at its peak, and the total then, in a process with a fresh heap."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_watch_memory, workload).result()
 

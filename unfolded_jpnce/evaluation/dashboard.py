@@ -32,10 +32,7 @@ def write_dashboard(results: Results, trials: Trials, folder: Path) -> None:
         name = file_name(curve.name)
         names.append(f"{name} {len(names)}" if name in [*names, "pictures"] else name)
         with SummaryWriter(str(folder / names[-1])) as writer:
-            for tag, value, step in (
-                *_against_snr(results, curve.name),
-                *_against_layer(trials, curve.name),
-            ):
+            for tag, value, step in (*_against_snr(results, curve.name), *_against_layer(trials, curve.name)):
                 writer.add_scalar(tag, value, step)
     pictures = [("sweep", sweep_figure(results, results.shown_metrics), 0)]
     for example in results.examples:
@@ -45,9 +42,7 @@ def write_dashboard(results: Results, trials: Trials, folder: Path) -> None:
         for tag, figure, step in pictures:
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
-            writer.add_image(
-                tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
-            )
+            writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
 
 def _against_snr(results: Results, name: str) -> Iterator[_Scalar]:
@@ -67,9 +62,7 @@ def _against_layer(trials: Trials, name: str) -> Iterator[_Scalar]:
     point = points[len(points) // 2]
     method = next(method for method in trials.methods if method.name == name)
     built = trials.built[name, point.phase_noise_variance]
-    depth = max(
-        (e.num_layers for e in trials.built.values() if isinstance(e, UnfoldedJPNCE)), default=10
-    )
+    depth = max((e.num_layers for e in trials.built.values() if isinstance(e, UnfoldedJPNCE)), default=10)
     tag = f"nmse_db_vs_layer/variance_{point.phase_noise_variance:g}_snr_{point.snr_db:g}"
     sent = trials.frames(point, 0, method.waveform)
     if isinstance(built, LayeredEstimator):

@@ -31,7 +31,7 @@ class Experiment:
 
     Args:
         name: Names the results folder and the plot.
-        metric: nmse, phase (its mean squared error) or track (one trajectory) on sounding frames; ber on data frames.
+        metric: nmse, phase (its MSE) or track (one trajectory) on sounding frames; ber on data frames.
         estimators: Short names such as classical, unfolded, fast and bound, or entries with a class_path.
         snr_db: The SNRs [dB].
         phase_noise_variance: The Wiener innovation variances [rad²].
@@ -62,19 +62,14 @@ class Experiment:
             check_integer(name, getattr(self, name), 1)
         check_integer("seed", self.seed, 0)
         self.snr_db = _values("snr_db", self.snr_db, -100, 200)
-        self.phase_noise_variance = _values(
-            "phase_noise_variance", self.phase_noise_variance, 0, 10
-        )
+        self.phase_noise_variance = _values("phase_noise_variance", self.phase_noise_variance, 0, 10)
         if self.estimators is None:
             self.estimators = _DEFAULT_BER_METHODS if self.metric == "ber" else _DEFAULT_METHODS
         self.estimators = _listed(self.estimators)
 
     @property
     def points(self) -> list[Point]:
-        return [
-            Point(*pair)
-            for pair in product(_listed(self.phase_noise_variance), _listed(self.snr_db))
-        ]
+        return [Point(*pair) for pair in product(_listed(self.phase_noise_variance), _listed(self.snr_db))]
 
     @property
     def num_chunks(self) -> int:
@@ -82,22 +77,14 @@ class Experiment:
 
     def methods(self, link: Link) -> list[Method]:
         """The curves. The bound is left out on links whose channel it does not describe."""
-        methods = [
-            Method.parse(entry).with_checkpoint(self.checkpoint) for entry in self.estimators
-        ]
+        methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in self.estimators]
         misplaced = (ORACLE_LMMSE,) if self.metric == "ber" else (PERFECT_CSI, "joint")
         for index, method in enumerate(methods):
             if method.name in [earlier.name for earlier in methods[:index]]:
-                raise ValueError(
-                    f"two entries of estimators are called {method.name!r}; give each a name"
-                )
+                raise ValueError(f"two entries of estimators are called {method.name!r}; give each a name")
             if method.class_path in misplaced:
-                raise ValueError(
-                    f"{method.class_path} in estimators does not go with metric: {self.metric}"
-                )
-        if self.checkpoint is not None and all(
-            method.class_path != "unfolded" for method in methods
-        ):
+                raise ValueError(f"{method.class_path} in estimators does not go with metric: {self.metric}")
+        if self.checkpoint is not None and all(method.class_path != "unfolded" for method in methods):
             raise ValueError("checkpoint is given, but estimators does not list unfolded")
         wiener = link.oscillator is None and link.phase_noise_at == "receiver"
         bounded = wiener and isinstance(link.channel, JakesChannel)

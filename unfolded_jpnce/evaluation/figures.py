@@ -34,13 +34,11 @@ _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)), (0, (1, 4
 
 def curve_styles(results: Results) -> dict[str, dict[str, Any]]:
     """An estimator keeps its colour and marker in every figure; its variants differ in dashes."""
-    styles, seen = {}, []
+    styles = {}
+    seen: list[str] = []
     for curve in results.curves:
         code = zlib.crc32(curve.family.encode())
-        other = (
-            _OTHER_COLOURS[code % len(_OTHER_COLOURS)],
-            _OTHER_MARKERS[code % len(_OTHER_MARKERS)],
-        )
+        other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], _OTHER_MARKERS[code % len(_OTHER_MARKERS)])
         colour, marker = _FAMILY_STYLES.get(curve.family, other)
         variant = seen.count(curve.family)
         seen.append(curve.family)
@@ -87,15 +85,9 @@ def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
                 if rows := [row for row in results.series(name, metric, variance) if row.value > 0]:
                     snrs = [row.snr_db for row in rows]
                     (handles[name],) = axes.plot(snrs, [scale(row.value) for row in rows], **style)
-                    ends = [
-                        (scale(row.low or row.value), scale(row.high or row.value)) for row in rows
-                    ]
+                    ends = [(scale(row.low or row.value), scale(row.high or row.value)) for row in rows]
                     axes.vlines(
-                        snrs,
-                        *zip(*ends, strict=True),
-                        color=style["color"],
-                        linewidth=0.8,
-                        alpha=0.6,
+                        snrs, *zip(*ends, strict=True), color=style["color"], linewidth=0.8, alpha=0.6
                     )
             axes.set_yscale("log" if metric == "ber" and axes.lines else "linear")
             axes.grid(alpha=0.3)
@@ -118,9 +110,7 @@ def example_figure(results: Results, example: Mapping[str, Any], with_map: bool 
         (handles[name],) = left.plot(found["phase"], **line)
         if not with_map:
             time = np.arange(len(found["phase"]))
-            right.plot(
-                found["phase"] - np.polyval(np.polyfit(time, found["phase"], 1), time), **line
-            )
+            right.plot(found["phase"] - np.polyval(np.polyfit(time, found["phase"], 1), time), **line)
         elif "delays" in found:
             draw_paths(
                 right,
@@ -130,9 +120,7 @@ def example_figure(results: Results, example: Mapping[str, Any], with_map: bool 
                 line["color"],
                 styles[name]["marker"],
             )
-    label_phase(
-        left, f"σ² = {example['phase_noise_variance']:g} rad², SNR {example['snr_db']:g} dB"
-    )
+    label_phase(left, f"σ² = {example['phase_noise_variance']:g} rad², SNR {example['snr_db']:g} dB")
     if not with_map:
         label_phase(right, "Offset and slope removed")
     _legend(figure, handles)
@@ -140,12 +128,7 @@ def example_figure(results: Results, example: Mapping[str, Any], with_map: bool 
 
 
 def draw_paths(
-    axes: Axes,
-    delays: ArrayLike,
-    dopplers: ArrayLike,
-    magnitudes: ArrayLike,
-    colour: str,
-    marker: str = "o",
+    axes: Axes, delays: ArrayLike, dopplers: ArrayLike, magnitudes: ArrayLike, colour: str, marker: str = "o"
 ) -> None:
     """A delay-Doppler map in which a marker's area follows the gain."""
     size = np.asarray(magnitudes) / (np.max(magnitudes) or 1)
@@ -153,9 +136,7 @@ def draw_paths(
         {"color": colour} if marker in "x+" else {"facecolors": "none", "edgecolors": colour}
     )
     axes.scatter(delays, dopplers, 260 * size, marker=marker, **paint)
-    axes.set(
-        xlabel="Delay [samples]", ylabel="Doppler [subcarrier spacings]", title="Delay-Doppler map"
-    )
+    axes.set(xlabel="Delay [samples]", ylabel="Doppler [subcarrier spacings]", title="Delay-Doppler map")
     axes.margins(0.1)
     axes.grid(alpha=0.3)
 
@@ -167,11 +148,7 @@ def label_phase(axes: Axes, title: str) -> None:
 
 def _legend(figure: Figure, handles: Mapping[str, Any]) -> None:
     legend = figure.legend(
-        list(handles.values()),
-        list(handles),
-        loc="outside right upper",
-        fontsize=8,
-        handlelength=3.5,
+        list(handles.values()), list(handles), loc="outside right upper", fontsize=8, handlelength=3.5
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

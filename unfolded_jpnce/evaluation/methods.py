@@ -56,18 +56,14 @@ class Method:
         check_choice("waveform", self.waveform, ("afdm", "ofdm"))
         check_integer("feedback_rounds", self.feedback_rounds, 0)
         if not isinstance(self.init_args, dict):
-            raise TypeError(
-                f"init_args of {self.name} must be 'key: value' pairs, got {self.init_args!r}"
-            )
+            raise TypeError(f"init_args of {self.name} must be 'key: value' pairs, got {self.init_args!r}")
 
     @classmethod
     def parse(cls, entry: object) -> "Method":
         """From an entry of a config's ``estimators``."""
-        settings = dict(entry) if isinstance(entry, Mapping) else {"class_path": entry}
+        settings: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"class_path": entry}
         for key in settings:
-            check_choice(
-                "a key of an entry in estimators", key, [item.name for item in fields(cls)]
-            )
+            check_choice("a key of an entry in estimators", key, [item.name for item in fields(cls)])
         path = settings.get("class_path")
         if not isinstance(path, str) or path not in FAMILIES and "." not in path:
             raise ValueError(
@@ -77,12 +73,7 @@ class Method:
         name = str(settings.get("name", path.rsplit(".", 1)[-1]))
         family = {value: key for key, value in _CLASSES.items()}.get(path, path)
         return cls(
-            **{
-                **settings,
-                "name": name,
-                "class_path": family,
-                "init_args": settings.get("init_args") or {},
-            }
+            **{**settings, "name": name, "class_path": family, "init_args": settings.get("init_args") or {}}
         )
 
     def with_checkpoint(self, checkpoint: str | None) -> "Method":
@@ -98,19 +89,13 @@ class Method:
             raise ImportError(f"cannot import the class_path {self.class_path}: {error}") from None
         return found
 
-    def build(
-        self, settings: Mapping[str, Any], variance: float | None, device: torch.device
-    ) -> Any:
+    def build(self, settings: Mapping[str, Any], variance: float | None, device: torch.device) -> Any:
         """Construct it from what a receiver knows: the link's ``settings`` and σ²."""
         told = {"known": variance, "ignored": 0.0, "unknown": None}[self.phase_noise]
         offered = {**settings, "phase_noise_variance": told}
         factory, extra = self.factory(), dict(self.init_args)
         parameters = inspect.signature(factory).parameters
-        ours = (
-            self.class_path in _CLASSES
-            or isinstance(factory, type)
-            and issubclass(factory, Estimator)
-        )
+        ours = self.class_path in _CLASSES or isinstance(factory, type) and issubclass(factory, Estimator)
         if not (ours and any(p.kind is p.VAR_KEYWORD for p in parameters.values())):
             offered = {name: value for name, value in offered.items() if name in parameters}
         try:

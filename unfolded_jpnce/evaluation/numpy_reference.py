@@ -43,9 +43,7 @@ def numpy_jpnce_sbl(
     shifted = s[(n - delays) % size]
     atoms = shifted * np.exp(ramp * dopplers)
     angle = (2 * np.arange(1, phase_rank + 1) - 1) * np.pi / (2 * size + 1)
-    basis = (
-        np.sqrt(phase_noise_variance / (2 * size + 1)) * np.sin((n + 1) * angle) / np.sin(angle / 2)
-    )
+    basis = np.sqrt(phase_noise_variance / (2 * size + 1)) * np.sin((n + 1) * angle) / np.sin(angle / 2)
     gamma, beta, eta = np.ones(len(delays)), 1.0, np.zeros(phase_rank)
     num_active = int(size / np.log(len(delays)))
 
@@ -66,9 +64,7 @@ def numpy_jpnce_sbl(
 
         coupling = 1j * signal[:, None] * basis
         curvature = beta * (coupling.conj().T @ coupling).real + np.eye(phase_rank) / 2
-        eta = eta + np.linalg.solve(
-            curvature, beta * (coupling.conj().T @ (z - signal)).real - eta / 2
-        )
+        eta = eta + np.linalg.solve(curvature, beta * (coupling.conj().T @ (z - signal)).real - eta / 2)
         z = r * np.exp(-1j * (basis @ eta))
 
         slopes = ramp * atoms[:, active]

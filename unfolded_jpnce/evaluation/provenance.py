@@ -15,13 +15,7 @@ from unfolded_jpnce.version import __version__
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _COMPUTING_FOLDERS = ("link", "layers", "estimators", "receiver", "pretrained")
-_COMPUTING_FILES = (
-    "batching.py",
-    "numerics.py",
-    "seeding.py",
-    "evaluation/trial.py",
-    "evaluation/tally.py",
-)
+_COMPUTING_FILES = ("batching.py", "numerics.py", "seeding.py", "evaluation/trial.py", "evaluation/tally.py")
 
 
 def versions() -> dict[str, str]:
@@ -36,17 +30,13 @@ def fingerprint(config: Mapping[str, Any], methods: Sequence[Method]) -> str:
     """A digest of the config, and of the code and weights that it runs."""
     files = [_PACKAGE / name for name in _COMPUTING_FILES]
     for folder in _COMPUTING_FOLDERS:
-        files += sorted(
-            f for f in (_PACKAGE / folder).rglob("*") if f.suffix in (".py", ".safetensors")
-        )
+        files += sorted(f for f in (_PACKAGE / folder).rglob("*") if f.suffix in (".py", ".safetensors"))
     for method in methods:
         files += [Path(value) for value in method.init_args.values() if isinstance(value, str)]
         if method.class_path not in FAMILIES:
             with suppress(TypeError):
                 files.append(Path(inspect.getfile(method.factory())))
-    digest = hashlib.sha256(
-        json.dumps([config, versions()["torch"].split("+")[0]], sort_keys=True).encode()
-    )
+    digest = hashlib.sha256(json.dumps([config, versions()["torch"].split("+")[0]], sort_keys=True).encode())
     for file in files:
         with suppress(OSError):
             digest.update(file.read_bytes())

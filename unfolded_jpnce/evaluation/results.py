@@ -60,29 +60,20 @@ class Results:
         try:
             stored = json.loads(path.read_bytes())
             if (version := stored.pop("format_version")) == FORMAT_VERSION:
-                curves, rows = (
-                    [Curve(**c) for c in stored["curves"]],
-                    [Row(**r) for r in stored["rows"]],
-                )
+                curves, rows = ([Curve(**c) for c in stored["curves"]], [Row(**r) for r in stored["rows"]])
                 return cls(**{**stored, "curves": curves, "rows": rows})
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{path} is damaged, or is not the results of a sweep") from None
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}"
-        )
+        raise ValueError(f"{path} has format version {version}, and this release reads {FORMAT_VERSION}")
 
     def save(self, folder: Path) -> None:
-        write_text(
-            folder / "results.json", json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})
-        )
+        write_text(folder / "results.json", json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow([*(field.name for field in fields(Row)), "value_db"])
         for row in self.rows:
             cells = {**asdict(row), "estimator": _inert(row.estimator)}
-            writer.writerow(
-                [*cells.values(), round(decibels(row.value), 3) if row.value > 0 else None]
-            )
+            writer.writerow([*cells.values(), round(decibels(row.value), 3) if row.value > 0 else None])
         write_text(folder / "results.csv", text.getvalue())
 
     @property
@@ -106,28 +97,20 @@ class Results:
         for metric in self.shown_metrics:
             for variance in self.variances:
                 series = [
-                    rows
-                    for curve in self.curves
-                    if (rows := self.series(curve.name, metric, variance))
+                    rows for curve in self.curves if (rows := self.series(curve.name, metric, variance))
                 ]
                 if not series:
                     continue
                 lines = [["SNR", *(f"{row.snr_db:g} dB" for row in series[0]), "failed"]]
                 for rows in series:
                     lines.append(
-                        [
-                            rows[0].estimator,
-                            *map(_cell, rows),
-                            str(sum(r.failed_frames for r in rows)),
-                        ]
+                        [rows[0].estimator, *map(_cell, rows), str(sum(r.failed_frames for r in rows))]
                     )
                 lines.append(["frames", *(str(row.frames) for row in series[0]), ""])
                 widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
                 blocks.append(f"{METRIC_LABELS[metric]} at σ² = {variance:g}, with 95% intervals")
                 for name, *cells in lines:
-                    padded = (
-                        cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)
-                    )
+                    padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
                     blocks.append("  ".join((name.ljust(widths[0]), *padded)).rstrip())
                 blocks.append("")
         return "\n".join(blocks)
@@ -144,9 +127,7 @@ def file_name(name: str) -> str:
 
 def _cell(row: Row) -> str:
     if row.metric == "ber":
-        return f"{row.value:.1e}" + (
-            "" if row.high is None else f" ({row.low:.1e}, {row.high:.1e})"
-        )
+        return f"{row.value:.1e}" + ("" if row.high is None else f" ({row.low:.1e}, {row.high:.1e})")
     if not row.high:
         return f"{decibels(row.value):.2f}"
     return f"{decibels(row.value):.2f} ±{decibels(row.high / row.value):.2f}"

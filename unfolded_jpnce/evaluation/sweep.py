@@ -20,9 +20,7 @@ Job = tuple[int, int]
 class Sweep:
     """Only the first worker touches ``folder``, so the hosts need no shared disk."""
 
-    def __init__(
-        self, trials: Trials, config: dict[str, Any], folder: Path, workers: Workers
-    ) -> None:
+    def __init__(self, trials: Trials, config: dict[str, Any], folder: Path, workers: Workers) -> None:
         self.trials, self.config, self.folder, self.workers = trials, config, folder, workers
         self.experiment = trials.experiment
         self.points = self.experiment.points
@@ -32,9 +30,7 @@ class Sweep:
         """The chunks that may still be needed, earliest chunks of all points first."""
         open_points = [index for index in range(len(self.points)) if not self._counted(index)[1]]
         for chunk in range(self.experiment.num_chunks):
-            yield from (
-                (index, chunk) for index in open_points if (index, chunk) not in self.records
-            )
+            yield from ((index, chunk) for index in open_points if (index, chunk) not in self.records)
 
     def run(self, report: Callable[[int], None] = lambda remaining: None) -> Results:
         """Work until every point is complete; ``report`` hears how many chunks are left at most."""
@@ -47,9 +43,7 @@ class Sweep:
                 assert gathered is not None
                 self.records[job] = gathered
                 if self.workers.rank == 0:
-                    write_text(
-                        self._path(job), json.dumps({"format_version": FORMAT_VERSION, **gathered})
-                    )
+                    write_text(self._path(job), json.dumps({"format_version": FORMAT_VERSION, **gathered}))
             report(sum(1 for _ in self.pending()))
         return self._results()
 
@@ -96,23 +90,11 @@ class Sweep:
                 scores = [record["scores"][method.name] for record in counted]
                 failed = sum(score["failed"] for score in scores)
                 for metric in scores[0]["tallies"]:
-                    tally = reduce(
-                        Tally.merged, (Tally(*score["tallies"][metric]) for score in scores)
-                    )
+                    tally = reduce(Tally.merged, (Tally(*score["tallies"][metric]) for score in scores))
                     low, high = tally.interval(counts=metric == "ber") or (None, None)
                     errors = round(tally.top) if metric == "ber" else None
                     rows.append(
-                        Row(
-                            method.name,
-                            metric,
-                            *point,
-                            tally.ratio,
-                            low,
-                            high,
-                            tally.frames,
-                            failed,
-                            errors,
-                        )
+                        Row(method.name, metric, *point, tally.ratio, low, high, tally.frames, failed, errors)
                     )
         curves = [Curve(method.name, method.class_path) for method in self.trials.methods]
         return Results(self.config, versions(), curves, rows, examples)

@@ -27,9 +27,7 @@ class Tally(NamedTuple):
         return cls(len(top), *(math.fsum(values.tolist()) for values in sums))
 
     def merged(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.frames + other.frames, *(a + b for a, b in zip(self[1:], other[1:], strict=True))
-        )
+        return Tally(self.frames + other.frames, *(a + b for a, b in zip(self[1:], other[1:], strict=True)))
 
     @property
     def ratio(self) -> float:
@@ -45,9 +43,7 @@ class Tally(NamedTuple):
             return 0.0, (1 - (1 - _CONFIDENCE) ** (1 / self.frames)) * counts
         if self.frames < 2:
             return None
-        scatter = (
-            self.top_squares - 2 * self.ratio * self.products + self.ratio**2 * self.bottom_squares
-        )
+        scatter = self.top_squares - 2 * self.ratio * self.products + self.ratio**2 * self.bottom_squares
         relative = math.sqrt(max(scatter, 0) * self.frames / (self.frames - 1)) / self.top
         factor = math.exp(stats.t.ppf((1 + _CONFIDENCE) / 2, self.frames - 1) * relative)
         return self.ratio / factor, min(self.ratio * factor, 1.0 if counts else math.inf)

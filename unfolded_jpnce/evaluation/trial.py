@@ -50,16 +50,12 @@ class Trials:
             data=experiment.metric == "ber",
             dtype=torch.complex128,
         )
-        return sent.to(
-            torch.complex64 if experiment.precision == 32 else torch.complex128, self.device
-        )
+        return sent.to(torch.complex64 if experiment.precision == 32 else torch.complex128, self.device)
 
     @torch.no_grad()
     def run(self, point: Point, chunk: int) -> Record:
         """Each method's tallies and failed frames; for the first chunk, an example frame too."""
-        frames = {
-            form: self.frames(point, chunk, form) for form in {m.waveform for m in self.methods}
-        }
+        frames = {form: self.frames(point, chunk, form) for form in {m.waveform for m in self.methods}}
         record: Record = {"scores": {}}
         examples = {}
         for method in self.methods:
@@ -96,24 +92,18 @@ class Trials:
         estimator = method.build(settings, variance, self.device)
         return SequentialReceiver(frame, estimator, detector, method.feedback_rounds)
 
-    def _run_method(
-        self, method: Method, point: Point, sent: Transmission
-    ) -> tuple[Any, Detection | None]:
+    def _run_method(self, method: Method, point: Point, sent: Transmission) -> tuple[Any, Detection | None]:
         """The channel estimate (for the bound, the squared errors themselves) and the detected data."""
         built, truth = self.built[method.name, point.phase_noise_variance], sent.channel
         if method.class_path == BOUND:
             assert isinstance(truth, PathChannel)
             max_doppler = self.links["afdm"].channel.max_doppler
             variances = (sent.noise_variance, point.phase_noise_variance)
-            return cramer_rao_bound(
-                truth, sent.reference, *variances, max_doppler=max_doppler
-            ), None
+            return cramer_rao_bound(truth, sent.reference, *variances, max_doppler=max_doppler), None
         if method.class_path == ORACLE_LMMSE:
             return built(sent.received, 10 ** (-point.snr_db / 10)), None
         if method.class_path == PERFECT_CSI:
-            known = (
-                replace(truth, phase=0 * truth.phase) if method.phase_noise == "ignored" else truth
-            )
+            known = replace(truth, phase=0 * truth.phase) if method.phase_noise == "ignored" else truth
             return None, built(sent.received, known, sent.noise_variance)
         if self.experiment.metric == "ber":
             result = built(sent.received)
@@ -124,9 +114,7 @@ class Trials:
 def detrended(phase: Tensor) -> Tensor:
     """Without its offset and slope, which trade against the gains and the Dopplers."""
     time = torch.linspace(-1, 1, phase.shape[-1], dtype=phase.dtype, device=phase.device)
-    return (
-        phase - phase.mean(-1, keepdim=True) - time * (phase @ time).unsqueeze(-1) / (time @ time)
-    )
+    return phase - phase.mean(-1, keepdim=True) - time * (phase @ time).unsqueeze(-1) / (time @ time)
 
 
 def _scores(channel: Any, detection: Detection | None, sent: Transmission) -> Record:
@@ -149,21 +137,12 @@ def _scores(channel: Any, detection: Detection | None, sent: Transmission) -> Re
         tallies["phase"] = Tally.of(detrended(slip).square().mean(-1), 1.0)
     if detection is not None:
         tallies["ber"] = Tally.of((detection.bits != sent.bits).sum(-1), sent.bits.shape[-1])
-    return {
-        "failed": int(failed.sum()),
-        "tallies": {name: list(tally) for name, tally in tallies.items()},
-    }
+    return {"failed": int(failed.sum()), "tallies": {name: list(tally) for name, tally in tallies.items()}}
 
 
 def _example(channel: Channel) -> Record:
     example = {"phase": channel.phase[0].nan_to_num().tolist()}
     if isinstance(channel, PathChannel):
-        parts = {
-            "delays": channel.delays,
-            "dopplers": channel.dopplers,
-            "magnitudes": channel.gains.abs(),
-        }
-        example.update(
-            {name: part[0, :_EXAMPLE_PATHS].nan_to_num().tolist() for name, part in parts.items()}
-        )
+        parts = {"delays": channel.delays, "dopplers": channel.dopplers, "magnitudes": channel.gains.abs()}
+        example.update({name: part[0, :_EXAMPLE_PATHS].nan_to_num().tolist() for name, part in parts.items()})
     return example

@@ -42,8 +42,6 @@ def launched_workers() -> Iterator[Workers]:
     # Only small records travel, so Gloo serves GPUs too. A worker may wait for a slow chunk.
     dist.init_process_group("gloo", timeout=timedelta(hours=12))
     try:
-        yield Workers(
-            dist.get_rank(), dist.get_world_size(), int(os.environ.get("LOCAL_RANK", "0"))
-        )
+        yield Workers(dist.get_rank(), dist.get_world_size(), int(os.environ.get("LOCAL_RANK", "0")))
     finally:
         dist.destroy_process_group()

@@ -32,9 +32,7 @@ class Stored:
         return cls(array.shape, array.dtype, lambda index: array[index])
 
     def whole(self) -> NDArray[Any]:
-        check_memory(
-            "a variable", 16 * math.prod(self.shape), DEFAULT_MEMORY_LIMIT, "make it smaller"
-        )
+        check_memory("a variable", 16 * math.prod(self.shape), DEFAULT_MEMORY_LIMIT, "make it smaller")
         return np.asarray(self.read((slice(None),) * len(self.shape)))
 
 
@@ -77,12 +75,8 @@ def _npy(path: Path) -> Stored:
 
 def _npz(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:
     with reading(path), zipfile.ZipFile(path) as archive:
-        sizes = {
-            member.filename.removesuffix(".npy"): member.file_size for member in archive.infolist()
-        }
-    check_memory(
-        str(path), sum(sizes.get(name, 0) for name in wanted), DEFAULT_MEMORY_LIMIT, _STREAMED
-    )
+        sizes = {member.filename.removesuffix(".npy"): member.file_size for member in archive.infolist()}
+    check_memory(str(path), sum(sizes.get(name, 0) for name in wanted), DEFAULT_MEMORY_LIMIT, _STREAMED)
     with reading(path), np.load(path, allow_pickle=False) as stored:
         return {name: Stored.of(stored[name]) for name in wanted if name in sizes}, list(sizes)
 
@@ -90,15 +84,11 @@ def _npz(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[s
 def _old_mat(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:
     with reading(path):
         sizes = {name: 16 * math.prod(shape) for name, shape, _ in scipy.io.whosmat(path)}
-    check_memory(
-        str(path), sum(sizes.get(name, 0) for name in wanted), DEFAULT_MEMORY_LIMIT, _STREAMED
-    )
+    check_memory(str(path), sum(sizes.get(name, 0) for name in wanted), DEFAULT_MEMORY_LIMIT, _STREAMED)
     with reading(path):
         # Reading past the last variable is what shows that the file was cut short.
         stored = scipy.io.loadmat(path, variable_names=[*wanted, *list(sizes)[-1:]])
-        return {
-            name: Stored.of(np.asarray(stored[name])) for name in wanted if name in sizes
-        }, list(sizes)
+        return {name: Stored.of(np.asarray(stored[name])) for name in wanted if name in sizes}, list(sizes)
 
 
 def _hdf5(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:

@@ -75,15 +75,11 @@ def vector_length(array: Stored) -> int | None:
 
 def read_vector(array: Stored, start: int, stop: int) -> NDArray[Any]:
     axis = int(np.argmax(array.shape))
-    return array.read(
-        tuple(slice(start, stop) if a == axis else 0 for a in range(len(array.shape)))
-    )
+    return array.read(tuple(slice(start, stop) if a == axis else 0 for a in range(len(array.shape))))
 
 
 def as_tensor(values: NDArray[Any], like: Tensor) -> Tensor:
-    native = np.array(
-        values, np.complex128 if like.dtype == torch.complex128 else np.complex64, order="C"
-    )
+    native = np.array(values, np.complex128 if like.dtype == torch.complex128 else np.complex64, order="C")
     return torch.from_numpy(native).to(like.device)
 
 
@@ -95,21 +91,15 @@ class FrameArray:
     layout: str
 
     @classmethod
-    def arrange(
-        cls, array: Stored, lengths: list[int], layout: str | None, source: str
-    ) -> "FrameArray":
+    def arrange(cls, array: Stored, lengths: list[int], layout: str | None, source: str) -> "FrameArray":
         """Find the layout in which frames have one of ``lengths``; ``source`` says what they come from."""
         if layout is not None:
             check_choice("--layout", layout, LAYOUTS)
-        options = [
-            cls(array, name) for name in LAYOUTS[: len(array.shape)] if layout in (None, name)
-        ]
+        options = [cls(array, name) for name in LAYOUTS[: len(array.shape)] if layout in (None, name)]
         fitting = [option for option in options or [cls(array, "rows")] if option.length in lengths]
         if not fitting:
             in_layout = f" as {layout}" if layout else ""
-            raise ValueError(
-                f"received has shape {array.shape}, which{in_layout} does not fit {source}"
-            )
+            raise ValueError(f"received has shape {array.shape}, which{in_layout} does not fit {source}")
         if len(fitting) > 1:
             raise ValueError(
                 f"received has shape {array.shape}, so it is ambiguous whether frames are its rows or "
@@ -142,9 +132,7 @@ class FrameArray:
 
 def _samples(path: Path, name: str, found: dict[str, Stored], names: list[str]) -> Stored:
     if name not in found:
-        raise ValueError(
-            f"{path} has no variable {name!r}; it holds: {', '.join(names) or 'nothing'}"
-        )
+        raise ValueError(f"{path} has no variable {name!r}; it holds: {', '.join(names) or 'nothing'}")
     array = found[name]
     if array.dtype.kind not in "fiuc" or not array.shape:
         raise ValueError(
@@ -152,9 +140,7 @@ def _samples(path: Path, name: str, found: dict[str, Stored], names: list[str]) 
         )
     # A reference may be real: MATLAB drops an imaginary part that is all zero.
     if array.dtype.kind != "c" and name == "received":
-        raise ValueError(
-            f"{name} in {path} is real-valued ({array.dtype}); complex IQ samples are needed"
-        )
+        raise ValueError(f"{name} in {path} is real-valued ({array.dtype}); complex IQ samples are needed")
     return array
 
 

@@ -23,9 +23,7 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
-    list("-+.0123456789"),
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
 )
 
 
@@ -56,9 +54,7 @@ def read_config(name: str | Path) -> dict[str, Any]:
     settings = settings or {}
     version = settings.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}"
-        )
+        raise ValueError(f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}")
     return settings
 
 

@@ -54,17 +54,12 @@ class ResultWriter:
     def append(self, block: Mapping[str, NDArray[Any]]) -> None:
         if not self._members:
             for name, values in block.items():
-                spool = self._stack.enter_context(
-                    tempfile.TemporaryFile(dir=self._destination.parent)
-                )  # noqa: SIM115
+                spool = tempfile.TemporaryFile(dir=self._destination.parent)  # noqa: SIM115
+                self._stack.enter_context(spool)
                 self._members[name] = (spool, values.dtype, (*self._batch_shape, *values.shape[1:]))
             if self._is_mat:
-                size = sum(
-                    dtype.itemsize * math.prod(shape) for _, dtype, shape in self._members.values()
-                )
-                check_memory(
-                    "writing these results as .mat", size, DEFAULT_MEMORY_LIMIT, "write .npz"
-                )
+                size = sum(dtype.itemsize * math.prod(shape) for _, dtype, shape in self._members.values())
+                check_memory("writing these results as .mat", size, DEFAULT_MEMORY_LIMIT, "write .npz")
         for name, values in block.items():
             self._members[name][0].write(values.tobytes())
 
@@ -106,22 +101,14 @@ def waveform_sample_type(destination: Path, requested: str | None) -> SampleType
 
 
 def write_waveform(
-    destination: Path,
-    blocks: Iterable[NDArray[Any]],
-    length: int,
-    kind: SampleType,
-    sample_rate: float,
+    destination: Path, blocks: Iterable[NDArray[Any]], length: int, kind: SampleType, sample_rate: float
 ) -> None:
     """Write ``length`` samples as SigMF, raw IQ, ``.npy`` or MATLAB v7.3, by the suffix."""
     suffix = destination.suffix.lower()
     is_sigmf = suffix.startswith(".sigmf")
     with ExitStack() as stack:
         # The metadata is entered first, so it lands last.
-        meta = (
-            stack.enter_context(atomic_path(destination.with_suffix(".sigmf-meta")))
-            if is_sigmf
-            else None
-        )
+        meta = stack.enter_context(atomic_path(destination.with_suffix(".sigmf-meta"))) if is_sigmf else None
         scratch = stack.enter_context(
             atomic_path(destination.with_suffix(".sigmf-data") if is_sigmf else destination)
         )
@@ -130,9 +117,7 @@ def write_waveform(
             return
         with scratch.open("wb") as file:
             if suffix == ".npy":
-                _write_npy_header(
-                    file, kind.complex_type.newbyteorder(kind.component.byteorder), (length,)
-                )
+                _write_npy_header(file, kind.complex_type.newbyteorder(kind.component.byteorder), (length,))
             for block in blocks:
                 file.write(kind.encode(block))
         if meta is not None:
@@ -140,9 +125,7 @@ def write_waveform(
 
 
 def _write_npy_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
-    np.lib.format.write_array_header_1_0(
-        file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
-    )
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
 
 
 def _write_mat(
@@ -152,9 +135,7 @@ def _write_mat(
     with h5py.File(path, "w", userblock_size=512) as file:
         received = file.create_dataset("received", (1, length), pair)
         received.attrs["MATLAB_class"] = np.bytes_("double" if kind.size == 16 else "single")
-        file.create_dataset("sample_rate", data=[[sample_rate]]).attrs["MATLAB_class"] = np.bytes_(
-            "double"
-        )
+        file.create_dataset("sample_rate", data=[[sample_rate]]).attrs["MATLAB_class"] = np.bytes_("double")
         start = 0
         for block in blocks:
             received[0, start : start + len(block)] = np.frombuffer(kind.encode(block), pair)

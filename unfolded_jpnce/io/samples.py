@@ -37,9 +37,7 @@ class SampleType:
             )
         if match[1] == "r":
             raise ValueError(f"the samples are real-valued ({name}); complex IQ samples are needed")
-        return cls(
-            np.dtype(f"{'>' if match[3] == 'b' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
-        )
+        return cls(np.dtype(f"{'>' if match[3] == 'b' else '<'}{match[2][0]}{int(match[2][1:]) // 8}"))
 
     @property
     def name(self) -> str:
@@ -94,7 +92,7 @@ def sample_stream(path: Path, kind: SampleType, spans: Sequence[tuple[int, int]]
         first, last, _ = (kind.size * value for value in index[0].indices(length))
         pieces = []
         with path.open("rb") as file:
-            for span in np.flatnonzero((edges[1:] > first) & (edges[:-1] < last)):
+            for span in np.flatnonzero((edges[1:] > first) & (edges[:-1] < last)).tolist():
                 begin, end = max(first, edges[span]), min(last, edges[span + 1])
                 file.seek(spans[span][0] + begin - edges[span])
                 pieces.append(file.read(end - begin))

@@ -29,12 +29,8 @@ def read_sigmf(path: Path) -> tuple[Stored, float | None, list[Path]]:
     data, archived = files[-1], len(files) == 1
     kind = SampleType.parse(str(recording.get_global_field("core:datatype")))
     if recording.num_channels != 1:
-        raise ValueError(
-            f"{path} interleaves {recording.num_channels} channels; save one channel to a file"
-        )
-    base, size = (
-        (recording.data_offset, recording.data_size_bytes) if archived else (0, data.stat().st_size)
-    )
+        raise ValueError(f"{path} interleaves {recording.num_channels} channels; save one channel to a file")
+    base, size = (recording.data_offset, recording.data_size_bytes) if archived else (0, data.stat().st_size)
 
     with reading(path):
         # Sample indices count from core:offset, the index of the file's first sample.

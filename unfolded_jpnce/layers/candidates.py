@@ -34,9 +34,7 @@ def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = Non
     """
     per_sample = _DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
     like = residual.real
-    delays = torch.arange(
-        math.ceil(model.max_delay * per_sample) + 1, dtype=like.dtype, device=like.device
-    )
+    delays = torch.arange(math.ceil(model.max_delay * per_sample) + 1, dtype=like.dtype, device=like.device)
     delays = delays / per_sample
     copies = model.delayed(delays)
     copies = (copies * (energy(copies).unsqueeze(-1) + 1e-12).rsqrt()).conj().resolve_conj()
@@ -84,9 +82,7 @@ def distances(paths: Paths, others: Paths) -> Tensor:
         paths.delays.unsqueeze(-1) - others.delays.unsqueeze(1),
         paths.dopplers.unsqueeze(-1) - others.dopplers.unsqueeze(1),
     )
-    return distance.masked_fill(
-        ~(paths.present.unsqueeze(-1) & others.present.unsqueeze(1)), math.inf
-    )
+    return distance.masked_fill(~(paths.present.unsqueeze(-1) & others.present.unsqueeze(1)), math.inf)
 
 
 def separations(paths: Paths) -> Tensor:

@@ -31,9 +31,7 @@ class Control(nn.Module):
         self.offset = nn.Parameter(torch.zeros(len(knobs)))
         self.hidden = self.output = None
         if hidden_size:
-            self.hidden = nn.Parameter(
-                torch.randn(num_features + 1, hidden_size) / num_features**0.5
-            )
+            self.hidden = nn.Parameter(torch.randn(num_features + 1, hidden_size) / num_features**0.5)
             self.output = nn.Parameter(torch.zeros(hidden_size, len(knobs)))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:

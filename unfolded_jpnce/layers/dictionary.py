@@ -9,13 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce.numerics import (
-    add_diagonal,
-    doppler_phasors,
-    interleaved,
-    real_matmul,
-    take_rows,
-)
+from unfolded_jpnce.numerics import add_diagonal, doppler_phasors, interleaved, real_matmul, take_rows
 
 # Outside these limits the dense products are as fast, or the table would be too large.
 _FEWEST_DOPPLERS, _MOST_PRODUCTS = 4, 2**23
@@ -42,17 +36,11 @@ class Dictionary:
     lag_products: Tensor | None = None
 
     @classmethod
-    def on_grid(
-        cls, copies: Tensor, delays: Tensor, dopplers: Tensor, num_frames: int
-    ) -> "Dictionary":
+    def on_grid(cls, copies: Tensor, delays: Tensor, dopplers: Tensor, num_frames: int) -> "Dictionary":
         count, num_delays, length = copies.shape
         shape = (num_frames, num_delays, len(dopplers))
         products = None
-        if (
-            count == 1
-            and len(dopplers) >= _FEWEST_DOPPLERS
-            and num_delays * length**2 <= _MOST_PRODUCTS
-        ):
+        if count == 1 and len(dopplers) >= _FEWEST_DOPPLERS and num_delays * length**2 <= _MOST_PRODUCTS:
             later = pad(copies, (0, length - 1)).unfold(-1, length, 1)
             products = (later * copies.conj().unsqueeze(-2)).transpose(1, 2).contiguous()
         phasors = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()

@@ -26,9 +26,7 @@ def detection_threshold(
     return threshold
 
 
-def count_cost(
-    num_paths: Tensor, threshold: float, parameters_per_path: int, length: int
-) -> Tensor:
+def count_cost(num_paths: Tensor, threshold: float, parameters_per_path: int, length: int) -> Tensor:
     """The price of ``num_paths`` paths [nats]. Each costs more as fewer samples are left to the noise."""
     spent = (0.35 * parameters_per_path / length) * (num_paths + 1)
     return threshold * num_paths / (1 - spent).clamp_min(0.1)

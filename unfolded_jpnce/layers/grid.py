@@ -49,9 +49,7 @@ class GridUpdate(nn.Module):
         atoms = state.dictionary.atoms(active)
         ramp, limit = doppler_ramp(atoms.shape[-1], atoms), self.resolution / 2
         if self.atom_control is None or self.frame_control is None:
-            offsets = doppler_offsets(state, active, atoms, atoms * (1j * ramp)).clamp(
-                -limit, limit
-            )
+            offsets = doppler_offsets(state, active, atoms, atoms * (1j * ramp)).clamp(-limit, limit)
         else:
             frame = features.frame_features(state)
             pivot, weight = self.frame_control(frame)
@@ -59,9 +57,7 @@ class GridUpdate(nn.Module):
                 take_rows(features.atom_features(state, frame), active)
             )
             slopes = atoms * (1j * (ramp - 2 * math.pi * pivot.unsqueeze(-1)))
-            gate = (
-                -depth * (threshold - features.significance(state).gather(1, active)).sigmoid()
-            ).exp()
+            gate = (-depth * (threshold - features.significance(state).gather(1, active)).sigmoid()).exp()
             offsets = step * gate * doppler_offsets(state, active, atoms, slopes, weight)
             offsets = offsets.clamp(-limit * clip, limit * clip)
         return replace(state, dictionary=state.dictionary.moved(active, offsets))
@@ -91,9 +87,7 @@ def doppler_offsets(
     moments = covariance.conj().addcmul(mean.unsqueeze(-1), mean.conj().unsqueeze(1))
     curvature = ((slopes @ slopes.mH) * moments).real.contiguous()
     spread = weight / posterior.noise_precision
-    unexplained = (
-        mean.conj().unsqueeze(-1) * state.residual().unsqueeze(1) - spread.unsqueeze(-1) * filters
-    )
+    unexplained = mean.conj().unsqueeze(-1) * state.residual().unsqueeze(1) - spread.unsqueeze(-1) * filters
     pull = (interleaved(slopes) * interleaved(unexplained)).sum(-1)
     # Two atoms on one path leave Q singular; rounding must not then throw them apart.
     loading = 0.3 * torch.finfo(prior.dtype).eps ** 0.5 * curvature.diagonal(dim1=1, dim2=2)

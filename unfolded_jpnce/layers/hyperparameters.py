@@ -53,9 +53,7 @@ class HyperparameterUpdate(nn.Module):
             frame = features.frame_features(state)
             step, gain = self.noise_control(frame)
             precision = _relax(state.noise_precision, precision, step) * gain
-            weight, step, gain, threshold, depth = self.prior_control(
-                features.atom_features(state, frame)
-            )
+            weight, step, gain, threshold, depth = self.prior_control(features.atom_features(state, frame))
             target = _prior_variance(power(posterior.mean) + weight * posterior.variance)
             pruning = (-depth * (threshold - features.significance(state)).sigmoid()).exp()
             learned = _relax(state.prior_variance, target, step) * gain * pruning

@@ -9,13 +9,7 @@ from torch.nn.functional import pad
 
 from unfolded_jpnce.layers.wiener import WienerSystem, roughness
 from unfolded_jpnce.link.pulse import Pulse
-from unfolded_jpnce.numerics import (
-    doppler_phasors,
-    doppler_ramp,
-    interleaved,
-    power,
-    real_matmul,
-)
+from unfolded_jpnce.numerics import doppler_phasors, doppler_ramp, interleaved, power, real_matmul
 
 
 @dataclass(frozen=True)
@@ -95,12 +89,7 @@ class Linearisation:
     """
 
     def __init__(
-        self,
-        jacobian: list[Tensor],
-        signal: Tensor,
-        residual: Tensor,
-        phase: Tensor,
-        trust: Tensor | None,
+        self, jacobian: list[Tensor], signal: Tensor, residual: Tensor, phase: Tensor, trust: Tensor | None
     ) -> None:
         rows = torch.cat([*jacobian, residual.unsqueeze(1)], 1)
         self._rows = rows
@@ -145,6 +134,4 @@ class Linearisation:
 
     def shared_freedom(self, root: Tensor) -> Tensor:
         """The part of :meth:`phase_freedom` that δ takes anyway; ``root rootᵀ = information⁻¹``."""
-        return roughness(self.phase_response(root.mT) / self._root.unsqueeze(-1)).sum(
-            -1, keepdim=True
-        )
+        return roughness(self.phase_response(root.mT) / self._root.unsqueeze(-1)).sum(-1, keepdim=True)

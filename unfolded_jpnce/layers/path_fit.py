@@ -8,14 +8,7 @@ from torch import Tensor
 from unfolded_jpnce.batching import choose
 from unfolded_jpnce.layers.linearised import Linearisation, PathModel
 from unfolded_jpnce.layers.wiener import WienerSystem, roughness
-from unfolded_jpnce.numerics import (
-    add_diagonal,
-    energy,
-    inverse_factor,
-    phasor,
-    power,
-    solve_positive,
-)
+from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, phasor, power, solve_positive
 
 # Frames have unit norm, so no path is much stronger than this.
 GAIN_VARIANCE = 1.0
@@ -78,8 +71,7 @@ class Paths:
         """With the paths in the first slots."""
         order = self.present.byte().argsort(dim=-1, descending=True, stable=True)
         gains, delays, dopplers, present = (
-            part.gather(-1, order)
-            for part in (self.gains, self.delays, self.dopplers, self.present)
+            part.gather(-1, order) for part in (self.gains, self.delays, self.dopplers, self.present)
         )
         return replace(self, gains=gains, delays=delays, dopplers=dopplers, present=present)
 
@@ -113,9 +105,7 @@ class Fit:
     def penalty(self) -> Tensor:
         """The negative log posterior [nats], up to terms that only the variances change."""
         paths = self.paths
-        total = (
-            energy(self.residual) / paths.noise_variance[:, 0] + energy(paths.gains) / GAIN_VARIANCE
-        )
+        total = energy(self.residual) / paths.noise_variance[:, 0] + energy(paths.gains) / GAIN_VARIANCE
         if paths.phase_noise_variance is not None:
             total = total + roughness(paths.phase) / (2 * paths.phase_noise_variance[:, 0])
         return total
@@ -152,9 +142,7 @@ def gain_prior(model: PathModel, paths: Paths) -> tuple[Tensor, Tensor]:
     loading = precision * paths.noise_variance / 2
     # Dopplers and delays have flat priors: their loading only keeps weak paths from leaping.
     centre = torch.cat((paths.gains.real, paths.gains.imag), -1)
-    return loading, loading * torch.nn.functional.pad(
-        centre, (0, loading.shape[-1] - centre.shape[-1])
-    )
+    return loading, loading * torch.nn.functional.pad(centre, (0, loading.shape[-1] - centre.shape[-1]))
 
 
 def step_length(step: Tensor) -> Tensor:
@@ -200,20 +188,13 @@ def refine(
 
         freedom = linear.phase_freedom()
         spare = (
-            model.length
-            - (model.parameters_per_path * count + freedom).clamp_max(2 * model.length - 8) / 2
+            model.length - (model.parameters_per_path * count + freedom).clamp_max(2 * model.length - 8) / 2
         )
-        noise = (energy(fit.residual).unsqueeze(-1) / spare.clamp_min(0.5)).clamp_min(
-            noise_floor(received)
-        )
+        noise = (energy(fit.residual).unsqueeze(-1) / spare.clamp_min(0.5)).clamp_min(noise_floor(received))
         updated = replace(fit.paths, noise_variance=noise)
         if learn_phase_noise:
             freedom = freedom - linear.shared_freedom(inverse_factor(system)[0])
-            updated = replace(
-                updated, phase_noise_variance=learned_phase_noise(updated.phase, freedom)
-            )
-        unrest = (
-            gain.abs().nan_to_num(0.0) + spare / 4 * (noise / paths.noise_variance).log().square()
-        )
+            updated = replace(updated, phase_noise_variance=learned_phase_noise(updated.phase, freedom))
+        unrest = gain.abs().nan_to_num(0.0) + spare / 4 * (noise / paths.noise_variance).log().square()
         fit = replace(fit, paths=updated)
     return fit, unrest[:, 0]

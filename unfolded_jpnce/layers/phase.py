@@ -33,15 +33,11 @@ class PhaseUpdate(nn.Module):
     def forward(self, state: SBLState) -> SBLState:
         step, weight = self.control(features.frame_features(state)) if self.control else (1.0, 1.0)
         trust = 2 * weight * state.noise_precision * state.phase_noise_variance
-        target = phase_step(
-            state.derotated(), state.posterior.signal, state.phase, trust, self.rank
-        )
+        target = phase_step(state.derotated(), state.posterior.signal, state.phase, trust, self.rank)
         return replace(state, phase=state.phase + step * (target - state.phase))
 
 
-def phase_step(
-    derotated: Tensor, signal: Tensor, phase: Tensor, trust: Tensor, rank: int | None
-) -> Tensor:
+def phase_step(derotated: Tensor, signal: Tensor, phase: Tensor, trust: Tensor, rank: int | None) -> Tensor:
     """The next phase, given the frame derotated by the last. ``trust`` is ``2βσ²``, ``(B, 1)``."""
     weights = trust * power(signal)
     pull = weights * phase + trust * (signal.conj() * derotated).imag

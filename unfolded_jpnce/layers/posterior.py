@@ -60,9 +60,7 @@ def gain_posterior(
     return Posterior(
         mean=(prior_variance * correlation).scatter(1, strong, (weights @ root_adjoint).squeeze(1)),
         variance=(prior_variance * (1 - determination)).scatter(1, strong, strong_posterior),
-        determination=determination.scatter(
-            1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)
-        ),
+        determination=determination.scatter(1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)),
         signal=signal - noise * weighted_residual,
         signal_precision=precision,
         strong=strong,

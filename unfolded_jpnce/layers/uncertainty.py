@@ -44,8 +44,8 @@ def path_uncertainty(
     Variances are ``(B, 1)``. Slots of zero gain are no paths.
     """
     dtype, length = delays.dtype, model.length
-    model = replace(model, copies=model.copies.cdouble())
-    gains, delays, dopplers = gains.cdouble(), delays.double(), dopplers.double()
+    model = replace(model, copies=model.copies.to(torch.complex128))
+    gains, delays, dopplers = gains.to(torch.complex128), delays.double(), dopplers.double()
     present = (gains != 0).unsqueeze(-1)
     atoms = model.atoms(delays, dopplers, gains != 0)
     signal = (gains.unsqueeze(-1) * atoms).sum(1)
@@ -84,9 +84,7 @@ def path_uncertainty(
         cross = root.mT @ (course * overlap.conj()).imag
         error = error + (tap_power * phase_variance).sum(-1) + 2 * (cross * response).sum((1, 2))
 
-    variances = list(
-        (root.square().sum(-1).unflatten(1, (-1, gains.shape[1])) * present.mT).unbind(1)
-    )
+    variances = list((root.square().sum(-1).unflatten(1, (-1, gains.shape[1])) * present.mT).unbind(1))
     known = torch.zeros_like(delays)
     return Uncertainty(
         expected_error=error.to(dtype),

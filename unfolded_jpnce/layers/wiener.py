@@ -62,9 +62,7 @@ class WienerSystem:
         values = own[-1:]
         for left, right, _ in reversed(self._levels):
             count = len(values)
-            removed = (
-                own[-2 * count : -count].addcmul(right, values).addcmul(left, _previous(values))
-            )
+            removed = own[-2 * count : -count].addcmul(right, values).addcmul(left, _previous(values))
             values = _weave(removed, values)
         return _outward(values[: self.length])
 

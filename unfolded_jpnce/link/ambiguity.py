@@ -58,9 +58,7 @@ def reference_ambiguity(
     length = check_signal("reference", reference).shape[-1]
     check_integer("max_delay", max_delay, 0, length - 1)
     check_integer("oversampling", oversampling, 1)
-    edge = check_number("max_doppler", max_doppler, 0) + check_number(
-        "doppler_margin", doppler_margin, 0
-    )
+    edge = check_number("max_doppler", max_doppler, 0) + check_number("doppler_margin", doppler_margin, 0)
     reach = math.floor(2 * edge * oversampling)
     frames = reference.detach().reshape(-1, length)
     worst = frames.real.new_zeros(max_delay + 1, 2 * reach + 1)

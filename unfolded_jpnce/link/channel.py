@@ -102,9 +102,7 @@ class PathChannel(Channel):
     def propagation_taps(self) -> Tensor:
         length = self.phase.shape[-1]
         weights = self.resolved_pulse().weights(self.delays.to(self.dopplers.dtype), length)
-        return real_matmul(
-            weights.mT, self.gains[..., None] * doppler_phasors(self.dopplers, length)
-        )
+        return real_matmul(weights.mT, self.gains[..., None] * doppler_phasors(self.dopplers, length))
 
 
 def squared_error(estimate: Channel, truth: Channel) -> Tensor:
@@ -125,9 +123,7 @@ def squared_error(estimate: Channel, truth: Channel) -> Tensor:
 
 def nmse_db(estimate: Channel, truth: Channel) -> float:
     """``Σ‖Ĥ − H‖² / Σ‖H‖²`` over all frames [dB]."""
-    return float(
-        10 * (squared_error(estimate, truth).detach().sum() / truth.energy().sum()).log10()
-    )
+    return float(10 * (squared_error(estimate, truth).detach().sum() / truth.energy().sum()).log10())
 
 
 def _both_cyclic(*channels: Channel) -> bool:

@@ -60,15 +60,11 @@ class JakesChannel(ChannelModel):
         if self.min_paths is not None:
             check_integer("min_paths", self.min_paths, 1, self.num_paths)
 
-    def sample(
-        self, num_frames: int, num_subcarriers: int, generator: torch.Generator
-    ) -> PathChannel:
+    def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> PathChannel:
         pulse = self.resolved_pulse(num_subcarriers)
         shape, device = (num_frames, self.num_paths), generator.device
         gains = torch.randn(shape, dtype=torch.complex128, device=device, generator=generator)
-        place, angle = torch.rand(
-            (2, *shape), dtype=torch.float64, device=device, generator=generator
-        )
+        place, angle = torch.rand((2, *shape), dtype=torch.float64, device=device, generator=generator)
         counts = torch.randint(
             self.min_paths or self.num_paths,
             self.num_paths + 1,

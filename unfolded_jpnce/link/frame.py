@@ -45,9 +45,7 @@ class Frame:
             bins = tuple(check_integer(name, index, 0, size - 1) for index in getattr(self, name))
             for index in bins:
                 if index in taken:
-                    raise ValueError(
-                        f"{name} overlap: bin {index} is used twice by pilots or guards"
-                    )
+                    raise ValueError(f"{name} overlap: bin {index} is used twice by pilots or guards")
                 taken.add(index)
             object.__setattr__(self, name, bins)
         if not self.pilot_indices:
@@ -91,9 +89,7 @@ class Frame:
         """The sounding frame ``(N,)`` in the time domain: pilots alone, no prefix."""
         return self.pilot_amplitude * self.carriers(self.pilot_indices, dtype, device).sum(0)
 
-    def carriers(
-        self, bins: Sequence[int], dtype: torch.dtype, device: torch.device | str | None
-    ) -> Tensor:
+    def carriers(self, bins: Sequence[int], dtype: torch.dtype, device: torch.device | str | None) -> Tensor:
         """The unit-energy time signal of each of ``bins``, shape ``(len(bins), N)``."""
         chosen = torch.tensor(bins, dtype=torch.long).to(device).unsqueeze(-1)
         one_hot = chosen == torch.arange(self.num_subcarriers, device=device)
@@ -102,9 +98,7 @@ class Frame:
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Bits ``(..., num_bits)`` to data frames ``(..., N)`` in the time domain, no prefix."""
         if bits.shape[-1:] != (self.num_bits,):
-            raise ValueError(
-                f"bits must have shape (..., {self.num_bits}), got {tuple(bits.shape)}"
-            )
+            raise ValueError(f"bits must have shape (..., {self.num_bits}), got {tuple(bits.shape)}")
         bins = bits.new_zeros(*bits.shape[:-1], self.num_subcarriers, dtype=dtype)
         bins[..., list(self.data_indices)] = map_bits(bits, self.qam_order, dtype)
         return idaft(bins, *self.chirp_rates) + self.pilot_signal(dtype, bits.device)

@@ -59,9 +59,7 @@ class Oscillator(ABC):
         return float((density * (2 * (math.pi * bins).sin()).square()).mean())
 
     def _density(self, period: int, device: torch.device) -> Tensor:
-        offsets = torch.fft.rfftfreq(
-            period, 1 / self.sample_rate, dtype=torch.float64, device=device
-        )
+        offsets = torch.fft.rfftfreq(period, 1 / self.sample_rate, dtype=torch.float64, device=device)
         density = self.sample_rate * 10 ** (self.spectrum(offsets[1:]) / 10)
         return torch.nn.functional.pad(density, (1, 0))
 

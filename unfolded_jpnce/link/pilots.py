@@ -44,16 +44,9 @@ def choose_pilots(
 
     best = (math.inf, free[:num_pilots])
     for trial in range(check_integer("trials", trials, 1)):
-        drawn = [
-            free[index]
-            for index in torch.randperm(len(free), generator=generator)[: num_pilots + 1]
-        ]
+        drawn = [free[index] for index in torch.randperm(len(free), generator=generator)[: num_pilots + 1]]
         # Fresh draws find a good region; after that one pilot moves at a time.
-        kept = (
-            []
-            if trial < trials // 4
-            else [b for i, b in enumerate(best[1]) if i != trial % num_pilots]
-        )
+        kept = [] if trial < trials // 4 else [b for i, b in enumerate(best[1]) if i != trial % num_pilots]
         best = min(best, scored(sorted([*kept, *(b for b in drawn if b not in kept)][:num_pilots])))
     return replace(frame, pilot_indices=best[1])
 
@@ -82,12 +75,8 @@ def _band(max_doppler: float) -> int:
     return 2 * (math.ceil(check_number("max_doppler", max_doppler, 0)) + 1) + 1
 
 
-def _base_frame(
-    num_subcarriers: int, max_delay: int, max_doppler: float, fields: dict[str, Any]
-) -> Frame:
-    check_integer(
-        "max_delay", max_delay, 0, check_integer("num_subcarriers", num_subcarriers, 2) - 1
-    )
+def _base_frame(num_subcarriers: int, max_delay: int, max_doppler: float, fields: dict[str, Any]) -> Frame:
+    check_integer("max_delay", max_delay, 0, check_integer("num_subcarriers", num_subcarriers, 2) - 1)
     defaults = {"c1": _band(max_doppler) / (2 * num_subcarriers), "prefix_length": max_delay}
     frame = Frame(num_subcarriers, **{**defaults, "pilot_indices": (0,), **fields})
     frame.check_prefix(max_delay)

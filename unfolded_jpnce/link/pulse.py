@@ -43,9 +43,7 @@ class Pulse:
             if lags is not None:
                 raise ValueError("lags describes a pulse; give pulse= as well, or leave lags out")
             if max_delay != int(max_delay):
-                raise ValueError(
-                    f"max_delay must be whole unless a pulse is given, got {max_delay}"
-                )
+                raise ValueError(f"max_delay must be whole unless a pulse is given, got {max_delay}")
             return cls(None, (0, int(max_delay)))
         if lags is None:
             spare = num_subcarriers - 1 - math.ceil(max_delay)
@@ -70,9 +68,7 @@ class Pulse:
 
     def weights(self, delays: Tensor, num_subcarriers: int) -> Tensor:
         """``g(ℓ − τ)`` for delays ``(...)`` [samples], shape ``(..., num_lags)``."""
-        offset = (
-            torch.arange(self.lags[0], self.lags[1] + 1, device=delays.device) - delays[..., None]
-        )
+        offset = torch.arange(self.lags[0], self.lags[1] + 1, device=delays.device) - delays[..., None]
         if self.shape is None:
             return (offset.abs() < 0.5).to(delays.dtype)
         if self.shape == "sinc":

@@ -32,9 +32,7 @@ def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> 
             f"got shape {tuple(bits.shape)}"
         )
     grouped = bits.unflatten(-1, (bits.shape[-1] // width, width)).to(dtype.to_real())
-    return torch.complex(
-        _amplitudes(grouped[..., 0::2], order), _amplitudes(grouped[..., 1::2], order)
-    )
+    return torch.complex(_amplitudes(grouped[..., 0::2], order), _amplitudes(grouped[..., 1::2], order))
 
 
 def _amplitudes(labels: Tensor, order: int) -> Tensor:

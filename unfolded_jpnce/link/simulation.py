@@ -106,9 +106,7 @@ class Link:
             check_number("phase_noise_variance", phase_noise_variance, 0)
         device, length = generator.device, self.frame.num_subcarriers
         channel = self._impaired_channel(num_frames, phase_noise_variance, generator)
-        noise = torch.randn(
-            num_frames, length, dtype=torch.complex128, device=device, generator=generator
-        )
+        noise = torch.randn(num_frames, length, dtype=torch.complex128, device=device, generator=generator)
         shape = (num_frames, self.frame.num_bits if data else 0)
         bits = torch.randint(2, shape, dtype=torch.uint8, device=device, generator=generator)
         if data:

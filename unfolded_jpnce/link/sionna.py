@@ -65,9 +65,7 @@ class SionnaChannel(ChannelModel):
                 f"num_subcarriers={self.units.num_subcarriers}"
             )
 
-    def sample(
-        self, num_frames: int, num_subcarriers: int, generator: torch.Generator
-    ) -> TapChannel:
+    def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> TapChannel:
         pulse = self.resolved_pulse(num_subcarriers)
         parts = [torch.zeros(0, pulse.num_lags, num_subcarriers, dtype=torch.complex128)]
         block = max(1, _SAMPLES_AT_A_TIME // num_subcarriers)
@@ -76,9 +74,7 @@ class SionnaChannel(ChannelModel):
             gains, delays = self._draw(min(block, num_frames - start), num_subcarriers, seed)
             parts.append(real_matmul(pulse.weights(delays, num_subcarriers).mT, gains))
         values = torch.cat(parts).to(generator.device)
-        return TapChannel(
-            values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, 0].real)
-        )
+        return TapChannel(values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, 0].real))
 
     def _draw(self, count: int, length: int, seed: int) -> tuple[Tensor, Tensor]:
         """The gains ``(B, P, N)`` and delays ``(B, P)`` [samples] of the profile's taps."""
@@ -102,15 +98,11 @@ def _build(
             from sionna.phy import config
             from sionna.phy.channel import tr38901
         except ImportError as error:
-            raise ImportError(
-                '3GPP channels need Sionna: pip install ".[sionna]" in the checkout'
-            ) from error
+            raise ImportError('3GPP channels need Sionna: pip install ".[sionna]" in the checkout') from error
         family, letter = profile.split("-")
         where = {"precision": "double", "device": "cpu"}
         settings = {"min_speed": min_speed, "max_speed": max_speed, **where}
         if family == "TDL":
             return config, tr38901.TDL(letter, delay_spread, carrier_frequency, **settings)
         antenna = tr38901.AntennaArray(1, 1, "single", "V", "omni", carrier_frequency, **where)
-        return config, tr38901.CDL(
-            letter, delay_spread, carrier_frequency, antenna, antenna, **settings
-        )
+        return config, tr38901.CDL(letter, delay_spread, carrier_frequency, antenna, antenna, **settings)

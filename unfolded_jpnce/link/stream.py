@@ -79,9 +79,7 @@ class Stream:
         generator = seeded_generator(Purpose.RECORDING, self.seed, _NOISE)
         deviation, time = 10 ** (-self.snr_db / 20), 0
         turns_per_sample = self.link.frequency_offset / self.link.frame.num_subcarriers
-        for block in (
-            block for part in (self._silence(), self._faded(), self._silence()) for block in part
-        ):
+        for block in (block for part in (self._silence(), self._faded(), self._silence()) for block in part):
             times = torch.arange(time, time + len(block), dtype=torch.float64)
             noise = torch.randn(len(block), dtype=torch.complex128, generator=generator)
             yield block * phasor(2 * math.pi * (turns_per_sample * times % 1)) + deviation * noise
@@ -104,9 +102,7 @@ class Stream:
             channel = link.channel.sample(len(sent) // self.period, self.period, generator)
             if isinstance(channel, PathChannel):
                 # Drawn over a whole period, whose Doppler unit is finer than the frame's.
-                channel = replace(
-                    channel, dopplers=channel.dopplers * self.period / length, pulse=pulse
-                )
+                channel = replace(channel, dopplers=channel.dopplers * self.period / length, pulse=pulse)
             history = torch.cat((tail, sent if at_receiver else sent * phasor(phase)))
             copies = history.unfold(0, len(sent), 1).flip(0)
             faded = (channel.taps().transpose(0, 1).flatten(1) * copies).sum(0)

@@ -47,9 +47,7 @@ def add_prefix(signal: Tensor, prefix_length: int, c1: float) -> Tensor:
     """Put ``s[n] = s[n + N] exp(−j2π·c1(N² + 2Nn))``, ``n < 0``, before each frame."""
     length = check_signal("signal", signal).shape[-1]
     check_integer("prefix_length", prefix_length, 0, length)
-    index, factor = extension(
-        torch.arange(-prefix_length, length, device=signal.device), c1, signal
-    )
+    index, factor = extension(torch.arange(-prefix_length, length, device=signal.device), c1, signal)
     return signal[..., index] * factor
 
 

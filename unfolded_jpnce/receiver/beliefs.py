@@ -14,8 +14,8 @@ _AXIS_POWER = 0.5
 # A site may be this much surer than its cavity. Beyond that, taking it out again would cancel.
 _LARGEST_CERTAINTY = 100.0
 # A belief wider than its cavity would need a negative variance; it gets a wide site instead.
-_LARGEST_RATIO = 0.8
-_DAMPING = 0.55
+_LARGEST_RATIO = 0.93
+_DAMPING = 0.85
 
 
 @dataclass(frozen=True)

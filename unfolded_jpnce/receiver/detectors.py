@@ -17,20 +17,14 @@ from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.numerics import add_diagonal, energy, interleaved, inverse_factor
-from unfolded_jpnce.receiver.beliefs import (
-    Detection,
-    Gaussian,
-    decide,
-    next_sites,
-    on_constellation,
-)
+from unfolded_jpnce.receiver.beliefs import Detection, Gaussian, decide, next_sites, on_constellation
 
 _CHUNK_BYTES = 32 * 2**20
 _NOISE_FLOOR = 1e-13
 
 
 def symbol_responses(taps: Tensor, carrier_copies: Tensor) -> Tensor:
-    """What each data symbol adds to the frame ``(B, S, N)``, from taps ``(B, L, N)`` and copies ``(S, L, N)``."""
+    """What each symbol adds to the frame ``(B, S, N)``; taps are ``(B, L, N)``, copies ``(S, L, N)``."""
     by_sample = taps.permute(2, 0, 1).contiguous() @ carrier_copies.permute(2, 1, 0).contiguous()
     return by_sample.flatten(1).T.contiguous().unflatten(0, (len(taps), -1))
 
@@ -75,9 +69,7 @@ class EPDetector(nn.Module):
         length = self.frame.num_subcarriers
         received = check_signal("received", received, length)
         if not isinstance(channel, Channel):
-            raise TypeError(
-                f"channel must be a ChannelEstimate or a Channel, got {type(channel).__name__}"
-            )
+            raise TypeError(f"channel must be a ChannelEstimate or a Channel, got {type(channel).__name__}")
         if channel.phase.shape != received.shape:
             raise ValueError(
                 f"channel describes frames of shape {tuple(channel.phase.shape)}, "
@@ -85,9 +77,7 @@ class EPDetector(nn.Module):
             )
         batch, count = received.shape[:-1], received.shape[:-1].numel()
         noise = self._total_noise(channel, noise_variance).reshape(count, 1)
-        channel = map_tensors(
-            lambda part: part.reshape((count, *part.shape[len(batch) :])), channel
-        )
+        channel = map_tensors(lambda part: part.reshape((count, *part.shape[len(batch) :])), channel)
         frames = received.reshape(count, length)
         if count == 0:
             nothing = Gaussian.unknown(1, len(self.frame.data_indices), received)
@@ -111,23 +101,18 @@ class EPDetector(nn.Module):
         if isinstance(channel, ChannelEstimate) and channel.expected_error is not None:
             # The estimate was fitted to the pilots, so it is on the data that its error shows.
             noise = (
-                noise
-                + channel.expected_error
-                * len(self.frame.data_indices)
-                / self.frame.num_subcarriers**2
+                noise + channel.expected_error * len(self.frame.data_indices) / self.frame.num_subcarriers**2
             )
         return noise.expand(channel.phase.shape[:-1])
 
     def _detect(self, received: Tensor, channel: Channel, noise: Tensor) -> Detection:
         # Float64 throughout: the normal equations square a faded channel's condition number.
-        frame, unit = self.frame, UnitFrames.of(received.cdouble())
-        taps = channel.taps().cdouble() / unit.norm[:, None, None]
+        frame, unit = self.frame, UnitFrames.of(received.to(torch.complex128))
+        taps = channel.taps().to(torch.complex128) / unit.norm[:, None, None]
         noise = noise / unit.norm.square().unsqueeze(-1)
         strength = energy(taps).sum(-1, keepdim=True) / frame.num_subcarriers
         usable = (
-            ~(unit.invalid | unit.silent)
-            & (strength * (noise + 1)).isfinite()[:, 0]
-            & (strength[:, 0] > 0)
+            ~(unit.invalid | unit.silent) & (strength * (noise + 1)).isfinite()[:, 0] & (strength[:, 0] > 0)
         )
         noise = noise.maximum(_NOISE_FLOOR * strength)
         c1 = frame.chirp_rates[0]

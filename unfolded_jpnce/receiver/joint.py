@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce.batching import choose, in_chunks, iterate, with_batch_shape, without_gradients
@@ -13,9 +14,10 @@ from unfolded_jpnce.estimators.path_search import Found
 from unfolded_jpnce.estimators.screening import UnitFrames, restore
 from unfolded_jpnce.layers import candidates
 from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import PHASE_NOISE_RANGE, Paths
+from unfolded_jpnce.layers.path_fit import PHASE_NOISE_RANGE, Paths, fit_gains
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.numerics import energy, power
 from unfolded_jpnce.receiver.beliefs import Gaussian, decide
 from unfolded_jpnce.receiver.detectors import blank_unless, check_data_frame
 from unfolded_jpnce.receiver.joint_step import JointState, Layout, joint_step
@@ -29,6 +31,9 @@ _FIRST_NOISE_SHARE = 0.3
 # An unknown σ² hides behind the data at first. It is held at this multiple of the noise or more.
 _LEAST_TRUST = 10.0
 _FEWEST_ROUNDS, _SETTLED_DOUBT = 4, 0.02
+# A frame that takes this many rounds, though its noise is below this share of its data, is retried.
+_RETRY_ROUNDS, _RETRY_NOISE = 6, 0.08
+_SHADOWS = (-1.0, 1.0)
 _SAME_PATH = 0.3
 _CPU_CHUNK_BYTES = 128 * 2**20
 
@@ -43,7 +48,7 @@ class _Outcome:
 @dataclass(frozen=True)
 class _Pass:
     received: Tensor
-    start: Paths
+    from_pilots: Paths
     best: _Outcome | None
 
 
@@ -52,7 +57,7 @@ class JointReceiver(nn.Module):
 
     The pilots give the first paths. Expectation propagation then refines symbols, paths and phase
     in one Gaussian model. The paths are searched for again with the data known, and a frame in
-    which that finds a new one is decoded afresh.
+    which that finds a new one, or whose symbols are slow to settle, is decoded afresh.
 
     Args:
         frame: The layout of the frames.
@@ -86,12 +91,7 @@ class JointReceiver(nn.Module):
         self._frame_bytes = check_data_frame(frame, options.get("memory_limit"))
         self.frame = frame
         self.estimator = FastJPNCE(
-            frame.num_subcarriers,
-            max_delay,
-            max_doppler,
-            phase_noise_variance,
-            c1=frame.c1,
-            **options,
+            frame.num_subcarriers, max_delay, max_doppler, phase_noise_variance, c1=frame.c1, **options
         )
         frame.check_prefix(max_delay)
         self.rounds = check_integer("rounds", rounds, 1)
@@ -121,11 +121,9 @@ class JointReceiver(nn.Module):
         template = estimator.model(pilots.values)
         eager = replace(estimator.search, threshold=estimator.search.threshold - _EAGERNESS)
         first = eager.run(template, received, estimator.no_paths(received))[0].paths
-        start = replace(first, noise_variance=first.noise_variance * _FIRST_NOISE_SHARE)
-
         best, passes, done = iterate(
-            _Pass(received, start, None),
-            lambda state, _: self._one_pass(layout, template, state),
+            _Pass(received, first, None),
+            lambda state, index: self._one_pass(layout, template, state, index),
             lambda state: state.best,
             self.max_passes,
             estimator.search.tolerance > 0,
@@ -135,36 +133,42 @@ class JointReceiver(nn.Module):
         channel = estimator.read_out(
             layout.model(template, best.symbols), received, best.found.paths, passes, done
         )
-        channel = restore(
-            estimator.diagnose(channel, received, layout.signal(best.symbols)), frames, pilots
-        )
+        channel = restore(estimator.diagnose(channel, received, layout.signal(best.symbols)), frames, pilots)
         usable = (channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)
         return ReceiverResult(
             **vars(blank_unless(usable, decide(best.cavity, frame.qam_order))), channel=channel
         )
 
-    def _one_pass(self, layout: Layout, template: PathModel, state: _Pass) -> tuple[_Pass, Tensor]:
-        joint = self._propagate(layout, template, state.received, state.start)
+    def _one_pass(
+        self, layout: Layout, template: PathModel, state: _Pass, index: int
+    ) -> tuple[_Pass, Tensor]:
+        received, start = state.received, state.from_pilots
+        if index == 1:
+            start = _with_shadows(template, received, start)
+        start = replace(start, noise_variance=start.noise_variance * _FIRST_NOISE_SHARE)
+        if index > 1 and state.best is not None:
+            start = replace(state.best.found.paths, noise_variance=2 * state.best.found.paths.noise_variance)
+        joint, rounds = self._propagate(layout, template, received, start)
         symbols, paths = joint.belief.mean, joint.paths.resized(self.estimator.max_paths).packed()
-        found = self.estimator.search.run(
-            layout.model(template, symbols), state.received, paths, warm=True
-        )[0]
+        found, _, _ = self.estimator.search.run(layout.model(template, symbols), received, paths, warm=True)
+        doubt = joint.belief.variance.sum(-1)
         # Undecided symbols can fit anything, so their doubt counts against the pass.
-        found = replace(found, cost=found.cost + 2 * joint.belief.variance.sum(-1))
-        outcome = _Outcome(found, joint.cavity, symbols)
-        if state.best is not None:
-            outcome = choose(found.cost < state.best.found.cost, outcome, state.best)
+        outcome = _Outcome(replace(found, cost=found.cost + 2 * doubt), joint.cavity, symbols)
         known = (candidates.distances(found.paths, paths) < _SAME_PATH).any(-1)
-        start = replace(found.paths, noise_variance=2 * found.paths.noise_variance)
-        return _Pass(state.received, start, outcome), (known | ~found.paths.present).all(-1)
+        done = (known | ~found.paths.present).all(-1)
+        if state.best is None:
+            data_power = energy(layout.carriers).sum() / template.length
+            clean = found.paths.noise_variance[:, 0] < _RETRY_NOISE * data_power
+            return replace(state, best=outcome), done & ~(clean & (rounds >= _RETRY_ROUNDS))
+        better = outcome.found.cost < state.best.found.cost
+        return replace(state, best=choose(better, outcome, state.best)), done | ~better
 
     def _propagate(
         self, layout: Layout, template: PathModel, received: Tensor, paths: Paths
-    ) -> JointState:
+    ) -> tuple[JointState, Tensor]:
+        """The state when the symbols have settled, and the rounds that took."""
         search = self.estimator.search
-        paths = paths.resized(
-            min(self.estimator.max_paths, search.slots_in_use(paths) + len(_SEARCH_ROUNDS))
-        )
+        paths = paths.resized(min(self.estimator.max_paths, search.slots_in_use(paths) + len(_SEARCH_ROUNDS)))
         if search.learn_phase_noise and paths.phase_noise_variance is not None:
             variance = paths.phase_noise_variance.maximum(_LEAST_TRUST * paths.noise_variance)
             paths = replace(paths, phase_noise_variance=variance.clamp(*PHASE_NOISE_RANGE))
@@ -174,14 +178,23 @@ class JointReceiver(nn.Module):
                 model = layout.model(template, state.belief.mean)
                 candidate = candidates.best_candidate(model, state.residual, state.paths)
                 worthy = candidate.score > search.threshold - _EAGERNESS
-                state = replace(
-                    state, paths=candidates.with_candidate(state.paths, candidate, worthy)
-                )
+                state = replace(state, paths=candidates.with_candidate(state.paths, candidate, worthy))
             state = joint_step(layout, template, state)
-            return state, (state.belief.variance.sum(-1) < _SETTLED_DOUBT) & (
-                index + 1 >= _FEWEST_ROUNDS
-            )
+            return state, (state.belief.variance.sum(-1) < _SETTLED_DOUBT) & (index + 1 >= _FEWEST_ROUNDS)
 
         unknown = Gaussian.unknown(len(received), len(layout.carriers), received)
         state = JointState(received, paths, unknown, unknown, unknown, received)
-        return iterate(state, step, lambda state: state, self.rounds, search.tolerance > 0)[0]
+        return iterate(state, step, lambda state: state, self.rounds, search.tolerance > 0)[:2]
+
+
+def _with_shadows(template: PathModel, received: Tensor, paths: Paths) -> Paths:
+    """Add a path on each side of the strongest.
+
+    A weak path there passes for phase noise and a few symbols, and locks those in wrong.
+    """
+    strongest = power(paths.gains).argmax(-1, keepdim=True)
+    delay, doppler = paths.delays.gather(1, strongest), paths.dopplers.gather(1, strongest)
+    for offset in _SHADOWS if template.has_doppler else ():
+        shadow = candidates.Candidate(delay, doppler + offset, torch.zeros_like(delay[:, 0]))
+        paths = candidates.with_candidate(paths, shadow, paths.present.any(-1))
+    return fit_gains(template, received, paths).paths

@@ -9,14 +9,7 @@ from torch import Tensor
 from unfolded_jpnce.layers.linearised import Linearisation, PathModel
 from unfolded_jpnce.layers.path_fit import Paths, gain_prior, noise_floor
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import (
-    add_diagonal,
-    doppler_phasors,
-    energy,
-    inverse_factor,
-    phasor,
-    real_matmul,
-)
+from unfolded_jpnce.numerics import add_diagonal, doppler_phasors, energy, inverse_factor, phasor, real_matmul
 from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, next_sites, on_constellation
 from unfolded_jpnce.receiver.detectors import symbol_responses
 
@@ -40,9 +33,7 @@ class Layout:
 
     def model(self, template: PathModel, symbols: Tensor) -> PathModel:
         """The path model whose reference holds ``symbols (B, 2S)`` beside the pilots."""
-        return replace(
-            template, copies=lagged_copies(self.signal(symbols), template.pulse.lags, self.c1)
-        )
+        return replace(template, copies=lagged_copies(self.signal(symbols), template.pulse.lags, self.c1))
 
     def signal(self, symbols: Tensor) -> Tensor:
         return self.pilots + as_complex(symbols) @ self.carriers
@@ -74,16 +65,10 @@ def joint_step(layout: Layout, template: PathModel, state: JointState) -> JointS
     atoms = model.atoms(paths.delays, paths.dopplers, paths.present)
     signal = (paths.gains.unsqueeze(-1) * atoms).sum(1)
     residual = received * phasor(-paths.phase) - signal
-    waves = (paths.gains * paths.present).unsqueeze(-1) * doppler_phasors(
-        paths.dopplers, model.length
-    )
+    waves = (paths.gains * paths.present).unsqueeze(-1) * doppler_phasors(paths.dopplers, model.length)
     taps = real_matmul(model.pulse.weights(paths.delays, model.length).mT, waves)
     responses = symbol_responses(taps, layout.carrier_copies)
-    jacobian = [
-        *model.jacobian(atoms, paths.gains, paths.delays, paths.dopplers),
-        responses,
-        1j * responses,
-    ]
+    jacobian = [*model.jacobian(atoms, paths.gains, paths.delays, paths.dopplers), responses, 1j * responses]
     linear = Linearisation(jacobian, signal, residual, paths.phase, paths.trust)
 
     half_noise = paths.noise_variance / 2
@@ -94,12 +79,8 @@ def joint_step(layout: Layout, template: PathModel, state: JointState) -> JointS
     pull = torch.cat((pull, half_noise * (symbols - sites.mean) / sites.variance), -1)
     root, failed = inverse_factor(add_diagonal(linear.information, loading))
 
-    step = ((linear.gradient - pull).unsqueeze(1) @ root @ root.mT).masked_fill(
-        failed[:, None, None], 0
-    )
-    variance = (half_noise * root[:, split:, split:].square().sum(-1)).where(
-        ~failed[:, None], sites.variance
-    )
+    step = ((linear.gradient - pull).unsqueeze(1) @ root @ root.mT).masked_fill(failed[:, None, None], 0)
+    variance = (half_noise * root[:, split:, split:].square().sum(-1)).where(~failed[:, None], sites.variance)
     cavity = Gaussian(symbols + step[:, 0, split:], variance).without(sites)
     belief = on_constellation(cavity, layout.qam_order)
 
@@ -107,9 +88,7 @@ def joint_step(layout: Layout, template: PathModel, state: JointState) -> JointS
     residual = residual - linear.change(step[:, 0]) - 1j * signal * phase_step
     taken = (1 - variance / sites.variance).sum(-1, keepdim=True)
     taken = taken + model.parameters_per_path * paths.present.sum(-1, keepdim=True)
-    spare = (model.length - taken / 2).clamp_min(0) * (
-        1 - linear.phase_freedom() / (2 * model.length)
-    )
+    spare = (model.length - taken / 2).clamp_min(0) * (1 - linear.phase_freedom() / (2 * model.length))
     noise = (_CAUTION * energy(residual).unsqueeze(-1) + _NOISE_MEMORY * paths.noise_variance) / (
         spare + _NOISE_MEMORY
     )

@@ -34,10 +34,8 @@ def find_peaks(
     """The best matches that have no better one within ``radius`` samples, in order, block by block."""
     length = len(reference)
     reach = math.ceil(max_doppler / _DOPPLER_STEP) + 1
-    dopplers = _DOPPLER_STEP * torch.arange(
-        -reach, reach + 1, dtype=torch.float64, device=reference.device
-    )
-    templates = reference.cdouble() / reference.cdouble().abs().amax()
+    dopplers = _DOPPLER_STEP * torch.arange(-reach, reach + 1, dtype=torch.float64, device=reference.device)
+    templates = reference.to(torch.complex128) / reference.to(torch.complex128).abs().amax()
     templates = templates / energy(templates).sqrt() * doppler_phasors(dopplers, length)
     size = 2 ** math.ceil(math.log2(max(_BLOCK_VALUES / len(dopplers), 2 * (length + 2 * radius))))
     spectra = torch.fft.fft(templates, size).conj()
@@ -48,7 +46,7 @@ def find_peaks(
     hop, half = size - length - 2 * radius, length // 2
     for start in range(0, num_samples - length + 1, hop):
         first = max(0, start - radius)
-        block = read(first, min(num_samples, first + size)).cdouble()
+        block = read(first, min(num_samples, first + size)).to(torch.complex128)
         block = torch.where(block.isfinite(), block, 0)
         count = len(block) - length + 1
         sums = power(block)

@@ -67,30 +67,20 @@ def find_frames(
     check_integer("period", period, length + max_delay)
     reach = max_doppler + check_number("max_frequency_offset", max_frequency_offset, 0)
     probe = FastJPNCE(
-        length,
-        max_delay,
-        reach + _LEAST_DOPPLER_SLACK,
-        None,
-        c1=c1,
-        spread=False,
-        check_reference=False,
+        length, max_delay, reach + _LEAST_DOPPLER_SLACK, None, c1=c1, spread=False, check_reference=False
     )
     starts, dopplers = [], []
     for run in _runs(
         find_peaks(read, num_samples, reference, reach, period - max_delay - 1), period, max_delay
     ):
         starts.append(_place_windows(run, read, num_samples, reference, period, probe))
-        dopplers.append(
-            np.array([peak.doppler for peak in run if peak.clear] or [p.doppler for p in run])
-        )
+        dopplers.append(np.array([peak.doppler for peak in run if peak.clear] or [p.doppler for p in run]))
     if not sum(map(len, starts)):
         raise ValueError(
             f"no frame was found in {num_samples:,} samples; check the frame layout or reference, "
             "the sample type, and --max-frequency-offset"
         )
-    lowest, highest = np.quantile(
-        np.concatenate(dopplers), (_DOPPLER_QUANTILE, 1 - _DOPPLER_QUANTILE)
-    )
+    lowest, highest = np.quantile(np.concatenate(dopplers), (_DOPPLER_QUANTILE, 1 - _DOPPLER_QUANTILE))
     offset = float(np.clip((lowest + highest) / 2, -max_frequency_offset, max_frequency_offset))
     # The true offset leaves every Doppler seen within the channel's range.
     least = max(highest - max_doppler, -max_frequency_offset)
@@ -136,12 +126,7 @@ def _lateness(peak: Peak, first: Peak, period: int) -> int:
 
 
 def _place_windows(
-    run: list[Peak],
-    read: ReadSamples,
-    num_samples: int,
-    reference: Tensor,
-    period: int,
-    probe: FastJPNCE,
+    run: list[Peak], read: ReadSamples, num_samples: int, reference: Tensor, period: int, probe: FastJPNCE
 ) -> NDArray[np.int64]:
     """The strongest paths leave the window some play; take the middle of where all paths fit."""
     length = len(reference)

@@ -17,9 +17,7 @@ from unfolded_jpnce.training.module import VALIDATION_METRIC
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_path(path) as scratch:
             torch.save(checkpoint, scratch)
 
@@ -39,20 +37,14 @@ class ValidationYardsticks(Callback):
         self._folder, self._data = folder, data
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (
-            not trainer.is_global_zero
-            or not trainer.loggers
-            or (self._folder / "classical").exists()
-        ):
+        if not trainer.is_global_zero or not trainer.loggers or (self._folder / "classical").exists():
             return
         levels: dict[str, list[float]] = {"bound": [], "classical": []}
         for batch in self._data.validation_batches():
             sent = batch.sent.to(torch.complex64, pl_module.device)
             variance = float(batch.phase_noise_variance[0])
             classical = JPNCESBL(**self._data.grid, phase_noise_variance=variance)
-            levels["classical"].append(
-                nmse_db(classical(sent.received, sent.reference), sent.channel)
-            )
+            levels["classical"].append(nmse_db(classical(sent.received, sent.reference), sent.channel))
             if batch.bound is not None:
                 share = batch.bound.sum() / batch.sent.channel.energy().sum()
                 levels["bound"].append(float(10 * share.log10()))

@@ -26,18 +26,14 @@ class Batch:
     A plain class, because Lightning would rebuild a dataclass field by field.
     """
 
-    def __init__(
-        self, sent: Transmission, phase_noise_variance: Tensor, bound: Tensor | None
-    ) -> None:
+    def __init__(self, sent: Transmission, phase_noise_variance: Tensor, bound: Tensor | None) -> None:
         self.sent, self.phase_noise_variance, self.bound = sent, phase_noise_variance, bound
 
     def like(self, weight: Tensor) -> "Batch":
         """On the device, and in the precision, of ``weight``."""
         dtype = torch.complex128 if weight.dtype == torch.float64 else torch.complex64
         bound = None if self.bound is None else self.bound.to(weight)
-        return Batch(
-            self.sent.to(dtype, weight.device), self.phase_noise_variance.to(weight), bound
-        )
+        return Batch(self.sent.to(dtype, weight.device), self.phase_noise_variance.to(weight), bound)
 
 
 @dataclass
@@ -51,15 +47,11 @@ class CrowdedChannel(JakesChannel):
     min_paths: int | None = 2
     crowded_share: float = 0.3
 
-    def sample(
-        self, num_frames: int, num_subcarriers: int, generator: torch.Generator
-    ) -> PathChannel:
+    def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> PathChannel:
         channel = super().sample(num_frames, num_subcarriers, generator)
         crowded = torch.rand(num_frames, 1, generator=generator) < self.crowded_share
         second = torch.arange(self.num_paths) == 1
-        return replace(
-            channel, delays=torch.where(crowded & second, channel.delays[:, :1], channel.delays)
-        )
+        return replace(channel, delays=torch.where(crowded & second, channel.delays[:, :1], channel.delays))
 
 
 class _Batches(Dataset[Batch]):
@@ -134,9 +126,7 @@ class SimulatedFrames(LightningDataModule):
             ones = torch.ones(self.validation_frames, dtype=torch.float64)
             snr_db = ones * (self.snr_db[0] + (self.snr_db[1] - self.snr_db[0]) * snr_place)
             variance = ones * low * (high / low) ** variance_place
-            batches.append(
-                self._simulate(snr_db, variance, seeded_generator(Purpose.VALIDATION, index))
-            )
+            batches.append(self._simulate(snr_db, variance, seeded_generator(Purpose.VALIDATION, index)))
         return batches
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -153,9 +143,7 @@ class SimulatedFrames(LightningDataModule):
         return DataLoader(_Batches(batches.__getitem__, len(batches)), batch_size=None)
 
     def _simulate(self, snr_db: Tensor, variance: Tensor, generator: torch.Generator) -> Batch:
-        sent = self.link.simulate(
-            len(snr_db), snr_db, variance, generator=generator, dtype=torch.complex128
-        )
+        sent = self.link.simulate(len(snr_db), snr_db, variance, generator=generator, dtype=torch.complex128)
         bound = None
         if isinstance(sent.channel, PathChannel):
             bound = cramer_rao_bound(

@@ -76,9 +76,7 @@ class UnfoldingModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The gradients are already averaged over the processes, so all of them decide alike.
-        norm = torch.nn.utils.get_total_norm(
-            [p.grad for p in self.parameters() if p.grad is not None]
-        )
+        norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
         if norm.isfinite():
             self.log("training/gradient_norm", norm, batch_size=1)
         else:
@@ -105,10 +103,7 @@ class UnfoldingModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[HEADER_KEY] = {
-            **header(self.estimator.settings()),
-            "skipped_steps": self.skipped_steps,
-        }
+        checkpoint[HEADER_KEY] = {**header(self.estimator.settings()), "skipped_steps": self.skipped_steps}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint[HEADER_KEY]
@@ -121,9 +116,7 @@ class UnfoldingModule(LightningModule):
         self.skipped_steps = saved["skipped_steps"]
 
 
-def _limit_frame_gradients(
-    module: torch.nn.Module, inputs: object, values: tuple[Tensor, ...]
-) -> None:
+def _limit_frame_gradients(module: torch.nn.Module, inputs: object, values: tuple[Tensor, ...]) -> None:
     """Clip each frame's gradient against the others'.
 
     Now and then ten layers amplify one frame's gradient a thousandfold. Clipping only the sum

@@ -30,9 +30,7 @@ def decoupled_estimate(
     """Estimate the channel, then the full-rank phase once, then the channel again without it."""
     first = estimate(received, reference)
     noise = first.noise_variance.unsqueeze(-1).clamp_min(noise_floor(received))
-    signal = replace(first, gains=first.gains * (power(first.gains) > _CLEAR_PATH * noise)).apply(
-        reference
-    )
+    signal = replace(first, gains=first.gains * (power(first.gains) > _CLEAR_PATH * noise)).apply(reference)
     phase = phase_step(received, signal, first.phase, 2 * phase_noise_variance / noise, None)
     second = estimate(received * phasor(-phase), reference)
     return replace(

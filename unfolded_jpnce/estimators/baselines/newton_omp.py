@@ -88,10 +88,7 @@ class NewtonOMP(Estimator):
         copies = lagged_copies(reference, self.pulse.lags, self.c1)
         model = PathModel(copies, self.pulse, self.max_delay, self.max_doppler)
         state = _State(
-            received,
-            model,
-            Paths.none(received, self.max_paths, 0),
-            best_candidate(model, received),
+            received, model, Paths.none(received, self.max_paths, 0), best_candidate(model, received)
         )
         paths, rounds, done = iterate(
             state, self._round, lambda last: last.paths, self.max_paths, self.tolerance > 0

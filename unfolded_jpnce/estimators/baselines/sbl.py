@@ -132,18 +132,13 @@ class GridFissionSBL(_SBLBaseline):
         self.rounds = check_integer("rounds", rounds, 1, 20)
 
     def learn(self, state: SBLState) -> ChannelEstimate:
-        each, kept = (
-            max(1, self.max_iterations // (self.rounds + 1)),
-            state.posterior.strong.shape[-1],
-        )
+        each, kept = (max(1, self.max_iterations // (self.rounds + 1)), state.posterior.strong.shape[-1])
         for depth in range(1, self.rounds + 1):
             for _ in range(each):
                 state = self.on_grid(state)
             state = self.posterior(self._split(state, kept, self.doppler_resolution / 2**depth))
         before = each * self.rounds
-        estimate = self.converge(
-            state, self.on_grid, max(1, self.max_iterations - before), self.tolerance
-        )
+        estimate = self.converge(state, self.on_grid, max(1, self.max_iterations - before), self.tolerance)
         return replace(estimate, iterations=estimate.iterations + before)
 
     def _split(self, state: SBLState, kept: int, spacing: float) -> SBLState:
