@@ -16,6 +16,7 @@ Record = TypeVar("Record")
 
 # Reading a stop flag makes a GPU wait, so there it is read only this often.
 _ACCELERATOR_CHECK_INTERVAL = 4
+_HEAP_BLOCK_BYTES = 31 * 2**20
 
 
 def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record) -> Record:
@@ -57,6 +58,9 @@ def concatenate(records: Sequence[Record]) -> Record:
 
 def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) -> Record:
     """Join ``function``'s results for slices of ``count`` frames, ``chunk_size`` at a time."""
+    # Once glibc has freed a block this large, it stops handing the chunks' temporaries back to the
+    # kernel after every step, which costs a tenth of the time. The block is never touched.
+    torch.empty(_HEAP_BLOCK_BYTES, dtype=torch.uint8, device="cpu")
     first = function(slice(0, chunk_size))
     if count <= chunk_size:
         return first

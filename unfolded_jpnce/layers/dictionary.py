@@ -76,7 +76,7 @@ class Dictionary:
         diagonals = correlation.squeeze(2).permute(2, 0, 1).contiguous() @ self.lag_products[0]
         diagonals[0] += noise
         # Row n of the matrix is its diagonals moved n places to the right.
-        rows = diagonals.flatten(1).T.contiguous().view(count, -1)
+        rows = diagonals.transpose(0, 1).contiguous().mT.reshape(count, -1)
         return rows.unfold(1, length, length - 1)[:, :length]
 
     def project(self, matrix: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
