@@ -5,6 +5,7 @@ of length 1 is shared by all frames.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -57,7 +58,8 @@ def concatenate(records: Sequence[Record]) -> Record:
 
 
 def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) -> Record:
-    """Join ``function``'s results for slices of ``count`` frames, ``chunk_size`` at a time."""
+    """Join ``function``'s results for even slices of ``count`` frames, at most ``chunk_size`` each."""
+    chunk_size = math.ceil(count / math.ceil(count / chunk_size))
     # Once glibc has freed a block this large, it stops handing the chunks' temporaries back to the
     # kernel after every step, which costs a tenth of the time. The block is never touched.
     torch.empty(_HEAP_BLOCK_BYTES, dtype=torch.uint8, device="cpu")

@@ -81,25 +81,27 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
         lower, info = torch.linalg.cholesky_ex(matrix.mT)
         identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
         return torch.linalg.solve_triangular(lower, identity, upper=False, left=False).mT, info != 0
-    top, corner, bottom, failed = _inverse_factor_blocks(matrix)
-    return _join(top, corner, 0, bottom), failed
+    top, _, corner, bottom, failed = _inverse_factor_blocks(matrix)
+    return _join(top, corner.neg_(), 0, bottom), failed
 
 
 def positive_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse through :func:`inverse_factor`, skipping the products with its zero block."""
-    top, corner, bottom, failed = _inverse_factor_blocks(matrix)
+    top, top_adjoint, corner, bottom, failed = _inverse_factor_blocks(matrix)
     bottom_adjoint = bottom.mH.resolve_conj()
-    side = corner @ bottom_adjoint
-    first = (top @ top.mH).baddbmm_(corner, corner.mH)
+    side = (corner @ bottom_adjoint).neg_()
+    first = (top @ top_adjoint).baddbmm_(corner, corner.mH)
     return _join(first, side, side.mH, bottom @ bottom_adjoint), failed
 
 
-def _inverse_factor_blocks(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _inverse_factor_blocks(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """W's top block and its adjoint, minus its corner block, its bottom block, and the failures."""
     half = matrix.shape[-1] // 2
     top, top_failed = inverse_factor(matrix[:, :half, :half])
-    coupling = top.mH @ matrix[:, :half, half:]
+    top_adjoint = top.mH.resolve_conj()
+    coupling = top_adjoint @ matrix[:, :half, half:]
     bottom, failed = inverse_factor(matrix[:, half:, half:].baddbmm(coupling.mH, coupling, alpha=-1))
-    return top, (top @ coupling @ bottom).neg_(), bottom, top_failed | failed
+    return top, top_adjoint, top @ coupling @ bottom, bottom, top_failed | failed
 
 
 def _join(top: Tensor, right: Tensor, left: Tensor | int, bottom: Tensor) -> Tensor:

@@ -87,9 +87,13 @@ class Dictionary:
             return forms, (atoms.conj() * signal.unsqueeze(1)).sum(-1)
         count, length, _ = matrix.shape
         # Rows one entry longer line the diagonals up as columns; the last entry is left over.
-        diagonals = matrix.flatten(1)[:, :-1].view(count, length - 1, length + 1)[..., :length]
-        sums = diagonals.permute(2, 0, 1).contiguous() @ self.lag_products[0, ..., :-1].mH
-        sums[0] = (sums[0] + matrix[:, -1, -1:] * self.lag_products[0, 0, :, -1]) / 2
+        diagonals = matrix.flatten(1)[:, :-1].view(count, length - 1, length + 1)
+        weights, half = self.lag_products[0, ..., :-1].mH, (length + 1) // 2
+        near = diagonals[..., :half].permute(2, 0, 1).contiguous() @ weights[:half]
+        near[0] = (near[0] + matrix[:, -1, -1:] * self.lag_products[0, 0, :, -1]) / 2
+        # The far diagonals are short.
+        far = diagonals[:, : length - half, half:length].permute(2, 0, 1).contiguous()
+        sums = torch.cat((near, far @ weights[half:, : length - half]))
         products = self.copies.conj() * signal.unsqueeze(1)
         rows = interleaved(torch.stack((sums.permute(1, 2, 0), products, -1j * products), 2))
         half_forms, real, imaginary = (rows @ interleaved(self.phasors).mT).unbind(2)
