@@ -98,7 +98,7 @@ class UnfoldedJPNCE(LayeredEstimator):
         return settings
 
     def first_state(self, received: Tensor, reference: Tensor) -> SBLState:
-        return self.start(received, reference, *self.initial(received.real[:, None, :0]))
+        return self.start(received, reference, *self.initial(received.real.new_empty(0, len(received), 1)))
 
     def iterations(self) -> list[nn.Module]:
         return list(self.layers)

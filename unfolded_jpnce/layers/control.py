@@ -35,14 +35,15 @@ class Control(nn.Module):
             self.output = nn.Parameter(torch.zeros(hidden_size, len(knobs)))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
-        """One tensor for each knob, shaped like ``features (..., F)`` less its last axis."""
-        raw = self.offset.to(features).expand(*features.shape[:-1], -1)
+        """One tensor for each knob, shaped like ``features (F, ...)`` less its first axis."""
+        columns = features.flatten(1)
+        raw = self.offset.to(features).unsqueeze(-1).expand(-1, columns.shape[1])
         if self.hidden is not None and self.output is not None:
-            weights = self.hidden.to(features)
-            activity = nn.functional.silu(nn.functional.linear(features, weights[1:].T, weights[0]))
-            raw = raw + activity @ (self.output.to(features) / len(self.output) ** 0.5)
+            weights = self.hidden.to(features).T
+            activity = nn.functional.silu(weights[:, :1].addmm(weights[:, 1:], columns))
+            raw = raw.addmm(self.output.to(features).T, activity, alpha=len(self.output) ** -0.5)
         values = []
-        for knob, value in zip(self.knobs, raw.unbind(-1), strict=True):
+        for knob, value in zip(self.knobs, raw.unflatten(1, features.shape[1:]), strict=True):
             # Wide knobs move faster, so that one learning rate suits them all.
             bounded = knob.span * (value / knob.span**0.5).tanh()
             values.append(bounded.exp() if knob.factor else bounded)

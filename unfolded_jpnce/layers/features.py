@@ -16,7 +16,7 @@ _TINY = 1e-14
 
 
 def frame_features(state: SBLState) -> Tensor:
-    """``(B, 1, NUM_FRAME_FEATURES)``."""
+    """``(NUM_FRAME_FEATURES, B, 1)``."""
     posterior, residual = state.posterior, state.residual()
     length, precision = residual.shape[-1], posterior.noise_precision.squeeze(-1)
     misfit = energy(residual) / length + _TINY
@@ -33,32 +33,34 @@ def frame_features(state: SBLState) -> Tensor:
         (posterior.determination.sum(-1) / length + 1e-2).log() + 1.5,
         (energy(posterior.signal) + 1e-2).log(),
     )
-    return torch.stack(features, -1).unsqueeze(1)
+    return torch.stack(features).unsqueeze(-1)
 
 
-def significance(state: SBLState) -> Tensor:
-    """The log of each gain's power over the noise variance, ``(B, M)``."""
-    return (power(state.posterior.mean) * state.posterior.noise_precision + 1e-4).log()
+def significance(atom_features: Tensor) -> Tensor:
+    """The log of each gain's power over the noise variance."""
+    return 4 * atom_features[0]
 
 
-def atom_features(state: SBLState, frame: Tensor) -> Tensor:
-    """``(B, M, NUM_ATOM_FEATURES)``, given the frame's features."""
+def atom_features(state: SBLState, frame: Tensor, index: Tensor | None = None) -> Tensor:
+    """``(NUM_ATOM_FEATURES, B, K)`` for atoms ``index (B, K)`` or all, given the frame's features."""
     posterior, dopplers = state.posterior, state.dictionary.dopplers
-    prior, strength = posterior.prior_variance, power(posterior.mean)
-    sensitivity = (posterior.determination + 1e-7) * prior
-    floor = 1e-2 / posterior.noise_precision
-    beside = pad(strength.view(dopplers.shape), (1, 1))
-    left, right = beside[..., :-2].flatten(1) + floor, beside[..., 2:].flatten(1) + floor
-    gaps = pad(dopplers.diff().abs(), (1, 1), value=1.0)
-    gap = (left * gaps[..., :-1].flatten(1) + right * gaps[..., 1:].flatten(1)) / (left + right)
+    precision, strength = posterior.noise_precision, power(posterior.mean)
+    beside, gaps = pad(strength.view(dopplers.shape), (1, 1)), pad(dopplers.diff().abs(), (1, 1), value=1.0)
+    sides = (beside[..., :-2], beside[..., 2:], gaps[..., :-1], gaps[..., 1:])
+    strength, prior, determination, left, right, left_gap, right_gap = (
+        part.flatten(1) if index is None else part.flatten(1).gather(1, index)
+        for part in (strength, posterior.prior_variance, posterior.determination, *sides)
+    )
+    floor = 1e-2 / precision
+    left, right = left + floor, right + floor
     features = (
-        significance(state) / 4,
-        (prior * posterior.noise_precision + 1e-4).log() / 4,
-        (posterior.determination + 1e-4).log() / 3 + 1,
-        (strength / sensitivity + 1e-2).log() / 2,
+        (strength * precision + 1e-4).log() / 4,
+        (prior * precision + 1e-4).log() / 4,
+        (determination + 1e-4).log() / 3 + 1,
+        (strength / ((determination + 1e-7) * prior) + 1e-2).log() / 2,
         (strength / prior + 1e-4).log() / 3 + 1,
         (strength + 1e-9).log() / 5 + 2,
         ((left + right) / (strength + floor)).log() / 5,
-        (gap + 0.05).log(),
+        ((left * left_gap + right * right_gap) / (left + right) + 0.05).log(),
     )
-    return torch.cat((torch.stack(features, -1), frame.expand(-1, prior.shape[1], -1)), -1)
+    return torch.stack((*features, *frame.expand(-1, -1, prior.shape[1])))

@@ -9,14 +9,7 @@ from torch import Tensor, nn
 from unfolded_jpnce.layers import features
 from unfolded_jpnce.layers.control import Control, Knob
 from unfolded_jpnce.layers.state import SBLState
-from unfolded_jpnce.numerics import (
-    add_diagonal,
-    doppler_ramp,
-    interleaved,
-    real_matmul,
-    solve_positive,
-    take_rows,
-)
+from unfolded_jpnce.numerics import add_diagonal, doppler_ramp, interleaved, real_matmul, solve_positive
 
 _ATOM_KNOBS = (
     Knob("grid_step", 2.5, factor=True),
@@ -53,11 +46,10 @@ class GridUpdate(nn.Module):
         else:
             frame = features.frame_features(state)
             pivot, weight = self.frame_control(frame)
-            step, clip, threshold, depth = self.atom_control(
-                take_rows(features.atom_features(state, frame), active)
-            )
+            statistics = features.atom_features(state, frame, active)
+            step, clip, threshold, depth = self.atom_control(statistics)
             slopes = atoms * (1j * (ramp - 2 * math.pi * pivot.unsqueeze(-1)))
-            gate = (-depth * (threshold - features.significance(state).gather(1, active)).sigmoid()).exp()
+            gate = (-depth * (threshold - features.significance(statistics)).sigmoid()).exp()
             offsets = step * gate * doppler_offsets(state, active, atoms, slopes, weight)
             offsets = offsets.clamp(-limit * clip, limit * clip)
         return replace(state, dictionary=state.dictionary.moved(active, offsets))

@@ -53,9 +53,10 @@ class HyperparameterUpdate(nn.Module):
             frame = features.frame_features(state)
             step, gain = self.noise_control(frame)
             precision = _relax(state.noise_precision, precision, step) * gain
-            weight, step, gain, threshold, depth = self.prior_control(features.atom_features(state, frame))
+            atoms = features.atom_features(state, frame)
+            weight, step, gain, threshold, depth = self.prior_control(atoms)
             target = _prior_variance(power(posterior.mean) + weight * posterior.variance)
-            pruning = (-depth * (threshold - features.significance(state)).sigmoid()).exp()
+            pruning = (-depth * (threshold - features.significance(atoms)).sigmoid()).exp()
             learned = _relax(state.prior_variance, target, step) * gain * pruning
             variance = learned.maximum(variance.minimum(_DORMANT / precision))
         return replace(

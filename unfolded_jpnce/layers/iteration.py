@@ -36,9 +36,10 @@ def initial_state(
     prior_variance: Tensor | float = 1.0,
     noise_precision: Tensor | float = 1.0,
 ) -> SBLState:
-    """Zero phase, flat γ and β, and the posterior that follows from them."""
+    """Zero phase, one γ and one β for all frames, and the posterior that follows from them."""
     prior = prior_variance * torch.ones_like(dictionary.dopplers).flatten(1)
     precision = noise_precision * prior.new_ones(len(received), 1)
+    alike = len(dictionary.copies) == 1 and not prior.requires_grad
     return SBLState(
         received=received,
         phase_noise_variance=phase_noise_variance,
@@ -46,5 +47,5 @@ def initial_state(
         prior_variance=prior,
         noise_precision=precision,
         phase=torch.zeros_like(received.real),
-        posterior=gain_posterior(dictionary, received, prior, precision),
+        posterior=gain_posterior(dictionary, received, prior, precision, alike),
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from unfolded_jpnce.batching import select
 from unfolded_jpnce.layers.dictionary import Dictionary
 from unfolded_jpnce.layers.state import Posterior, SBLState
 from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, positive_inverse
@@ -27,18 +28,26 @@ class PosteriorUpdate(nn.Module):
 
 
 def gain_posterior(
-    dictionary: Dictionary, signal: Tensor, prior_variance: Tensor, noise_precision: Tensor
+    dictionary: Dictionary,
+    signal: Tensor,
+    prior_variance: Tensor,
+    noise_precision: Tensor,
+    alike: bool = False,
 ) -> Posterior:
     """Fold the weak atoms into the noise, and solve for the strong ones apart.
 
     One N×N covariance of everything would span 70 dB at high SNR, more than float32 holds.
+    ``alike`` says that the frames differ in ``signal`` alone, so that one inverse serves them all.
     """
     epsilon = torch.finfo(prior_variance.dtype).eps
     count = active_set_size(signal.shape[-1], prior_variance.shape[-1])
     strong_variance, strong = prior_variance.topk(count, sorted=False)
     weak_variance = prior_variance.scatter(1, strong, 0.0)
     noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
-    precision, failed = positive_inverse(dictionary.covariance(weak_variance, noise))
+    rows = slice(1 if alike else None)
+    precision, failed = positive_inverse(
+        select(dictionary, rows).covariance(weak_variance[rows], noise[rows])
+    )
 
     atoms = dictionary.atoms(strong)
     filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
@@ -51,7 +60,7 @@ def gain_posterior(
     weights = gram[:, -1:].clone() @ root
     weighted_residual = filtered[:, -1] - (weights @ explained).squeeze(1)
     # Autograd needs the old matrix; without it the update saves a copy by working in place.
-    update = precision.baddbmm if filtered.requires_grad else precision.baddbmm_
+    update = precision.baddbmm if alike or filtered.requires_grad else precision.baddbmm_
     precision = update(explained.mH, explained, alpha=-1)
 
     forms, correlation = dictionary.project(precision, weighted_residual)
