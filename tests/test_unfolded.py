@@ -58,6 +58,12 @@ def test_saved_weights_come_back(tmp_path):
     )
 
 
+def test_the_weights_serve_another_frame_size():
+    sent = frames(6, link=uj.Link(uj.Frame(50, pilot_indices=(0, 7, 24, 34, 38)), uj.JakesChannel(2, 4, 1)))
+    estimator = uj.UnfoldedJPNCE.pretrained(num_subcarriers=50, max_delay=4, max_doppler=1)
+    assert above_bound(estimator(sent.received, sent.reference), sent, 1e-3) < 3
+
+
 class Payload:
     def __init__(self, path):
         self.path = path

@@ -68,6 +68,11 @@ class UnfoldedJPNCE(LayeredEstimator):
         ``overrides`` replace saved constructor arguments, such as ``phase_noise_variance``.
         """
         settings, weights = read_weights(path)
+        # The saved chirp and lags belong to the saved frame and ranges.
+        if overrides.get("num_subcarriers", settings.get("num_subcarriers")) != settings.get(
+            "num_subcarriers"
+        ):
+            settings.pop("c1", None)
         if "max_delay" in overrides or "pulse" in overrides:
             settings.pop("lags", None)
         try:
