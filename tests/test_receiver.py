@@ -109,6 +109,11 @@ def test_feedback_improves_the_papers_chain():
     assert error_rate(again, sent) < 0.8 * error_rate(once, sent) < 0.1
 
 
+def test_the_classical_chain_does_not_cancel_the_data():
+    sent = frames(12, 25, 1e-4, data=True)
+    assert error_rate(uj.SequentialReceiver(FRAME, uj.JPNCESBL(64, 12, 3, 1e-4))(sent.received), sent) < 0.1
+
+
 def test_joint_receiver_with_continuous_delays():
     link = uj.Link(channel=uj.JakesChannel(max_delay=3, pulse="sinc", lags=(-6, 6)))
     sent = frames(20, 25, 1e-4, link=link, data=True)

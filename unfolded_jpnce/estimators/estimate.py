@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce.link.channel import PathChannel
-from unfolded_jpnce.numerics import power
+from unfolded_jpnce.numerics import energy, power
 
 PATH_MEMBERS = ("gains", "delays", "dopplers", "gain_std", "doppler_std", "delay_std")
 _SAME_CELL = 0.9
@@ -60,6 +60,11 @@ class ChannelEstimate(PathChannel):
         order = power(self.gains.detach()).argsort(dim=-1, descending=True, stable=True)
         members = self.members()
         return self._with({n: members[n].gather(-1, order) for n in PATH_MEMBERS if n in members})
+
+    def pruned(self, reference: Tensor, least_snr: float) -> "ChannelEstimate":
+        """Without the atoms whose echo of ``reference`` is weaker than ``least_snr`` noise variances."""
+        least = least_snr * self.noise_variance / energy(reference)
+        return replace(self, gains=self.gains * (power(self.gains) > least.unsqueeze(-1)))
 
     def rescaled(self, gain: Tensor, amplitude: Tensor) -> "ChannelEstimate":
         """For a channel ``gain`` times as large and a frame ``amplitude`` times as large, ``(B,)``."""

@@ -1,17 +1,23 @@
 """The paper's receiver: estimate from the pilots, then detect."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce.checks import check_integer, check_signal
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.screening import UnitFrames
+from unfolded_jpnce.layers.linearised import PathModel
+from unfolded_jpnce.layers.path_fit import Paths, fit_gains
 from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.result import ReceiverResult
 
 _NOISE_SHARE = 0.2
+_LEAST_PATH_SNR = 14.0
 
 
 class SequentialReceiver(nn.Module):
@@ -41,10 +47,35 @@ class SequentialReceiver(nn.Module):
     def forward(self, received: Tensor) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed."""
         check_signal("received", received, self.frame.num_subcarriers)
-        channel = self.estimator(received, self.frame.pilot_signal(received.dtype, received.device))
+        channel = self._estimate(received, self.frame.pilot_signal(received.dtype, received.device))
         # That estimate took the data for noise, so only a share of its noise variance is noise.
         detection = self.detector(received, channel, channel.noise_variance * _NOISE_SHARE)
         for _ in range(self.feedback_rounds):
-            channel = self.estimator(received, self.frame.modulate(detection.bits, received.dtype))
+            channel = self._estimate(received, self.frame.modulate(detection.bits, received.dtype))
             detection = self.detector(received, channel)
         return ReceiverResult(**vars(detection), channel=channel)
+
+    def _estimate(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        estimate = self.estimator(received, reference)
+        has_chosen_its_paths = estimate.expected_error is not None
+        if has_chosen_its_paths or received.numel() == 0:
+            return estimate
+        return _on_clear_paths(estimate, received, reference)
+
+
+def _on_clear_paths(estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
+    """Refit the gains without the weak atoms: they fit the data as echoes, and would cancel them."""
+    length, pulse = received.shape[-1], estimate.resolved_pulse()
+    frames, known = (UnitFrames.of(signal.reshape(-1, length)) for signal in (received, reference))
+    clear = estimate.pruned(reference, _LEAST_PATH_SNR)
+    gains, delays, dopplers = (
+        part.reshape(len(frames.values), -1)[:, : max(1, length // 4)]
+        for part in (clear.gains, clear.delays, clear.dopplers)
+    )
+    noise = (estimate.noise_variance.reshape(-1) / frames.norm / frames.norm).unsqueeze(-1)
+    # Any σ² makes the fit take the phase off the frame.
+    paths = Paths(gains, delays, dopplers, gains != 0, estimate.phase.reshape(-1, length), noise, noise)
+    model = PathModel(lagged_copies(known.values, pulse.lags, estimate.c1), pulse, pulse.lags[1], 0)
+    gains = fit_gains(model, frames.values, paths).paths.gains * (frames.norm / known.norm).unsqueeze(-1)
+    gains = torch.nn.functional.pad(gains, (0, estimate.gains.shape[-1] - gains.shape[-1]))
+    return replace(estimate, gains=gains.view(estimate.gains.shape)).strongest_first()

@@ -10,7 +10,7 @@ from unfolded_jpnce.checks import check_choice
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.layers.path_fit import noise_floor
 from unfolded_jpnce.layers.phase import phase_step
-from unfolded_jpnce.numerics import phasor, power
+from unfolded_jpnce.numerics import phasor
 
 # Weaker atoms have fitted noise and phase noise; left in, they would hide the phase.
 _CLEAR_PATH = 20.0
@@ -30,7 +30,7 @@ def decoupled_estimate(
     """Estimate the channel, then the full-rank phase once, then the channel again without it."""
     first = estimate(received, reference)
     noise = first.noise_variance.unsqueeze(-1).clamp_min(noise_floor(received))
-    signal = replace(first, gains=first.gains * (power(first.gains) > _CLEAR_PATH * noise)).apply(reference)
+    signal = first.pruned(reference, _CLEAR_PATH).apply(reference)
     phase = phase_step(received, signal, first.phase, 2 * phase_noise_variance / noise, None)
     second = estimate(received * phasor(-phase), reference)
     return replace(
