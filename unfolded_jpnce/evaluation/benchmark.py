@@ -24,8 +24,8 @@ from unfolded_jpnce.seeding import Purpose, seeded_generator
 NUMPY = "numpy"
 SUBJECTS = (*ESTIMATORS, "joint")
 PHASE_NOISE_VARIANCE, SNR_DB = 1e-3, 20.0
-# NumPy takes one frame at a time, so a few frames tell its speed.
-_NUMPY_FRAMES = 8
+# NumPy takes one frame at a time, and the slow baselines one chunk, so fewer frames tell their speed.
+_MOST_FRAMES = {NUMPY: 8, "on_grid_sbl": 48, "off_grid_sbl": 48, "grid_fission_sbl": 48}
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Workload:
 
     @property
     def timed_frames(self) -> int:
-        return min(self.frames, _NUMPY_FRAMES) if self.subject == NUMPY else self.frames
+        return min(self.frames, _MOST_FRAMES.get(self.subject, self.frames))
 
     def prepare(self) -> Callable[[], object]:
         torch.set_num_threads(self.threads)

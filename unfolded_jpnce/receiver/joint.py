@@ -64,7 +64,7 @@ class JointReceiver(nn.Module):
         max_delay: The largest delay [samples].
         max_doppler: The largest Doppler [subcarrier spacings].
         phase_noise_variance: σ² [rad²]; 0 is an ideal oscillator, and ``None`` estimates it.
-        rounds: The most rounds of expectation propagation in a pass.
+        rounds: The most rounds of expectation propagation in a pass; by default 12, or 30 above 4-QAM.
         max_passes: The most times that a frame is decoded.
         options: Those of :class:`FastJPNCE`, such as ``pulse``, ``lags`` and ``tolerance``.
 
@@ -83,7 +83,7 @@ class JointReceiver(nn.Module):
         max_doppler: float = 3,
         phase_noise_variance: float | None = None,
         *,
-        rounds: int = 12,
+        rounds: int | None = None,
         max_passes: int = 3,
         **options: Any,
     ) -> None:
@@ -94,6 +94,8 @@ class JointReceiver(nn.Module):
             frame.num_subcarriers, max_delay, max_doppler, phase_noise_variance, c1=frame.c1, **options
         )
         frame.check_prefix(max_delay)
+        if rounds is None:
+            rounds = 12 if frame.qam_order == 4 else 30
         self.rounds = check_integer("rounds", rounds, 1)
         self.max_passes = check_integer("max_passes", max_passes, 1)
         self.estimator.warn_if_ambiguous(frame.pilot_signal())
