@@ -5,11 +5,13 @@ of length 1 is shared by all frames.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,9 +62,7 @@ def concatenate(records: Sequence[Record]) -> Record:
 def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) -> Record:
     """Join ``function``'s results for even slices of ``count`` frames, at most ``chunk_size`` each."""
     chunk_size = math.ceil(count / math.ceil(count / chunk_size))
-    # Once glibc has freed a block this large, it stops handing the chunks' temporaries back to the
-    # kernel after every step, which costs a tenth of the time. The block is never touched.
-    torch.empty(_HEAP_BLOCK_BYTES, dtype=torch.uint8, device="cpu")
+    _keep_temporaries_on_the_heap()
     first = function(slice(0, chunk_size))
     if count <= chunk_size:
         return first
@@ -134,3 +134,13 @@ def _requires_grad(record: object) -> bool:
     if dataclasses.is_dataclass(record):
         return any(_requires_grad(getattr(record, f.name)) for f in dataclasses.fields(record))
     return isinstance(record, Tensor) and record.requires_grad
+
+
+@functools.cache
+def _keep_temporaries_on_the_heap() -> None:
+    """Allocate and free one large block, without touching it.
+
+    After that glibc stops handing the chunks' temporaries back to the kernel at every step, which
+    costs a tenth of the time.
+    """
+    np.empty(_HEAP_BLOCK_BYTES, np.uint8)
