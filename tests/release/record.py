@@ -1,0 +1,89 @@
+"""Saves the interface of a release, and a small file of every format that it writes.
+
+With that release first on ``PYTHONPATH``, run ``python tests/release/record.py FOLDER`` and move the
+folder to ``tests/release/COMMIT``. What is recorded is never changed afterwards.
+"""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+import yaml
+from interface import describe
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+import unfolded_jpnce as uj
+from unfolded_jpnce.cli.main import main
+from unfolded_jpnce.training.callbacks import AtomicCheckpointIO
+
+TRAIN = (
+    "train --model.num_layers=2 --model.hidden_size=2 --data.batch_size=2 --data.steps_per_epoch=2 "
+    "--data.validation_frames=1 --trainer.max_epochs=2 --trainer.accelerator=cpu --trainer.logger=false "
+    "--trainer.enable_progress_bar=false --trainer.precision=64 --report_frames=0"
+)
+SWEEP = "evaluate --precision=64 --frames=4 --chunk_frames=2 --snr_db=15 --tensorboard=false"
+SWEEPS = {"nmse": "[classical,unfolded,fast,newton_omp,bound]", "ber": "[perfect_csi,joint,fast]"}
+COMMANDS = (
+    "simulate data.sigmf-meta --frames=4 --start=90 --snr_db=30 --sample_type=ci16 --frequency_offset=0.2",
+    "simulate sounding.mat --frames=4 --start=90 --sounding",
+    "simulate waveform.cf32 --frames=2 --transmit",
+    "decode data.sigmf-meta --phase_noise_variance=1e-3 --precision=64 --output=decode.npz",
+    "estimate frames.npz --max_delay=12 --max_doppler=3 --sample_rate=1e6 --output=estimate.mat",
+    "estimate frames.npz --max_delay=12 --max_doppler=3 --output=estimate.npz",
+)
+
+
+def record_training():
+    """The first epoch's checkpoint, and the weights that the run went on to."""
+    save = AtomicCheckpointIO.save_checkpoint
+
+    def keep_the_first(self, checkpoint, path, storage_options=None):
+        save(self, checkpoint, path)
+        if Path(path).name == "last.ckpt" and not Path("epoch1.ckpt").exists():
+            TorchCheckpointIO().save_checkpoint(checkpoint, "epoch1.ckpt")
+
+    AtomicCheckpointIO.save_checkpoint = keep_the_first
+    main(TRAIN.split())
+    (folder,) = Path("runs/train").iterdir()
+    Path("train").mkdir()
+    shutil.move(folder, "train")
+    (folder,) = Path("train").iterdir()
+    Path("epoch1.ckpt").replace(folder / "last.ckpt")
+    (folder / "best.ckpt").unlink()
+
+
+def record_sweeps():
+    for metric, estimators in SWEEPS.items():
+        main([*SWEEP.split(), f"--name={metric}", f"--metric={metric}", f"--estimators={estimators}"])
+        (folder,) = Path("runs").glob(f"{metric}-*")
+        shutil.copytree(folder, f"sweep_{metric}", ignore=shutil.ignore_patterns("*.png", "*.pdf"))
+
+
+def record_estimates():
+    """Two frames, and the taps that each weights file finds in them."""
+    generator = torch.Generator().manual_seed(0)
+    sent = uj.Link().simulate(2, 20, 1e-3, generator=generator, dtype=torch.complex128)
+    np.savez("frames.npz", received=sent.received, reference=sent.reference)
+    files = {"shipped": "shipped.safetensors", "checkpoint": next(Path("train").glob("*/last.ckpt"))}
+    files["trained"] = next(Path("train").glob("*/unfolded.safetensors"))
+    found = {name: uj.UnfoldedJPNCE.load(path)(sent.received, sent.reference) for name, path in files.items()}
+    np.savez("taps.npz", **{name: estimate.taps()[..., ::16] for name, estimate in found.items()})
+
+
+if __name__ == "__main__":
+    package = Path(uj.__file__).parent
+    Path(sys.argv[1]).mkdir()
+    os.chdir(sys.argv[1])
+    Path("interface.yaml").write_text(yaml.safe_dump(describe(), default_flow_style=None, width=110))
+    shutil.copy(package / "pretrained/unfolded.safetensors", "shipped.safetensors")
+    shutil.copytree(package.parent / "configs", "configs")
+    record_training()
+    record_sweeps()
+    record_estimates()
+    for command in COMMANDS:
+        main(command.split())
+    Path("commands.txt").write_text("\n".join(COMMANDS) + "\n")
+    shutil.rmtree("runs")

@@ -1,0 +1,123 @@
+"""What a release saved still opens, whole, and still gives what it gave."""
+
+import csv
+import json
+import shutil
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.torch
+import scipy.io
+import torch
+from torch.testing import assert_close
+
+import unfolded_jpnce as uj
+from unfolded_jpnce.cli import evaluate
+from unfolded_jpnce.evaluation.results import Results
+from unfolded_jpnce.evaluation.workers import Workers
+from unfolded_jpnce.io.capture import open_capture
+
+SWEEPS = ["sweep_nmse", "sweep_ber"]
+
+
+def only(paths):
+    (path,) = paths
+    return path
+
+
+def table(folder):
+    return list(csv.reader((folder / "results.csv").read_text(encoding="utf-8").splitlines()))
+
+
+def arrays(path):
+    stored = scipy.io.loadmat(path) if path.suffix == ".mat" else dict(np.load(path))
+    return {name: values for name, values in stored.items() if not name.startswith("__")}
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern"),
+    [
+        ("shipped", "shipped.safetensors"),
+        ("shipped", None),
+        ("trained", "train/*/unfolded.safetensors"),
+        ("checkpoint", "train/*/last.ckpt"),
+    ],
+)
+def test_weights_give_the_released_estimate(release, name, pattern):
+    estimator = (
+        uj.UnfoldedJPNCE.load(only(release.glob(pattern))) if pattern else uj.UnfoldedJPNCE.pretrained()
+    )
+    frames = {key: torch.from_numpy(values) for key, values in np.load(release / "frames.npz").items()}
+    assert_close(estimator(**frames).taps()[..., ::16].numpy(), np.load(release / "taps.npz")[name])
+
+
+def test_a_stopped_training_run_goes_on_to_the_released_weights(cli, release):
+    run = only((release / "train").iterdir())
+    cli("train", "--config", run / "config.yaml", "--ckpt_path", run / "last.ckpt")
+    ours, theirs = only(Path().glob("runs/train/*/unfolded.safetensors")), run / "unfolded.safetensors"
+    assert_close(safetensors.torch.load_file(ours), safetensors.torch.load_file(theirs))
+
+
+@pytest.mark.pinned
+def test_the_same_command_finds_a_released_run(cli, release):
+    shutil.copytree(release / "train", "runs/train")
+    assert "Resuming" in cli("train", "--config", only(release.glob("train/*/config.yaml")))
+
+
+def test_shipped_configs_build(cli, release, capsys):
+    configs = [path for path in release.glob("configs/**/*.yaml") if path.stem != "train"]
+    assert configs
+    for path in configs:
+        if find_spec("sionna") or "Sionna" not in path.read_text(encoding="utf-8"):
+            flags = ["--config", str(path), *(["--estimators=[fast]"] if path.stem == "tdl" else [])]
+            assert evaluate.prepare(flags, Workers())[0].experiment.name == path.stem
+    with pytest.raises(SystemExit, match="0"):
+        cli("train", "--config", release / "configs/train.yaml", "--print_config")
+    assert "num_layers: 10" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("sweep", SWEEPS)
+def test_sweep_results_open_whole_and_plot(cli, release, sweep):
+    stored = json.loads((release / sweep / "results.json").read_bytes())
+    results = Results.load(release / sweep)
+    for row, expected in zip(results.rows, stored["rows"], strict=True):
+        assert expected.items() <= vars(row).items()
+    assert (results.config, results.examples) == (stored["config"], stored["examples"])
+    assert "fast" in cli("plot", release / sweep)
+    assert only((release / sweep).glob("*.png")).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("sweep", SWEEPS)
+@pytest.mark.parametrize("saved_chunks", [False, True])
+def test_a_sweep_gives_the_released_table(cli, release, sweep, saved_chunks):
+    flags = ["--config", str(release / sweep / "config.yaml")]
+    folder = evaluate.prepare(flags, Workers())[0].folder
+    if saved_chunks:
+        shutil.copytree(release / sweep / "chunks", folder / "chunks")
+    assert ("Resuming: 2 chunks" in cli("evaluate", *flags)) == saved_chunks
+    ours, theirs = table(folder), table(release / sweep)
+    assert ours[0][: len(theirs[0])] == theirs[0]
+    for new, old in zip(ours[1:], theirs[1:], strict=True):
+        assert new[:4] == old[:4]
+        assert float(new[4]) == pytest.approx(float(old[4]), rel=1e-12 if saved_chunks else 0.02)
+
+
+def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
+    for command in (release / "commands.txt").read_text().splitlines():
+        name, file, *flags = command.split()
+        cli(name, file if name == "simulate" else release / file, *flags)
+    for name in ("data.sigmf-meta", "sounding.mat", "waveform.cf32"):
+        ours, theirs = (open_capture(folder / name) for folder in (Path(), release))
+        assert ours.sample_rate == theirs.sample_rate
+        assert_close(ours.received.whole(), theirs.received.whole(), atol=1e-4, rtol=0)
+    outputs = [*release.glob("*.truth.npz"), *release.glob("estimate.*"), release / "decode.npz"]
+    assert len(outputs) == 6
+    for path in outputs:
+        ours = arrays(Path(path.name))
+        for name, old in arrays(path).items():
+            assert (ours[name].shape, ours[name].dtype) == (old.shape, old.dtype), name
+            if name not in ("format_version", "iterations"):
+                scale = np.abs(old.astype(complex)).max(initial=0)
+                assert np.allclose(ours[name], old, rtol=0, atol=0.02 * scale), name
