@@ -11,9 +11,9 @@ from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.support import noise, paths, seeded, wiener_covariance
-from unfolded_jpnce.batching import iterate
-from unfolded_jpnce.layers.wiener import WienerSystem
-from unfolded_jpnce.numerics import inverse_factor, positive_inverse
+from unfolded_jpnce._core.batching import iterate
+from unfolded_jpnce._core.numerics import inverse_factor, positive_inverse
+from unfolded_jpnce._core.wiener import WienerSystem
 
 SIZE, VARIANCE, C1 = 37, 4e-3, 0.0371
 

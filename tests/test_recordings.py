@@ -15,7 +15,7 @@ from tests.support import noise
 from unfolded_jpnce.io.capture import open_capture, read_vector
 from unfolded_jpnce.io.samples import SampleType
 from unfolded_jpnce.link.stream import Stream
-from unfolded_jpnce.receiver.synchronisation import find_frames
+from unfolded_jpnce.radio.synchronisation import find_frames
 
 PILOTS = uj.Frame().pilot_signal(torch.complex128)
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import unfolded_jpnce as uj
 from tests.support import above_bound, frames
 from tests.test_classical import CLASSICAL, SNRS
-from unfolded_jpnce.layers.control import Control
+from unfolded_jpnce.sbl.control import Control
 
 
 @pytest.mark.parametrize("rank", [16, None])

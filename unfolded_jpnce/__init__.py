@@ -1,20 +1,14 @@
 """Joint channel and phase-noise estimation for AFDM links."""
 
+from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
+from unfolded_jpnce.bounds.oracle import OracleLMMSE
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.baselines.newton_omp import NewtonOMP
 from unfolded_jpnce.estimators.baselines.sbl import GridFissionSBL, OffGridSBL, OnGridSBL
-from unfolded_jpnce.estimators.bound import cramer_rao_bound
 from unfolded_jpnce.estimators.classical import JPNCESBL
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.estimators.oracle import OracleLMMSE
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
-from unfolded_jpnce.layers.grid import GridUpdate
-from unfolded_jpnce.layers.hyperparameters import HyperparameterUpdate
-from unfolded_jpnce.layers.iteration import Iteration
-from unfolded_jpnce.layers.phase import PhaseUpdate
-from unfolded_jpnce.layers.posterior import PosteriorUpdate
-from unfolded_jpnce.layers.state import SBLState
 from unfolded_jpnce.link.ambiguity import Ambiguity, AmbiguousReferenceWarning, reference_ambiguity
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel, nmse_db, squared_error
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
@@ -38,6 +32,12 @@ from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.joint import JointReceiver
 from unfolded_jpnce.receiver.result import ReceiverResult
+from unfolded_jpnce.sbl.grid import GridUpdate
+from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
+from unfolded_jpnce.sbl.iteration import Iteration
+from unfolded_jpnce.sbl.phase import PhaseUpdate
+from unfolded_jpnce.sbl.posterior import PosteriorUpdate
+from unfolded_jpnce.sbl.state import SBLState
 from unfolded_jpnce.version import __version__
 
 __all__ = [

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from tqdm import tqdm
 
-from unfolded_jpnce.checks import check_integer
+from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce.cli.options import PRECISIONS, usable_device
 from unfolded_jpnce.evaluation import benchmark
 from unfolded_jpnce.evaluation.benchmark import NUMPY, SUBJECTS, Workload, peak_memory

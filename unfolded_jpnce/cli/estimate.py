@@ -8,8 +8,8 @@ from jsonargparse import Namespace
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from unfolded_jpnce.batching import select
-from unfolded_jpnce.checks import check_choice
+from unfolded_jpnce._core.batching import select
+from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.cli.options import with_configs_read
 from unfolded_jpnce.cli.report import ChannelReport, distinct_paths
 from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like

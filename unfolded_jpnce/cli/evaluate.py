@@ -9,7 +9,7 @@ import yaml
 from jsonargparse import ArgumentParser
 from tqdm import tqdm
 
-from unfolded_jpnce.atomic import write_text
+from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce.cli.options import (
     add_link_arguments,
     link_from,

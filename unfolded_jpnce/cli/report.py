@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import select
+from unfolded_jpnce._core.batching import select
+from unfolded_jpnce._core.numerics import doppler_phasors, power
 from unfolded_jpnce.cli.source import FrameSource
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, leads_its_cell
 from unfolded_jpnce.evaluation.results import decibels
 from unfolded_jpnce.link.units import Units
-from unfolded_jpnce.numerics import doppler_phasors, power
 
 _MOST_PRINTED_PATHS = 12
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_jpnce.checks import check_positive
+from unfolded_jpnce._core.checks import check_positive
+from unfolded_jpnce._core.numerics import interleaved
 from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, with_configs_read
 from unfolded_jpnce.io.output import check_destination, waveform_sample_type, write_waveform, writing_results
 from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.link.stream import Stream
-from unfolded_jpnce.numerics import interleaved
 
 _SUFFIXES = (".sigmf-meta", ".sigmf-data", ".npy", ".mat", *RAW_SUFFIXES)
 _PEAK = 0.9

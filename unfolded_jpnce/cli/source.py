@@ -12,14 +12,14 @@ from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor
 from tqdm import tqdm
 
-from unfolded_jpnce.checks import check_choice, check_integer, check_positive
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_positive
 from unfolded_jpnce.cli.options import PRECISIONS, new_parser, usable_device
 from unfolded_jpnce.io.arrays import Stored
 from unfolded_jpnce.io.capture import Capture, FrameArray, as_tensor, read_vector, vector_length
 from unfolded_jpnce.io.output import RESULT_SUFFIXES, check_destination
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
-from unfolded_jpnce.receiver.synchronisation import FramePositions, find_frames
+from unfolded_jpnce.radio.synchronisation import FramePositions, find_frames
 
 _BLOCK_SAMPLES = 2**15
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")

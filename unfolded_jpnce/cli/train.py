@@ -11,12 +11,12 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from unfolded_jpnce.atomic import write_text
-from unfolded_jpnce.checks import check_choice, check_integer
+from unfolded_jpnce._core.atomic import write_text
+from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.weights_file import read_weights
 from unfolded_jpnce.cli import evaluate
 from unfolded_jpnce.cli.options import with_configs_read
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
-from unfolded_jpnce.estimators.weights import read_weights
 from unfolded_jpnce.evaluation.workers import Workers
 from unfolded_jpnce.io.config_file import config_text
 from unfolded_jpnce.training.callbacks import AtomicCheckpointIO, ValidationYardsticks, checkpoint_callbacks

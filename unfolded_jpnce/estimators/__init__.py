@@ -1,1 +1,1 @@
-"""The loops that drive the layers, and the result they share."""
+"""The public estimators, the baselines, and the result that they share."""

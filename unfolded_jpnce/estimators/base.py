@@ -8,8 +8,8 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.batching import in_chunks, select, with_batch_shape, without_gradients
-from unfolded_jpnce.checks import (
+from unfolded_jpnce._core.batching import in_chunks, select, with_batch_shape, without_gradients
+from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
     check_integer,
     check_memory,

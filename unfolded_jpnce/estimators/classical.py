@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.layered import LayeredEstimator
-from unfolded_jpnce.layers.iteration import Iteration
+from unfolded_jpnce.sbl.iteration import Iteration
 
 
 class JPNCESBL(LayeredEstimator):

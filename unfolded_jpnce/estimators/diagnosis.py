@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import energy, power
 
 _FALSE_ALARM = 1e-4
 _DELAYS_BEYOND = 32

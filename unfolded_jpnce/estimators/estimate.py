@@ -6,8 +6,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.link.channel import PathChannel
-from unfolded_jpnce.numerics import energy, power
 
 PATH_MEMBERS = ("gains", "delays", "dopplers", "gain_std", "doppler_std", "delay_std")
 _SAME_CELL = 0.9

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce.batching import choose, map_tensors, select
-from unfolded_jpnce.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.batching import choose, map_tensors, select
+from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status
-from unfolded_jpnce.estimators.path_search import PathSearch
-from unfolded_jpnce.estimators.spread import fit_spread, grid_shape
-from unfolded_jpnce.layers.evidence import DEFAULT_FALSE_ALARM, detection_threshold
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import GAIN_VARIANCE, Paths, fit_gains
-from unfolded_jpnce.layers.uncertainty import Uncertainty, path_uncertainty
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.paths.evidence import DEFAULT_FALSE_ALARM, detection_threshold
+from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Paths, fit_gains
+from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.search import PathSearch
+from unfolded_jpnce.paths.uncertainty import Uncertainty, path_uncertainty
+from unfolded_jpnce.spread.fit import fit_spread, grid_shape
 
 _USUAL_PATHS = 6
 _LONGEST_DEFAULT_SPREAD = 512

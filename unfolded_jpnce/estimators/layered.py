@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from unfolded_jpnce.estimators.screening import UnitFrames
 from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
-from unfolded_jpnce.layers.state import SBLState
 from unfolded_jpnce.link.channel import PathChannel
+from unfolded_jpnce.sbl.state import SBLState
 
 
 class LayeredEstimator(GridEstimator):

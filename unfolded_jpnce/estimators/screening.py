@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import choose, map_tensors
+from unfolded_jpnce._core.batching import choose, map_tensors
+from unfolded_jpnce._core.numerics import energy, interleaved
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
-from unfolded_jpnce.numerics import energy, interleaved
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import iterate
-from unfolded_jpnce.checks import check_number, check_positive
+from unfolded_jpnce._core.batching import iterate
+from unfolded_jpnce._core.checks import check_number, check_positive
+from unfolded_jpnce._core.dictionary import Dictionary
+from unfolded_jpnce._core.numerics import energy, power, real_matmul
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, leads_its_cell, loop_status
-from unfolded_jpnce.layers.dictionary import Dictionary
-from unfolded_jpnce.layers.evidence import count_cost, detection_threshold
-from unfolded_jpnce.layers.iteration import initial_state
-from unfolded_jpnce.layers.state import SBLState
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import energy, power, real_matmul
+from unfolded_jpnce.paths.evidence import count_cost, detection_threshold
+from unfolded_jpnce.sbl.iteration import initial_state
+from unfolded_jpnce.sbl.state import SBLState
 
 
 class GridEstimator(Estimator):

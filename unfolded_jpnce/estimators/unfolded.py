@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.checks import check_integer
+from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.weights_file import read_weights, write_weights
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.layered import LayeredEstimator
-from unfolded_jpnce.estimators.weights import read_weights, write_weights
-from unfolded_jpnce.layers.control import Control, Knob
-from unfolded_jpnce.layers.iteration import Iteration
-from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce.sbl.control import Control, Knob
+from unfolded_jpnce.sbl.iteration import Iteration
+from unfolded_jpnce.sbl.state import SBLState
 
 _START_KNOBS = (Knob("initial_variance", 8.0, factor=True), Knob("initial_precision", 10.0, factor=True))
 _MAX_LAYERS, _MAX_HIDDEN_SIZE = 1000, 1024

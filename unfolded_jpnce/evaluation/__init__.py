@@ -1,1 +1,1 @@
-"""Bounds, sweeps, benchmarks and figures."""
+"""Sweeps, benchmarks and figures."""

@@ -12,14 +12,14 @@ import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
-from unfolded_jpnce.batching import in_chunks
+from unfolded_jpnce._core.batching import in_chunks
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.evaluation.numpy_reference import numpy_jpnce_sbl
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import choose_pilots
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.receiver.joint import JointReceiver
-from unfolded_jpnce.seeding import Purpose, seeded_generator
 
 NUMPY = "numpy"
 SUBJECTS = (*ESTIMATORS, "joint")

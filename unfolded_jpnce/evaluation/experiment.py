@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
-from unfolded_jpnce.checks import check_choice, check_integer, check_number
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
 from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, Method
 from unfolded_jpnce.link.fading import JakesChannel
 from unfolded_jpnce.link.simulation import Link

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from unfolded_jpnce.atomic import atomic_path
+from unfolded_jpnce._core.atomic import atomic_path
 from unfolded_jpnce.evaluation.results import METRIC_LABELS, Results, decibels
 
 _FAMILY_STYLES = {

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded_jpnce.checks import check_choice, check_integer
+from unfolded_jpnce._core.checks import check_choice, check_integer
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 

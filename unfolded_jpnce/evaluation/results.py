@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from unfolded_jpnce.atomic import write_text
+from unfolded_jpnce._core.atomic import write_text
 
 FORMAT_VERSION = 1
 METRIC_LABELS = {

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from unfolded_jpnce.atomic import write_text
+from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce.evaluation.provenance import versions
 from unfolded_jpnce.evaluation.results import FORMAT_VERSION, Curve, Results, Row
 from unfolded_jpnce.evaluation.tally import Tally

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.estimators.bound import cramer_rao_bound
+from unfolded_jpnce._core.numerics import energy
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
+from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
+from unfolded_jpnce.bounds.oracle import OracleLMMSE
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
-from unfolded_jpnce.estimators.oracle import OracleLMMSE
 from unfolded_jpnce.evaluation.experiment import Experiment, Point
 from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, Method
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.link.channel import Channel, PathChannel, squared_error
 from unfolded_jpnce.link.simulation import Link, Transmission
-from unfolded_jpnce.numerics import energy
 from unfolded_jpnce.receiver.beliefs import Detection
 from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
-from unfolded_jpnce.seeding import Purpose, seeded_generator
 
 Record = dict[str, Any]
 _EXAMPLE_PATHS = 24

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from unfolded_jpnce.checks import DEFAULT_MEMORY_LIMIT, check_memory
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_memory
 
 ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
 _STREAMED = "save it as .npy, MATLAB v7.3 or SigMF, which are read a block at a time"

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_choice, check_number
+from unfolded_jpnce._core.checks import check_choice, check_number
 from unfolded_jpnce.io.arrays import ARRAY_SUFFIXES, Stored, read_variables
 from unfolded_jpnce.io.samples import RAW_SUFFIXES, SampleType, sample_stream
 from unfolded_jpnce.io.sigmf_file import SIGMF_SUFFIXES, read_sigmf

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from unfolded_jpnce.atomic import atomic_path
-from unfolded_jpnce.checks import DEFAULT_MEMORY_LIMIT, check_memory
+from unfolded_jpnce._core.atomic import atomic_path
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_memory
 from unfolded_jpnce.io.samples import RAW_SUFFIXES, SampleType
 from unfolded_jpnce.io.sigmf_file import write_sigmf_metadata
 

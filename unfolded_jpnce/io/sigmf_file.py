@@ -8,7 +8,7 @@ from pathlib import Path
 import sigmf
 from sigmf.sigmffile import get_dataset_filename_from_metadata
 
-from unfolded_jpnce.checks import check_positive
+from unfolded_jpnce._core.checks import check_positive
 from unfolded_jpnce.io.arrays import Stored, reading
 from unfolded_jpnce.io.samples import SampleType, sample_stream
 

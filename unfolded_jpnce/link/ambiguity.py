@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_integer, check_number, check_signal
+from unfolded_jpnce._core.checks import check_integer, check_number, check_signal
+from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.link.transform import extension
-from unfolded_jpnce.numerics import energy, power
 
 _BLOCK_SAMPLES = 2**20
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_signal
+from unfolded_jpnce._core.checks import check_signal
+from unfolded_jpnce._core.numerics import doppler_phasors, energy, phasor, real_matmul
 from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.transform import extension, lagged_copies, lagged_times
-from unfolded_jpnce.numerics import doppler_phasors, energy, phasor, real_matmul
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce.link.channel import Channel, PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
 from unfolded_jpnce.link.transform import idaft
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_choice, check_number, check_positive
+from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
 
 # A frame is cut from a period this many times as long, so that it sees slow wander too.
 _PERIOD_FACTOR = 16

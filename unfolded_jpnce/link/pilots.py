@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce.link.ambiguity import reference_ambiguity
 from unfolded_jpnce.link.frame import Frame
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_choice, check_integer, check_number
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
 
 PULSES = ("sinc", "periodic", "raised_cosine")
 DEFAULT_ROLLOFF = 0.25

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_choice
+from unfolded_jpnce._core.checks import check_choice
 
 QAM_ORDERS = (4, 16, 64, 256)
 

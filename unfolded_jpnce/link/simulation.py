@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import map_tensors
-from unfolded_jpnce.checks import COMPLEX_DTYPES, check_choice, check_integer, check_number
+from unfolded_jpnce._core.batching import map_tensors
+from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice, check_integer, check_number
+from unfolded_jpnce._core.numerics import doppler_phasors, phasor
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.oscillator import Oscillator, wiener_phase
 from unfolded_jpnce.link.transform import lagged_times
-from unfolded_jpnce.numerics import doppler_phasors, phasor
 
 
 @dataclass(frozen=True)

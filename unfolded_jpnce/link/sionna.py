@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_choice, check_number, check_positive
+from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
+from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.link.channel import TapChannel
 from unfolded_jpnce.link.fading import ChannelModel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
 from unfolded_jpnce.link.units import Units
-from unfolded_jpnce.numerics import real_matmul
 
 PROFILES = tuple(f"{family}-{letter}" for family in ("TDL", "CDL") for letter in "ABCDE")
 # Sionna holds every sinusoid of every tap at every sample at once.

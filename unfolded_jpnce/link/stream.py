@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.numerics import phasor
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.oscillator import wiener_phase
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.transform import add_prefix
-from unfolded_jpnce.numerics import phasor
-from unfolded_jpnce.seeding import Purpose, seeded_generator
 
 _BLOCK_SAMPLES = 2**15
 _BITS, _CHANNEL, _NOISE = range(3)

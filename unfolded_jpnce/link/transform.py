@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_integer, check_signal
-from unfolded_jpnce.numerics import phasor
+from unfolded_jpnce._core.checks import check_integer, check_signal
+from unfolded_jpnce._core.numerics import phasor
 
 
 def idaft(symbols: Tensor, c1: float, c2: float) -> Tensor:

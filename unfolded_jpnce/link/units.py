@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_integer, check_positive
+from unfolded_jpnce._core.checks import check_integer, check_positive
 
 SPEED_OF_LIGHT = 299_792_458.0
 Value = TypeVar("Value", float, Tensor)

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.checks import check_integer, check_signal
+from unfolded_jpnce._core.checks import check_integer, check_signal
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.screening import UnitFrames
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import Paths, fit_gains
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.paths.fit import Paths, fit_gains
+from unfolded_jpnce.paths.linearisation import PathModel
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.result import ReceiverResult
 

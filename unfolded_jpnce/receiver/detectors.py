@@ -3,20 +3,20 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.batching import choose, in_chunks, map_tensors, select, with_batch_shape
-from unfolded_jpnce.checks import (
+from unfolded_jpnce._core.batching import choose, in_chunks, map_tensors, select, with_batch_shape
+from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
     check_integer,
     check_memory,
     check_number,
     check_signal,
 )
+from unfolded_jpnce._core.numerics import add_diagonal, energy, interleaved, inverse_factor
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.screening import UnitFrames
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import add_diagonal, energy, interleaved, inverse_factor
 from unfolded_jpnce.receiver.beliefs import Detection, Gaussian, decide, next_sites, on_constellation
 
 _CHUNK_BYTES = 32 * 2**20

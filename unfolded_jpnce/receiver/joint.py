@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.batching import choose, in_chunks, iterate, with_batch_shape, without_gradients
-from unfolded_jpnce.checks import check_integer, check_signal
+from unfolded_jpnce._core.batching import choose, in_chunks, iterate, with_batch_shape, without_gradients
+from unfolded_jpnce._core.checks import check_integer, check_signal
+from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.estimators.path_search import Found
 from unfolded_jpnce.estimators.screening import UnitFrames, restore
-from unfolded_jpnce.layers import candidates
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import PHASE_NOISE_RANGE, Paths, fit_gains
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import energy, power
+from unfolded_jpnce.paths import candidates
+from unfolded_jpnce.paths.fit import PHASE_NOISE_RANGE, Paths, fit_gains
+from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.search import Found
 from unfolded_jpnce.receiver.beliefs import Gaussian, decide
 from unfolded_jpnce.receiver.detectors import blank_unless, check_data_frame
 from unfolded_jpnce.receiver.joint_step import JointState, Layout, joint_step

@@ -6,10 +6,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.layers.linearised import Linearisation, PathModel
-from unfolded_jpnce.layers.path_fit import Paths, gain_prior, noise_floor
+from unfolded_jpnce._core.numerics import (
+    add_diagonal,
+    doppler_phasors,
+    energy,
+    inverse_factor,
+    phasor,
+    real_matmul,
+)
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import add_diagonal, doppler_phasors, energy, inverse_factor, phasor, real_matmul
+from unfolded_jpnce.paths.fit import Paths, gain_prior, noise_floor
+from unfolded_jpnce.paths.linearisation import Linearisation, PathModel
 from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, next_sites, on_constellation
 from unfolded_jpnce.receiver.detectors import symbol_responses
 

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_jpnce.atomic import atomic_path
+from unfolded_jpnce._core.atomic import atomic_path
 from unfolded_jpnce.estimators.classical import JPNCESBL
 from unfolded_jpnce.link.channel import nmse_db
 from unfolded_jpnce.training.data import SimulatedFrames

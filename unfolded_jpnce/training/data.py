@@ -11,13 +11,13 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from unfolded_jpnce.checks import check_integer, check_number, check_positive
-from unfolded_jpnce.estimators.bound import cramer_rao_bound
+from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
+from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.simulation import Link, Transmission
-from unfolded_jpnce.seeding import Purpose, seeded_generator
 
 
 class Batch:

@@ -8,11 +8,11 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_positive
+from unfolded_jpnce._core.checks import check_positive
+from unfolded_jpnce._core.weights_file import HEADER_KEY, header
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
-from unfolded_jpnce.estimators.weights import HEADER_KEY, header
-from unfolded_jpnce.layers.control import Control
 from unfolded_jpnce.link.channel import squared_error
+from unfolded_jpnce.sbl.control import Control
 from unfolded_jpnce.training.data import Batch
 
 VALIDATION_METRIC = "validation/nmse_db"

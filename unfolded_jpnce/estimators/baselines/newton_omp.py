@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import iterate
-from unfolded_jpnce.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.batching import iterate
+from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, energy, power
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status
-from unfolded_jpnce.layers.candidates import Candidate, best_candidate, with_candidate
-from unfolded_jpnce.layers.evidence import DEFAULT_FALSE_ALARM, detection_threshold
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import Fit, Paths, fit_gains, noise_floor
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.numerics import doppler_phasors, doppler_ramp, energy, power
+from unfolded_jpnce.paths.candidates import Candidate, best_candidate, with_candidate
+from unfolded_jpnce.paths.evidence import DEFAULT_FALSE_ALARM, detection_threshold
+from unfolded_jpnce.paths.fit import Fit, Paths, fit_gains, noise_floor
+from unfolded_jpnce.paths.linearisation import PathModel
 
 _LARGEST_STEP = 0.25
 

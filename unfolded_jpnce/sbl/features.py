@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce.layers.state import SBLState
-from unfolded_jpnce.numerics import energy, power
+from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce.sbl.state import SBLState
 
 NUM_FRAME_FEATURES = 7
 NUM_ATOM_FEATURES = 8 + NUM_FRAME_FEATURES

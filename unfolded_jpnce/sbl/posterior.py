@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.batching import select
-from unfolded_jpnce.layers.dictionary import Dictionary
-from unfolded_jpnce.layers.state import Posterior, SBLState
-from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, positive_inverse
+from unfolded_jpnce._core.batching import select
+from unfolded_jpnce._core.dictionary import Dictionary
+from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, positive_inverse
+from unfolded_jpnce.sbl.state import Posterior, SBLState
 
 
 def active_set_size(num_subcarriers: int, num_atoms: int) -> int:

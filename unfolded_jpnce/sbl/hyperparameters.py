@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from unfolded_jpnce.layers import features
-from unfolded_jpnce.layers.control import Control, Knob
-from unfolded_jpnce.layers.state import SBLState
-from unfolded_jpnce.numerics import energy, power
+from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce.sbl import features
+from unfolded_jpnce.sbl.control import Control, Knob
+from unfolded_jpnce.sbl.state import SBLState
 
 SPARSITY_RATE = 1e-2  # ρ
 NOISE_SHAPE = NOISE_RATE = 1e-6  # c and d

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce.layers.wiener import WienerSystem, roughness
+from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, interleaved, power, real_matmul
+from unfolded_jpnce._core.wiener import WienerSystem, roughness
 from unfolded_jpnce.link.pulse import Pulse
-from unfolded_jpnce.numerics import doppler_phasors, doppler_ramp, interleaved, power, real_matmul
 
 
 @dataclass(frozen=True)

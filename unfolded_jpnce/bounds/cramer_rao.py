@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import in_chunks, select
-from unfolded_jpnce.checks import check_number, check_signal
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.uncertainty import path_uncertainty
+from unfolded_jpnce._core.batching import in_chunks, select
+from unfolded_jpnce._core.checks import check_number, check_signal
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.uncertainty import path_uncertainty
 
 _CHUNK_SAMPLES = 2**15
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.layers import features
-from unfolded_jpnce.layers.control import Control, Knob
-from unfolded_jpnce.layers.state import SBLState
-from unfolded_jpnce.numerics import add_diagonal, doppler_ramp, interleaved, real_matmul, solve_positive
+from unfolded_jpnce._core.numerics import add_diagonal, doppler_ramp, interleaved, real_matmul, solve_positive
+from unfolded_jpnce.sbl import features
+from unfolded_jpnce.sbl.control import Control, Knob
+from unfolded_jpnce.sbl.state import SBLState
 
 _ATOM_KNOBS = (
     Knob("grid_step", 2.5, factor=True),

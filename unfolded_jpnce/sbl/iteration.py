@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.layers.dictionary import Dictionary
-from unfolded_jpnce.layers.grid import GridUpdate
-from unfolded_jpnce.layers.hyperparameters import HyperparameterUpdate
-from unfolded_jpnce.layers.phase import PhaseUpdate
-from unfolded_jpnce.layers.posterior import PosteriorUpdate, gain_posterior
-from unfolded_jpnce.layers.state import SBLState
+from unfolded_jpnce._core.dictionary import Dictionary
+from unfolded_jpnce.sbl.grid import GridUpdate
+from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
+from unfolded_jpnce.sbl.phase import PhaseUpdate
+from unfolded_jpnce.sbl.posterior import PosteriorUpdate, gain_posterior
+from unfolded_jpnce.sbl.state import SBLState
 
 
 class Iteration(nn.Module):

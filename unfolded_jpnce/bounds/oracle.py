@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.link.channel import TapChannel
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.seeding import Purpose, seeded_generator
 
 _BLOCK = 500
 

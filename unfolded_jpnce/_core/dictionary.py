@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce.numerics import add_diagonal, doppler_phasors, interleaved, real_matmul, take_rows
+from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors, interleaved, real_matmul, take_rows
 
 # Outside these limits the dense products are as fast, or the table would be too large.
 _FEWEST_DOPPLERS, _MOST_PRODUCTS = 4, 2**23

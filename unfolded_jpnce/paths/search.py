@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import choose, iterate
-from unfolded_jpnce.layers import candidates
-from unfolded_jpnce.layers.evidence import count_cost
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import Fit, Paths, fit_gains, refine
-from unfolded_jpnce.numerics import energy
+from unfolded_jpnce._core.batching import choose, iterate
+from unfolded_jpnce._core.numerics import energy
+from unfolded_jpnce.paths import candidates
+from unfolded_jpnce.paths.evidence import count_cost
+from unfolded_jpnce.paths.fit import Fit, Paths, fit_gains, refine
+from unfolded_jpnce.paths.linearisation import PathModel
 
 _STEPS_PER_ROUND = 3
 # A candidate this far below the threshold is still tried: other missing paths may be masking it.

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.atomic import atomic_path
+from unfolded_jpnce._core.atomic import atomic_path
 
 FORMAT_VERSION = 1
 HEADER_KEY = "unfolded_jpnce"

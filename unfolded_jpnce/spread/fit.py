@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.layers.dictionary import Dictionary
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import Paths, learned_phase_noise, noise_floor
-from unfolded_jpnce.layers.posterior import gain_posterior
-from unfolded_jpnce.layers.state import Posterior
-from unfolded_jpnce.layers.uncertainty import Uncertainty
-from unfolded_jpnce.layers.wiener import WienerSystem, roughness, wiener_modes
+from unfolded_jpnce._core.dictionary import Dictionary
+from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, phasor, power, real_matmul
+from unfolded_jpnce._core.wiener import WienerSystem, roughness, wiener_modes
 from unfolded_jpnce.link.pulse import Pulse
-from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, phasor, power, real_matmul
+from unfolded_jpnce.paths.fit import Paths, learned_phase_noise, noise_floor
+from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.uncertainty import Uncertainty
+from unfolded_jpnce.sbl.posterior import gain_posterior
+from unfolded_jpnce.sbl.state import Posterior
 
 _GRID_STEP = 0.25
 _FEWEST_STEPS = 6

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.layers.linearised import PathModel
-from unfolded_jpnce.layers.path_fit import Paths, noise_floor
+from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, power
 from unfolded_jpnce.link.ambiguity import doppler_spectrum
-from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, power
+from unfolded_jpnce.paths.fit import Paths, noise_floor
+from unfolded_jpnce.paths.linearisation import PathModel
 
 _DOPPLER_OVERSAMPLING = 4
 _DELAY_OVERSAMPLING = 3

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.batching import choose
-from unfolded_jpnce.layers.linearised import Linearisation, PathModel
-from unfolded_jpnce.layers.wiener import WienerSystem, roughness
-from unfolded_jpnce.numerics import add_diagonal, energy, inverse_factor, phasor, power, solve_positive
+from unfolded_jpnce._core.batching import choose
+from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, phasor, power, solve_positive
+from unfolded_jpnce._core.wiener import WienerSystem, roughness
+from unfolded_jpnce.paths.linearisation import Linearisation, PathModel
 
 # Frames have unit norm, so no path is much stronger than this.
 GAIN_VARIANCE = 1.0

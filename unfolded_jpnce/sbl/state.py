@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from unfolded_jpnce.layers.dictionary import Dictionary
-from unfolded_jpnce.numerics import phasor
+from unfolded_jpnce._core.dictionary import Dictionary
+from unfolded_jpnce._core.numerics import phasor
 
 
 @dataclass(frozen=True)

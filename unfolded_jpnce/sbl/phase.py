@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce.checks import check_integer
-from unfolded_jpnce.layers import features
-from unfolded_jpnce.layers.control import Control, Knob
-from unfolded_jpnce.layers.state import SBLState
-from unfolded_jpnce.layers.wiener import WienerSystem, wiener_modes
-from unfolded_jpnce.numerics import add_diagonal, power, solve_positive
+from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.numerics import add_diagonal, power, solve_positive
+from unfolded_jpnce._core.wiener import WienerSystem, wiener_modes
+from unfolded_jpnce.sbl import features
+from unfolded_jpnce.sbl.control import Control, Knob
+from unfolded_jpnce.sbl.state import SBLState
 
 _KNOBS = (Knob("phase_step", 1.2, factor=True), Knob("phase_weight", 6.0, factor=True))
 

@@ -10,10 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unfolded_jpnce.checks import check_integer, check_number, check_signal
+from unfolded_jpnce._core.checks import check_integer, check_number, check_signal
+from unfolded_jpnce._core.numerics import doppler_phasors
 from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.numerics import doppler_phasors
-from unfolded_jpnce.receiver.peaks import Peak, ReadSamples, find_peaks
+from unfolded_jpnce.radio.peaks import Peak, ReadSamples, find_peaks
 
 # Up to this many faded frames in a row are bridged by the rhythm of their neighbours.
 _LONGEST_FADE = 3

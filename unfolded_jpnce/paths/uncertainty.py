@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce.layers.linearised import Linearisation, PathModel
-from unfolded_jpnce.numerics import (
+from unfolded_jpnce._core.numerics import (
     add_diagonal,
     doppler_phasors,
     doppler_ramp,
@@ -14,6 +13,7 @@ from unfolded_jpnce.numerics import (
     inverse_factor,
     real_matmul,
 )
+from unfolded_jpnce.paths.linearisation import Linearisation, PathModel
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from unfolded_jpnce.numerics import doppler_phasors, energy, power
+from unfolded_jpnce._core.numerics import doppler_phasors, energy, power
 
 ReadSamples = Callable[[int, int], Tensor]
 

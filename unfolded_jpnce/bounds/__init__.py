@@ -1,0 +1,1 @@
+"""Yardsticks, which know the true channel or its covariance."""

@@ -1,0 +1,13 @@
+"""The paper's Algorithm 1, JPNCE-SBL. Numbers in brackets are those of its equations.
+
+===================  ==========================================================
+``start``            The virtual grid and the dictionary Φ (7); the first state
+``hyperparameters``  Stage 1: γ and β (13)
+``phase``            Stage 2: the phase noise (14) to (18)
+``grid``             Stage 3: grid evolution (19) to (24)
+``posterior``        The E-step: μ and Σ (11)
+``iteration``        One pass of the loop, and the rule that stops it
+``state``            What the steps pass on
+``control``          With ``features``: the learned values of the unfolded form
+===================  ==========================================================
+"""
