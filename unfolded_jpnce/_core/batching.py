@@ -15,10 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT
+
 Record = TypeVar("Record")
 
 # Reading a stop flag makes a GPU wait, so there it is read only this often.
 _ACCELERATOR_CHECK_INTERVAL = 4
+# Just under 32 MiB, the largest freed block from which glibc adjusts its thresholds.
 _HEAP_BLOCK_BYTES = 31 * 2**20
 
 
@@ -44,6 +47,11 @@ def select(record: Record, index: Tensor | slice) -> Record:
     return map_tensors(lambda tensor: tensor if len(tensor) == 1 else tensor[index], record)
 
 
+def put(record: Record, index: Tensor, rows: Record) -> Record:
+    """``record`` with its frames ``index`` replaced by ``rows``, in its own precision."""
+    return map_tensors(lambda whole, new: whole.index_put((index,), new.to(whole.dtype)), record, rows)
+
+
 def choose(condition: Tensor, if_true: Record, if_false: Record) -> Record:
     """``torch.where`` with one condition for each frame."""
 
@@ -57,6 +65,18 @@ def choose(condition: Tensor, if_true: Record, if_false: Record) -> Record:
 
 def concatenate(records: Sequence[Record]) -> Record:
     return map_tensors(lambda *parts: torch.cat(parts), *records)
+
+
+def on_accelerator(like: Tensor) -> bool:
+    return not like.is_cpu
+
+
+def chunk_length(
+    like: Tensor, item_bytes: float, cpu_bytes: int, memory_limit: int = DEFAULT_MEMORY_LIMIT
+) -> int:
+    """How many items to work at a time: a CPU is fastest near its cache, a GPU when it is full."""
+    budget = memory_limit if on_accelerator(like) else min(cpu_bytes, memory_limit)
+    return max(1, int(budget // item_bytes))
 
 
 def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) -> Record:
@@ -107,7 +127,7 @@ def iterate(
     state, done = step(state, 0)
     steps = torch.ones_like(done, dtype=torch.long)
     frames = torch.arange(len(done), device=done.device)
-    interval = check_interval or (1 if done.device.type == "cpu" else _ACCELERATOR_CHECK_INTERVAL)
+    interval = check_interval or (_ACCELERATOR_CHECK_INTERVAL if on_accelerator(done) else 1)
     parts = []
     for index in range(1, max_steps):
         checked = stop_early and index % interval == 0

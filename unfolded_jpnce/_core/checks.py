@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 COMPLEX_DTYPES = (torch.complex64, torch.complex128)
+# What a small laptop or GPU can spare.
 DEFAULT_MEMORY_LIMIT = 2 * 2**30
 
 

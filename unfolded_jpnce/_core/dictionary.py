@@ -1,4 +1,4 @@
-"""The delay-Doppler dictionary Φ and the products that the layers need from it.
+"""The delay-Doppler dictionary Φ and the products that a posterior needs from it.
 
 Atoms are rows, so a signal is ``gains @ atoms`` and its covariance is ``atomsᴴ Γ atoms``.
 """

@@ -1,4 +1,4 @@
-"""The stored form of an unfolded estimator: safetensors, or a training checkpoint."""
+"""The stored form of weights and their settings: safetensors, or a training checkpoint."""
 
 import json
 import zipfile

@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# A learned σ² stays in here [rad²]. From 0 it could not grow back, and above 0.05 the phase turns
+# so fast that it could pass noise off as any signal.
+PHASE_NOISE_RANGE = (1e-10, 0.05)
+
 
 def wiener_modes(length: int, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """The ``rank`` strongest modes ``(rank, N)`` of a unit random walk, and their precisions."""
@@ -21,11 +25,17 @@ def roughness(phase: Tensor) -> Tensor:
     return pad(phase, (1, 0)).diff().square().sum(-1)
 
 
+def learned_phase_noise(phase: Tensor, freedom: Tensor) -> Tensor:
+    """MacKay's update of σ²: the roughness of the track over the degrees of freedom that it took."""
+    variance = roughness(phase).unsqueeze(-1) / freedom.clamp_min(1e-12)
+    return variance.clamp(*PHASE_NOISE_RANGE)
+
+
 class WienerSystem:
     """The tridiagonal ``T = Λ + diag(weights)``, Λ being the precision of a unit random walk.
 
     Cyclic reduction removes every other sample at each of log₂N levels. T is kept as links
-    between neighbours plus a pull towards zero, which only ever add up: nothing cancels, however
+    between neighbours plus an anchor to zero, which only ever add up: nothing cancels, however
     small the weights. Inside, samples come first and frames last, so every slice is contiguous.
     """
 
@@ -33,16 +43,16 @@ class WienerSystem:
         self.length = weights.shape[-1]
         # Extra samples of the walk that nothing observes change no result.
         self._padding = 2 ** math.ceil(math.log2(self.length)) - self.length
-        pull = self._inward(weights.unsqueeze(1))
-        link = torch.ones_like(pull)
+        anchor = self._inward(weights.unsqueeze(1))
+        link = torch.ones_like(anchor)
         self._levels: list[tuple[Tensor, Tensor, Tensor]] = []
-        while len(pull) > 1:
+        while len(anchor) > 1:
             to_left, to_right = link[0::2], link[1::2]
-            pivot = pull[0::2] + to_left + to_right
+            pivot = anchor[0::2] + to_left + to_right
             left, right = to_left / pivot, to_right / pivot
             self._levels.append((left, right, pivot))
-            pull, link = _pass_on(pull, left, right), left * to_right
-        self._pivots = torch.cat([*(pivot for _, _, pivot in self._levels), pull + link])
+            anchor, link = _pass_on(anchor, left, right), left * to_right
+        self._pivots = torch.cat([*(pivot for _, _, pivot in self._levels), anchor + link])
         self._scale = self._pivots.rsqrt()
 
     def log_determinant(self) -> Tensor:

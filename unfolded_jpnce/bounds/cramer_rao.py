@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import in_chunks, select
+from unfolded_jpnce._core.batching import chunk_length, in_chunks, select
 from unfolded_jpnce._core.checks import check_number, check_signal
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.model import PathModel
 from unfolded_jpnce.paths.uncertainty import path_uncertainty
 
-_CHUNK_SAMPLES = 2**15
+# Near the cache, as for the estimators.
+_CPU_CHUNK_BYTES = 64 * 2**20
 
 
 def cramer_rao_bound(
@@ -69,4 +70,6 @@ def cramer_rao_bound(
             phase_noise[rows],
         ).expected_error
 
-    return in_chunks(bound, len(gains), max(1, _CHUNK_SAMPLES // length)).reshape(batch)
+    # A path has up to four rows of derivatives, and each is held in about ten forms.
+    frame_bytes = torch.complex128.itemsize * length * (pulse.num_lags + 40 * gains.shape[-1])
+    return in_chunks(bound, len(gains), chunk_length(gains, frame_bytes, _CPU_CHUNK_BYTES)).reshape(batch)

@@ -11,9 +11,10 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.cli.options import with_configs_read
-from unfolded_jpnce.cli.report import ChannelReport, distinct_paths
+from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.path_count import distinct_paths
 from unfolded_jpnce.evaluation.figures import draw_paths, label_phase, save_figure
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.io.arrays import Stored

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
-from unfolded_jpnce._core.numerics import doppler_phasors, power
+from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.cli.source import FrameSource
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, leads_its_cell
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
+from unfolded_jpnce.estimators.path_count import distinct_paths
 from unfolded_jpnce.evaluation.results import decibels
 from unfolded_jpnce.link.units import Units
 
@@ -109,18 +110,3 @@ class ChannelReport:
             print(line)
         if count > _MOST_PRINTED_PATHS:
             print(f"  and {count - _MOST_PRINTED_PATHS} weaker ones")
-
-
-def distinct_paths(frame: ChannelEstimate) -> list[tuple[float, float, complex]]:
-    """Delay, Doppler and gain of one frame's paths. Where atoms share a path, they are summed."""
-    count, used = int(frame.num_paths), frame.gains[0] != 0
-    gains, delays, dopplers = frame.gains[0, used], frame.delays[0, used], frame.dopplers[0, used]
-    if 0 < count < len(gains):
-        leaders = leads_its_cell(delays, dopplers).nonzero()[:count, 0]
-        apart = dopplers - dopplers[leaders].unsqueeze(-1)
-        distance = torch.hypot(delays - delays[leaders].unsqueeze(-1), apart)
-        belongs = (distance == distance.amin(0)) & (distance < 1)
-        overlap = doppler_phasors(apart, frame.phase.shape[-1]).mean(-1)
-        gains, delays, dopplers = ((gains * belongs * overlap).sum(-1), delays[leaders], dopplers[leaders])
-    paths = zip(delays[:count].tolist(), dopplers[:count].tolist(), gains[:count].tolist(), strict=True)
-    return sorted(paths, key=lambda path: -abs(path[2]))

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.batching import in_chunks, select, with_batch_shape, without_gradients
+from unfolded_jpnce._core.batching import chunk_length, in_chunks, select, with_batch_shape, without_gradients
 from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
     check_integer,
@@ -16,13 +16,15 @@ from unfolded_jpnce._core.checks import (
     check_number,
     check_signal,
 )
+from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.diagnosis import diagnosed
-from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.estimators.screening import UnitFrames, restore
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, restore
+from unfolded_jpnce.estimators.path_count import most_paths
 from unfolded_jpnce.link.ambiguity import AmbiguousReferenceWarning, reference_ambiguity
 
+# Above this two cells differ by under a fifth of their energy, which phase noise or a weak path masks.
 _AMBIGUITY_LIMIT = 0.9
-_COMPLEX128_BYTES = 16
+# Memory and the longest search grow with the slots, and a channel of more paths is a spread.
 _MOST_DEFAULT_PATHS = 64
 
 
@@ -44,6 +46,7 @@ class Estimator(nn.Module, ABC):
 
     # Working memory of a default chunk on a CPU, where it should stay near the cache.
     cpu_chunk_bytes = 64 * 2**20
+    # How far the search reaches beyond max_doppler; the paper's grid has one more cell on each side.
     doppler_margin = 1.0
 
     def __init__(
@@ -78,7 +81,7 @@ class Estimator(nn.Module, ABC):
         """Refuse a grid on which a frame may need too many complex values; size chunks by the ``usual``."""
         check_memory(
             f"one frame of {self.num_subcarriers} samples on a grid of {grid}",
-            values_per_frame * _COMPLEX128_BYTES,
+            values_per_frame * torch.complex128.itemsize,
             self.memory_limit,
             "narrow the ranges, coarsen the grid or raise memory_limit",
         )
@@ -87,7 +90,7 @@ class Estimator(nn.Module, ABC):
     def path_limit(self, max_paths: int | None) -> int:
         """Check a user's ``max_paths``; by default it is N/4, and at most 64."""
         if max_paths is None:
-            return max(1, min(self.num_subcarriers // 4, _MOST_DEFAULT_PATHS))
+            return min(most_paths(self.num_subcarriers), _MOST_DEFAULT_PATHS)
         return check_integer("max_paths", max_paths, 1, self.num_subcarriers // 2)
 
     @abstractmethod
@@ -104,7 +107,7 @@ class Estimator(nn.Module, ABC):
         def work(rows: slice) -> ChannelEstimate:
             chunk, known = UnitFrames.of(frames[rows]), UnitFrames.of(select(references, rows))
             estimate = self.estimate_unit(chunk.values, known.values)
-            return restore(self.diagnose(estimate, chunk.values, known.values), chunk, known)
+            return restore(self.diagnose(estimate, chunk.values, known.values), Scale.of(chunk, known))
 
         inputs = (frames, references, *self.parameters())
         recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
@@ -114,7 +117,7 @@ class Estimator(nn.Module, ABC):
 
     def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Add the flags that say when the model does not fit."""
-        return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler)
+        return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler, self.memory_limit)
 
     def flatten(self, received: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
         """Check the inputs and give them as ``(B, N)`` and ``(B or 1, N)``."""
@@ -137,8 +140,8 @@ class Estimator(nn.Module, ABC):
         return received.reshape(-1, length), reference.reshape(-1, length).to(received.dtype)
 
     def frames_per_chunk(self, frames: Tensor) -> int:
-        budget = min(self.cpu_chunk_bytes, self.memory_limit) if frames.is_cpu else self.memory_limit
-        return self.chunk_size or max(1, budget // (self._values_per_frame * frames.element_size()))
+        frame_bytes = self._values_per_frame * frames.element_size()
+        return self.chunk_size or chunk_length(frames, frame_bytes, self.cpu_chunk_bytes, self.memory_limit)
 
     def warn_if_ambiguous(self, reference: Tensor) -> None:
         if not self.check_reference or reference.is_meta:

@@ -6,37 +6,53 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import chunk_length
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.paths.candidates import DOPPLER_OVERHANG
 
+# A flag asks the user to act, so noise should raise it in only one frame of 10,000.
 _FALSE_ALARM = 1e-4
-_DELAYS_BEYOND = 32
-_DOPPLER_SLACK = 0.5
-_BLOCK_SAMPLES = 2**17
+# How far before 0 and past max_delay to look [samples]. Each delay costs an FFT, and a window that
+# starts late is rarer than a range that is too short.
+_DELAYS_BEFORE, _DELAYS_BEYOND = 8, 32
+# The matches of a block of delays should fit the cache.
+_CPU_BLOCK_BYTES = 4 * 2**20
 
 
 def diagnosed(
-    estimate: ChannelEstimate, received: Tensor, reference: Tensor, max_delay: float, max_doppler: float
+    estimate: ChannelEstimate,
+    received: Tensor,
+    reference: Tensor,
+    max_delay: float,
+    max_doppler: float,
+    memory_limit: int,
 ) -> ChannelEstimate:
     """Add the fit flags, given the unit-norm frames ``(B, N)`` that the estimate came from."""
     slots = torch.arange(estimate.gains.shape[-1], device=received.device)
-    edge = estimate.dopplers.abs() > max_doppler + _DOPPLER_SLACK
+    edge = estimate.dopplers.abs() > max_doppler + DOPPLER_OVERHANG
     if max_delay > 0:
         edge = edge | (estimate.delays >= max_delay - 1e-3)
     with torch.no_grad():
-        echo = _holds_an_echo(received - estimate.apply(reference), reference, max_delay, estimate.c1)
+        echo = _holds_an_echo(
+            received - estimate.apply(reference), reference, max_delay, estimate.c1, memory_limit
+        )
     at_edge = (edge & (slots < estimate.num_paths.unsqueeze(-1))).any(-1)
     return replace(estimate, at_edge=at_edge, structured_residual=echo)
 
 
-def _holds_an_echo(residual: Tensor, reference: Tensor, max_delay: float, c1: float) -> Tensor:
+def _holds_an_echo(
+    residual: Tensor, reference: Tensor, max_delay: float, c1: float, memory_limit: int
+) -> Tensor:
     """Match the residual with the reference at all Dopplers, and at delays well outside the range."""
     length = residual.shape[-1]
-    first = -min(_DELAYS_BEYOND // 4, (length - 1 - math.ceil(max_delay)) // 2)
+    first = -min(_DELAYS_BEFORE, (length - 1 - math.ceil(max_delay)) // 2)
     last = min(math.ceil(max_delay) + _DELAYS_BEYOND, first + length - 1)
     peak = torch.zeros_like(residual.real[:, 0])
-    block = max(1, _BLOCK_SAMPLES // residual.numel())
+    block = chunk_length(
+        residual, 4 * residual.numel() * residual.element_size(), _CPU_BLOCK_BYTES, memory_limit
+    )
     for start in range(first, last + 1, block):
         copies = lagged_copies(reference, (start, min(start + block - 1, last)), c1)
         match = power(torch.fft.fft(copies.conj() * residual.unsqueeze(1)))

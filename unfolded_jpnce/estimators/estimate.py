@@ -6,11 +6,12 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import choose, map_tensors
 from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce._core.scaling import Scale
 from unfolded_jpnce.link.channel import PathChannel
 
 PATH_MEMBERS = ("gains", "delays", "dopplers", "gain_std", "doppler_std", "delay_std")
-_SAME_CELL = 0.9
 
 
 class Status(IntEnum):
@@ -83,17 +84,19 @@ class ChannelEstimate(PathChannel):
         return replace(self, **changes)  # type: ignore[arg-type]
 
 
+def restore(estimate: ChannelEstimate, scale: Scale) -> ChannelEstimate:
+    """Undo the scaling, and blank the frames that have no estimate."""
+    estimate = estimate.rescaled(scale.gain, scale.amplitude)
+    finite = (
+        estimate.gains.isfinite().all(-1) & (estimate.phase.sum(-1) + estimate.dopplers.sum(-1)).isfinite()
+    )
+    status = estimate.status.masked_fill(~finite, int(Status.NUMERICAL_FAILURE))
+    blank = (status == int(Status.NUMERICAL_FAILURE)) | scale.invalid | scale.silent
+    status = status.masked_fill(scale.silent, int(Status.NO_SIGNAL))
+    status = status.masked_fill(scale.invalid, int(Status.INVALID_INPUT))
+    return replace(choose(blank, map_tensors(torch.zeros_like, estimate), estimate), status=status)
+
+
 def loop_status(converged: Tensor, failed: Tensor | None = None) -> Tensor:
     status = torch.where(converged, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
     return status if failed is None else status.masked_fill(failed, int(Status.NUMERICAL_FAILURE))
-
-
-def leads_its_cell(delays: Tensor, dopplers: Tensor) -> Tensor:
-    """Which atoms ``(..., K)``, strongest first, have no stronger one within a cell of them.
-
-    A grid estimator often shares one path out among neighbouring atoms.
-    """
-    distance = torch.hypot(
-        delays[..., None] - delays[..., None, :], dopplers[..., None] - dopplers[..., None, :]
-    )
-    return ~(distance < _SAME_CELL).tril(-1).any(-1)

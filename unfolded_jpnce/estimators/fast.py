@@ -2,28 +2,36 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.batching import choose, map_tensors, select
+from unfolded_jpnce._core.batching import choose, chunk_length, put, select
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.gain_posterior import dense_values
 from unfolded_jpnce.estimators.base import Estimator
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
+from unfolded_jpnce.paths.candidates import DELAY_OVERSAMPLING, DOPPLER_OVERHANG, DOPPLER_OVERSAMPLING
 from unfolded_jpnce.paths.evidence import DEFAULT_FALSE_ALARM, detection_threshold
-from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Paths, fit_gains
-from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.fit import GAIN_VARIANCE, fit_gains
+from unfolded_jpnce.paths.model import PathModel, Paths
 from unfolded_jpnce.paths.search import PathSearch
 from unfolded_jpnce.paths.uncertainty import Uncertainty, path_uncertainty
-from unfolded_jpnce.spread.fit import fit_spread, grid_shape
+from unfolded_jpnce.spread.evidence import covariance_factor, expected_error, negative_log_evidence
+from unfolded_jpnce.spread.fit import fit_spread
+from unfolded_jpnce.spread.prior import SpreadGrid
 
+# Chunks are sized for this many paths, since most frames use few of their slots.
 _USUAL_PATHS = 6
+# The spread's fit costs N³, and beyond this takes seconds a frame.
 _LONGEST_DEFAULT_SPREAD = 512
-_FIRST_PHASE_NOISE_GUESS = 0.1  # rad² over one frame
+# A learned σ² starts from this drift over one frame [rad²], about that of the paper's oscillator.
+_FIRST_PHASE_NOISE_GUESS = 0.1
 
 
 class FastJPNCE(Estimator):
@@ -83,23 +91,27 @@ class FastJPNCE(Estimator):
             tolerance=check_number("tolerance", tolerance, 0),
             learn_phase_noise=phase_noise_variance is None,
         )
-        self.doppler_margin = 0.5 if max_doppler > 0 else 0.0
-        delays = (3 if self.pulse.is_continuous else 1) * int(max_delay) + 1
-        cells = delays * (8 * max_doppler + 5)
-        search_size = num_subcarriers * (10 * delays + 2 * self.pulse.num_lags)
-        needed = search_size + self.max_paths * (16 * num_subcarriers + cells)
+        self.doppler_margin = DOPPLER_OVERHANG if max_doppler > 0 else 0.0
         if spread is None:
             suits = self.pulse.is_continuous or max_doppler == 0
             spread = suits and num_subcarriers <= _LONGEST_DEFAULT_SPREAD
         self.spread = spread
-        atoms = math.prod(grid_shape(self.pulse, max_delay, max_doppler)) if spread else 0
-        spread_size = num_subcarriers * (6 * num_subcarriers + 5 * atoms) if spread else 1
+        self._spread_grid = SpreadGrid(self.pulse, self.max_delay, self.max_doppler)
+        atoms = math.prod(self._spread_grid.shape) if spread else 0
         self.num_slots = max(self.max_paths, atoms)
-        self._spread_chunk = max(1, self.cpu_chunk_bytes // (16 * spread_size))
+        self._spread_values = dense_values(num_subcarriers, atoms) if spread else 1
+        self._reserve_for_search(atoms)
+
+    def _reserve_for_search(self, spread_atoms: int) -> None:
+        length = self.num_subcarriers
+        delays = (DELAY_OVERSAMPLING if self.pulse.is_continuous else 1) * int(self.max_delay) + 1
+        dopplers = 2 * DOPPLER_OVERSAMPLING * (self.max_doppler + DOPPLER_OVERHANG) + 1
+        # Complex values: the FFTs and lagged references of the search, and each path's derivatives.
+        search, path = length * (10 * delays + 2 * self.pulse.num_lags), 16 * length + delays * dopplers
         self.reserve(
-            f"{delays:,} delays × {cells / delays:,.0f} Dopplers",
-            max(needed, spread_size),
-            usual=search_size + _USUAL_PATHS * (16 * num_subcarriers + cells) + num_subcarriers * atoms,
+            f"{delays:,} delays × {dopplers:,.0f} Dopplers",
+            max(search + self.max_paths * path, self._spread_values),
+            usual=search + _USUAL_PATHS * path + length * spread_atoms,
         )
 
     def model(self, reference: Tensor) -> PathModel:
@@ -132,35 +144,62 @@ class FastJPNCE(Estimator):
             paths.noise_variance,
             paths.phase_noise_variance,
         )
-        count = paths.present.sum(-1)
-        estimate = self._result(paths, uncertainty, count, rounds, loop_status(done))
-        if not self.spread:
-            return estimate.strongest_first()
-
-        rows = torch.arange(len(count), device=count.device)
-        if self.search.tolerance > 0:
-            rows = rows[count > 0]
-        for start in range(0, len(rows), self._spread_chunk):
-            part = rows[start : start + self._spread_chunk]
-            local, frames, sparse = select(model, part), received[part], select(paths, part)
-            fit = fit_spread(
-                local, frames, self.no_paths(frames).phase_noise_variance, self.search.learn_phase_noise
-            )
-            cost = fit_gains(local, frames, sparse).surprise() + uncertainty.narrowing[part]
-            # Paths can be numbered in any order, and each order has the same evidence.
-            cost = cost - (count[part] + 1).lgamma()
-            other = self._result(fit.paths, fit.uncertainty, count[part], rounds[part], 0 * rounds[part])
-            better = choose((fit.cost < cost) & (count[part] > 0), other, select(estimate, part))
-            estimate = map_tensors(
-                lambda whole, new, at=part: whole.index_put((at,), new.to(whole.dtype)), estimate, better
-            )
+        estimate = self._path_estimate(paths, uncertainty, rounds, loop_status(done))
+        if self.spread:
+            estimate = self._with_spreads(model, received, paths, uncertainty.occam_cost, estimate)
         return estimate.strongest_first()
 
-    def _result(
-        self, paths: Paths, uncertainty: Uncertainty, count: Tensor, rounds: Tensor, status: Tensor
+    def _with_spreads(
+        self, model: PathModel, received: Tensor, paths: Paths, occam_cost: Tensor, estimate: ChannelEstimate
+    ) -> ChannelEstimate:
+        """Put a spread in the place of each frame's paths where it has the better evidence."""
+        # Paths can be numbered in any order, and each order has the same evidence.
+        path_cost = fit_gains(model, received, paths).negative_log_likelihood() + occam_cost
+        path_cost = path_cost - (estimate.num_paths + 1).lgamma()
+        has_signal, rows = estimate.num_paths > 0, torch.arange(len(received), device=received.device)
+        # Leaving the silent frames out reads the host.
+        rows = rows[has_signal] if self.search.tolerance > 0 else rows
+        frame_bytes = self._spread_values * torch.complex128.itemsize
+        size = chunk_length(received, frame_bytes, self.cpu_chunk_bytes, self.memory_limit)
+        for part in (rows[start : start + size] for start in range(0, len(rows), size)):
+            sparse = select(estimate, part)
+            spread, cost = self._spread_estimate(select(model.copies, part), received[part], sparse)
+            estimate = put(
+                estimate, part, choose((cost < path_cost[part]) & has_signal[part], spread, sparse)
+            )
+        return estimate
+
+    def _spread_estimate(
+        self, copies: Tensor, received: Tensor, sparse: ChannelEstimate
+    ) -> tuple[ChannelEstimate, Tensor]:
+        """A spread's atoms in the slots of ``sparse``, and its negative log evidence."""
+        first_variance = self.no_paths(received).phase_noise_variance
+        fit = fit_spread(self._spread_grid, copies, received, first_variance, self.search.learn_phase_noise)
+        factor, variance = covariance_factor(fit), fit.phase_noise_variance
+        estimate = replace(
+            sparse,
+            gains=self._slotted(fit.posterior.mean),
+            delays=self._slotted(fit.dictionary.atom_delays()),
+            dopplers=self._slotted(fit.dictionary.dopplers.flatten(1)),
+            phase=fit.phase,
+            noise_variance=fit.noise_variance[:, 0],
+            status=torch.full_like(sparse.status, int(Status.CONVERGED)),
+            phase_noise_variance=sparse.phase_noise_variance if variance is None else variance[:, 0],
+            expected_error=expected_error(fit, factor, self.pulse),
+            gain_std=self._slotted(fit.posterior.variance.sqrt()),
+            doppler_std=torch.zeros_like(sparse.dopplers),
+            delay_std=torch.zeros_like(sparse.delays),
+        )
+        return estimate, negative_log_evidence(fit, factor)
+
+    def _slotted(self, values: Tensor) -> Tensor:
+        return pad(values, (0, self.num_slots - values.shape[-1]))
+
+    def _path_estimate(
+        self, paths: Paths, uncertainty: Uncertainty, rounds: Tensor, status: Tensor
     ) -> ChannelEstimate:
         def slotted(values: Tensor) -> Tensor:
-            return pad(values * paths.present, (0, self.num_slots - values.shape[-1]))
+            return self._slotted(values * paths.present)
 
         variance = paths.phase_noise_variance
         return ChannelEstimate(
@@ -170,7 +209,7 @@ class FastJPNCE(Estimator):
             phase=paths.phase,
             pulse=self.pulse,
             c1=self.c1,
-            num_paths=count,
+            num_paths=paths.present.sum(-1),
             noise_variance=paths.noise_variance[:, 0],
             iterations=rounds,
             status=status,

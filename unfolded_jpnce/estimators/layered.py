@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from unfolded_jpnce.estimators.screening import UnitFrames
+from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.sbl.state import SBLState

@@ -1,6 +1,5 @@
 """The grid, the loop and the read-out that the sparse Bayesian estimators share."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,15 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_number, check_positive
-from unfolded_jpnce._core.dictionary import Dictionary
-from unfolded_jpnce._core.numerics import energy, power, real_matmul
+from unfolded_jpnce._core.gain_posterior import dense_values
 from unfolded_jpnce.estimators.base import Estimator
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, leads_its_cell, loop_status
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status
+from unfolded_jpnce.estimators.path_count import paths_and_noise
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
-from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.paths.evidence import count_cost, detection_threshold
-from unfolded_jpnce.sbl.iteration import initial_state
+from unfolded_jpnce.paths.evidence import detection_threshold
+from unfolded_jpnce.sbl.iteration import has_converged
+from unfolded_jpnce.sbl.start import VirtualGrid, initial_state
 from unfolded_jpnce.sbl.state import SBLState
 
 
@@ -59,12 +58,12 @@ class GridEstimator(Estimator):
         if delay_resolution < 1:
             pulse = pulse or "sinc"
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)
-        self.num_delays = math.ceil(max_delay / delay_resolution - 1e-9) + 1
-        self.num_dopplers = math.ceil((2 * max_doppler + 2) / doppler_resolution - 1e-9) + 1
-        atoms, length = self.num_delays * self.num_dopplers, self.num_subcarriers
+        self._grid = VirtualGrid(self.max_delay, self.max_doppler, delay_resolution, doppler_resolution)
+        self.num_delays, self.num_dopplers = self._grid.shape
+        atoms = self.num_delays * self.num_dopplers
         self.reserve(
             f"{self.num_delays} delays × {self.num_dopplers} Dopplers = {atoms:,} atoms",
-            length * (8 * length + 5 * atoms),
+            dense_values(num_subcarriers, atoms),
         )
 
     def start(
@@ -75,15 +74,8 @@ class GridEstimator(Estimator):
         noise_precision: Tensor | float = 1.0,
     ) -> SBLState:
         """The state before the first iteration, for unit-norm frames."""
-        delays = torch.linspace(
-            0, self.max_delay, self.num_delays, dtype=received.real.dtype, device=received.device
-        )
-        weights = self.pulse.weights(delays, self.num_subcarriers)
-        copies = real_matmul(weights, lagged_copies(reference, self.pulse.lags, self.c1))
-        edge = self.max_doppler + 1
-        dopplers = torch.linspace(-edge, edge, self.num_dopplers, dtype=weights.dtype, device=weights.device)
-        dictionary = Dictionary.on_grid(copies, delays, dopplers, len(received))
-        variance = weights.new_full((1, 1), self.phase_noise_variance)
+        dictionary = self._grid.dictionary(reference, self.pulse, self.c1, len(received))
+        variance = received.real.new_full((1, 1), self.phase_noise_variance)
         return initial_state(received, dictionary, variance, prior_variance, noise_precision)
 
     def converge(
@@ -98,8 +90,7 @@ class GridEstimator(Estimator):
 
         def step(old: SBLState, _: int) -> tuple[SBLState, Tensor]:
             new = iteration(old)
-            change = (new.prior_variance - old.prior_variance).detach().norm(dim=-1)
-            return new, change < tolerance * old.prior_variance.detach().norm(dim=-1)
+            return new, has_converged(old, new, tolerance)
 
         found, steps, done = iterate(
             state, step, lambda last: self.read_out(finish(last)), max_iterations, tolerance > 0
@@ -119,7 +110,8 @@ class GridEstimator(Estimator):
 
     def read_out(self, state: SBLState) -> ChannelEstimate:
         posterior = state.posterior
-        num_paths, noise_variance = self._count_paths(state)
+        threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
+        num_paths, noise_variance = paths_and_noise(state, threshold, self.phase_noise_variance > 0)
         return ChannelEstimate(
             **vars(self.channel_of(state)),
             num_paths=num_paths,
@@ -128,28 +120,3 @@ class GridEstimator(Estimator):
             status=loop_status(torch.ones_like(posterior.failed), posterior.failed),
             phase_noise_variance=state.phase_noise_variance[:, 0].expand_as(noise_variance),
         ).strongest_first()
-
-    def _count_paths(self, state: SBLState) -> tuple[Tensor, Tensor]:
-        """Take the strongest atoms off the frame while that pays, and measure the noise on the rest.
-
-        1/β is no use for this: with more atoms than samples the weak ones fit the noise.
-        """
-        mean, length = state.posterior.mean, self.num_subcarriers
-        most = min(mean.shape[-1], max(1, length // 4))
-        order = power(mean.detach()).topk(most).indices
-        fits = (state.dictionary.atoms(order) * mean.gather(1, order).unsqueeze(-1)).cumsum(1)
-        fits = torch.cat((torch.zeros_like(fits[:, :1]), fits), 1)
-        residuals = state.derotated().unsqueeze(1) - fits
-        counts = torch.arange(most + 1, dtype=state.phase.dtype, device=mean.device)
-        floor = torch.finfo(counts.dtype).eps ** 2
-        threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
-        misfit = energy(residuals)
-        best = (length * (misfit + floor).log() + count_cost(counts, threshold, 3, length)).argmin(-1)
-        if self.phase_noise_variance > 0:
-            # The phase track takes up noise across the signal, but none along it.
-            along = (residuals * fits.conj()).real.square() / (power(fits) + floor)
-            misfit = torch.where(counts > 0, 2 * along.sum(-1), misfit)
-        noise_variance = (misfit / (length - 1.5 * counts)).gather(1, best.unsqueeze(-1)).squeeze(-1)
-        channel = self.channel_of(state)
-        first = leads_its_cell(channel.delays.gather(1, order), channel.dopplers.gather(1, order))
-        return (first & (counts[:-1] < best.unsqueeze(-1))).sum(-1), noise_variance

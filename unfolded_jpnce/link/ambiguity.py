@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import chunk_length
 from unfolded_jpnce._core.checks import check_integer, check_number, check_signal
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.link.transform import extension
 
-_BLOCK_SAMPLES = 2**20
+# The spectra of a block of frames should stay near the cache.
+_CPU_BLOCK_BYTES = 32 * 2**20
 
 
 class AmbiguousReferenceWarning(UserWarning):
@@ -63,7 +65,7 @@ def reference_ambiguity(
     frames = reference.detach().reshape(-1, length)
     worst = frames.real.new_zeros(max_delay + 1, 2 * reach + 1)
     samples = torch.arange(length, device=frames.device)
-    block = max(1, _BLOCK_SAMPLES // (length * oversampling))
+    block = chunk_length(frames, 4 * length * oversampling * frames.element_size(), _CPU_BLOCK_BYTES)
     for start in range(0, len(frames), block):
         part = frames[start : start + block]
         part = part / part.abs().amax(-1, keepdim=True)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, power
+from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.link.ambiguity import doppler_spectrum
-from unfolded_jpnce.paths.fit import Paths, noise_floor
-from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.model import PathModel, Paths
 
-_DOPPLER_OVERSAMPLING = 4
-_DELAY_OVERSAMPLING = 3
-_DOPPLER_OVERHANG = 0.5
+# A path between two points of this grid loses at most 0.2 dB in Doppler and 0.4 dB in delay.
+DOPPLER_OVERSAMPLING, DELAY_OVERSAMPLING = 4, 3
+# The search reaches this far past max_doppler, so that a path just outside is fitted and flagged.
+DOPPLER_OVERHANG = 0.5
 _LEAST_NOVELTY = 0.01
 
 
@@ -32,14 +33,14 @@ def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = Non
     Beside one of ``paths`` only the part of an atom that is new counts. Without that, the second
     of two close paths stays hidden until long after it could be resolved.
     """
-    per_sample = _DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
+    per_sample = DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
     like = residual.real
     delays = torch.arange(math.ceil(model.max_delay * per_sample) + 1, dtype=like.dtype, device=like.device)
     delays = delays / per_sample
     copies = model.delayed(delays)
     copies = (copies * (energy(copies).unsqueeze(-1) + 1e-12).rsqrt()).conj().resolve_conj()
-    oversampling = _DOPPLER_OVERSAMPLING if model.has_doppler else 1
-    reach = math.floor((model.max_doppler + _DOPPLER_OVERHANG) * oversampling)
+    oversampling = DOPPLER_OVERSAMPLING if model.has_doppler else 1
+    reach = math.floor((model.max_doppler + DOPPLER_OVERHANG) * oversampling)
     dopplers = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device) / oversampling
     match = power(doppler_spectrum(copies * residual.unsqueeze(1), reach, oversampling))
     if paths is not None:

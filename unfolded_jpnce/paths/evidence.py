@@ -6,7 +6,11 @@ from torch import Tensor
 
 from unfolded_jpnce.link.pulse import Pulse
 
+# Pure noise then shows a path in well under one frame in a hundred.
 DEFAULT_FALSE_ALARM = 3e-3
+# The share of a complex sample that each fitted real parameter is charged. Without the charge the
+# noise estimate falls with every path, and invites the next.
+_SAMPLES_PER_PARAMETER = 0.35
 
 
 def detection_threshold(
@@ -17,6 +21,7 @@ def detection_threshold(
     One atom passes with ``exp(−T)``. A continuous search adds ``√(πT/3)`` tries for each cell
     that it covers (Rice's formula for a flat spectrum).
     """
+    # T enters the right side only through a logarithm, so a few passes settle it.
     threshold = 10.0
     for _ in range(4):
         density = math.sqrt(math.pi * threshold / 3)
@@ -28,5 +33,5 @@ def detection_threshold(
 
 def count_cost(num_paths: Tensor, threshold: float, parameters_per_path: int, length: int) -> Tensor:
     """The price of ``num_paths`` paths [nats]. Each costs more as fewer samples are left to the noise."""
-    spent = (0.35 * parameters_per_path / length) * (num_paths + 1)
+    spent = (_SAMPLES_PER_PARAMETER * parameters_per_path / length) * (num_paths + 1)
     return threshold * num_paths / (1 - spent).clamp_min(0.1)

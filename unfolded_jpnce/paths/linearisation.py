@@ -1,86 +1,23 @@
 """The path model linearised in all its parameters at once, with the full-rank phase eliminated."""
 
-import math
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, interleaved, power, real_matmul
+from unfolded_jpnce._core.numerics import interleaved, power, real_matmul
 from unfolded_jpnce._core.wiener import WienerSystem, roughness
-from unfolded_jpnce.link.pulse import Pulse
-
-
-@dataclass(frozen=True)
-class PathModel:
-    """Turns delays and Dopplers into signals.
-
-    Each path has ``parameters_per_path`` real parameters. They are ordered in blocks of K: real
-    gains, imaginary gains, Dopplers unless the channel is static, delays if they are continuous.
-
-    Attributes:
-        copies: The reference at every lag of the pulse ``(B or 1, L, N)``.
-    """
-
-    copies: Tensor
-    pulse: Pulse
-    max_delay: float
-    max_doppler: float
-
-    @property
-    def length(self) -> int:
-        return self.copies.shape[-1]
-
-    @property
-    def has_doppler(self) -> bool:
-        return self.max_doppler > 0
-
-    @property
-    def parameters_per_path(self) -> int:
-        return 2 + self.has_doppler + self.pulse.is_continuous
-
-    def delayed(self, delays: Tensor) -> Tensor:
-        return real_matmul(self.pulse.weights(delays, self.length), self.copies)
-
-    def atoms(self, delays: Tensor, dopplers: Tensor, present: Tensor) -> Tensor:
-        """``(B, K, N)``, zero where a slot is not ``present``."""
-        weights = self.pulse.weights(delays, self.length) * present.unsqueeze(-1)
-        return real_matmul(weights, self.copies) * doppler_phasors(dopplers, self.length)
-
-    def jacobian(
-        self, atoms: Tensor, gains: Tensor, delays: Tensor, dopplers: Tensor, pivot: float = 0.5
-    ) -> list[Tensor]:
-        """The blocks ``(B, K, N)`` of derivatives, with the gains referred to ``n = pivot·N``."""
-        blocks = [atoms, 1j * atoms]
-        if self.has_doppler:
-            ramp = doppler_ramp(self.length, atoms) - 2 * math.pi * pivot
-            blocks.append(atoms * (1j * ramp) * gains.unsqueeze(-1))
-        if self.pulse.is_continuous:
-            slopes = real_matmul(self.pulse.slopes(delays, self.length), self.copies)
-            blocks.append(slopes * doppler_phasors(dopplers, self.length) * gains.unsqueeze(-1))
-        return blocks
-
-    def prior_precision(self, gain_variance: Tensor) -> Tensor:
-        """Of each real parameter, given the variance ``(B, K)`` of the complex gains."""
-        blocks = [2 / gain_variance] * 2
-        if self.has_doppler:
-            blocks.append(torch.full_like(gain_variance, 2 / self.max_doppler**2))
-        if self.pulse.is_continuous:
-            blocks.append(torch.full_like(gain_variance, 12 / max(self.max_delay, 1) ** 2))
-        return torch.cat(blocks, -1)
 
 
 class Linearisation:
-    """The normal equations of ``‖e − Jδ − j·m·δφ‖² + (φ + δφ)ᵀΛ(φ + δφ)/trust`` in δ alone.
+    """The normal equations of ``‖e − Jδ − j·m·δφ‖² + (φ + δφ)ᵀΛ(φ + δφ)/κ`` in δ alone.
 
     Args:
         jacobian: J as blocks of rows ``(B, R_i, N)``, one row for each real parameter.
         signal: m, the frame that the current parameters predict ``(B, N)``.
         residual: e, the derotated frame less m.
         phase: φ.
-        trust: Twice the phase-noise variance over the noise variance ``(B, 1)``; ``None`` is an
-            ideal oscillator.
+        phase_to_noise: κ, twice the phase-noise variance over the noise variance ``(B, 1)``;
+            ``None`` is an ideal oscillator.
 
     Attributes:
         information: ``(B, R, R)``, the Fisher information times half the noise variance.
@@ -89,7 +26,12 @@ class Linearisation:
     """
 
     def __init__(
-        self, jacobian: list[Tensor], signal: Tensor, residual: Tensor, phase: Tensor, trust: Tensor | None
+        self,
+        jacobian: list[Tensor],
+        signal: Tensor,
+        residual: Tensor,
+        phase: Tensor,
+        phase_to_noise: Tensor | None,
     ) -> None:
         rows = torch.cat([*jacobian, residual.unsqueeze(1)], 1)
         self._rows = rows
@@ -98,13 +40,13 @@ class Linearisation:
         self.curvature = gram.diagonal(dim1=1, dim2=2)[:, :-1]
         self.system = None
         self._phase = phase
-        if trust is not None:
-            self._root = trust.sqrt()
-            self._weights = trust * power(signal)
+        if phase_to_noise is not None:
+            self._root = phase_to_noise.sqrt()
+            self._weights = phase_to_noise * power(signal)
             self.system = WienerSystem(self._weights)
             coupling = (rows * (signal.conj() * self._root).resolve_conj().unsqueeze(1)).imag
-            bend = pad(pad(phase, (1, 0)).diff(), (0, 1)).diff()
-            coupling[:, -1] += bend / self._root.clamp_min(torch.finfo(phase.dtype).tiny)
+            prior_gradient = pad(pad(phase, (1, 0)).diff(), (0, 1)).diff()
+            coupling[:, -1] += prior_gradient / self._root.clamp_min(torch.finfo(phase.dtype).tiny)
             self._whitened = self.system.whiten(coupling)
             gram = gram.baddbmm(self._whitened, self._whitened.mT, alpha=-1)
         self.information, self.gradient = gram[:, :-1, :-1], gram[:, -1, :-1]

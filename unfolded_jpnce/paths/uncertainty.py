@@ -13,21 +13,22 @@ from unfolded_jpnce._core.numerics import (
     inverse_factor,
     real_matmul,
 )
-from unfolded_jpnce.paths.linearisation import Linearisation, PathModel
+from unfolded_jpnce.paths.linearisation import Linearisation
+from unfolded_jpnce.paths.model import PathModel
 
 
 @dataclass(frozen=True)
 class Uncertainty:
     """``E‖Ĥ − H‖²`` ``(B,)`` and the standard deviations ``(B, K)`` of each path's parameters.
 
-    ``narrowing (B,)`` is the log of the prior volume over the posterior volume [nats].
+    ``occam_cost (B,)`` is the log of the prior volume over the posterior volume [nats].
     """
 
     expected_error: Tensor
     gain_std: Tensor
     doppler_std: Tensor
     delay_std: Tensor
-    narrowing: Tensor
+    occam_cost: Tensor
 
 
 def path_uncertainty(
@@ -91,5 +92,5 @@ def path_uncertainty(
         gain_std=(variances[0] + variances[1]).sqrt().to(dtype),
         doppler_std=(variances[2] if model.has_doppler else known).sqrt().to(dtype),
         delay_std=(variances[-1] if model.pulse.is_continuous else known).sqrt().to(dtype),
-        narrowing=-(root.diagonal(dim1=1, dim2=2) * prior.sqrt()).log().sum(-1).to(dtype),
+        occam_cost=-(root.diagonal(dim1=1, dim2=2) * prior.sqrt()).log().sum(-1).to(dtype),
     )

@@ -7,16 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.checks import check_integer, check_signal
+from unfolded_jpnce._core.numerics import phasor
+from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.estimators.screening import UnitFrames
+from unfolded_jpnce.estimators.path_count import most_paths
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.paths.fit import Paths, fit_gains
-from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.fit import fit_derotated
+from unfolded_jpnce.paths.model import PathModel, Paths
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.result import ReceiverResult
 
+# The first estimate takes the data for noise, so only about this share of its noise variance is noise.
 _NOISE_SHARE = 0.2
+# In noise variances: a few above what the best of a grid's atoms finds in noise alone.
 _LEAST_PATH_SNR = 14.0
 
 
@@ -48,7 +52,6 @@ class SequentialReceiver(nn.Module):
         """Decode ``received (..., N)``, prefix removed."""
         check_signal("received", received, self.frame.num_subcarriers)
         channel = self._estimate(received, self.frame.pilot_signal(received.dtype, received.device))
-        # That estimate took the data for noise, so only a share of its noise variance is noise.
         detection = self.detector(received, channel, channel.noise_variance * _NOISE_SHARE)
         for _ in range(self.feedback_rounds):
             channel = self._estimate(received, self.frame.modulate(detection.bits, received.dtype))
@@ -67,15 +70,19 @@ def _on_clear_paths(estimate: ChannelEstimate, received: Tensor, reference: Tens
     """Refit the gains without the weak atoms: they fit the data as echoes, and would cancel them."""
     length, pulse = received.shape[-1], estimate.resolved_pulse()
     frames, known = (UnitFrames.of(signal.reshape(-1, length)) for signal in (received, reference))
-    clear = estimate.pruned(reference, _LEAST_PATH_SNR)
-    gains, delays, dopplers = (
-        part.reshape(len(frames.values), -1)[:, : max(1, length // 4)]
-        for part in (clear.gains, clear.delays, clear.dopplers)
-    )
-    noise = (estimate.noise_variance.reshape(-1) / frames.norm / frames.norm).unsqueeze(-1)
-    # Any σ² makes the fit take the phase off the frame.
-    paths = Paths(gains, delays, dopplers, gains != 0, estimate.phase.reshape(-1, length), noise, noise)
+    paths = _as_unit_paths(estimate.pruned(reference, _LEAST_PATH_SNR), frames.norm)
     model = PathModel(lagged_copies(known.values, pulse.lags, estimate.c1), pulse, pulse.lags[1], 0)
-    gains = fit_gains(model, frames.values, paths).paths.gains * (frames.norm / known.norm).unsqueeze(-1)
-    gains = torch.nn.functional.pad(gains, (0, estimate.gains.shape[-1] - gains.shape[-1]))
+    fit = fit_derotated(model, frames.values * phasor(-paths.phase), paths)
+    gains = fit.paths.resized(estimate.gains.shape[-1]).gains * Scale.of(frames, known).gain.unsqueeze(-1)
     return replace(estimate, gains=gains.view(estimate.gains.shape)).strongest_first()
+
+
+def _as_unit_paths(estimate: ChannelEstimate, norm: Tensor) -> Paths:
+    """The places of the strongest atoms, and the noise level of frames divided by ``norm (B,)``."""
+    length = estimate.phase.shape[-1]
+    gains, delays, dopplers = (
+        part.reshape(len(norm), -1)[:, : most_paths(length)]
+        for part in (estimate.gains, estimate.delays, estimate.dopplers)
+    )
+    noise = (estimate.noise_variance.reshape(-1) / norm / norm).unsqueeze(-1)
+    return Paths(gains, delays, dopplers, gains != 0, estimate.phase.reshape(-1, length), noise, None)

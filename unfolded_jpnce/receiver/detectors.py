@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.batching import choose, in_chunks, map_tensors, select, with_batch_shape
+from unfolded_jpnce._core.batching import (
+    choose,
+    chunk_length,
+    in_chunks,
+    map_tensors,
+    select,
+    with_batch_shape,
+)
 from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
     check_integer,
@@ -12,14 +19,16 @@ from unfolded_jpnce._core.checks import (
     check_signal,
 )
 from unfolded_jpnce._core.numerics import add_diagonal, energy, interleaved, inverse_factor
+from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.estimators.screening import UnitFrames
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.receiver.beliefs import Detection, Gaussian, decide, next_sites, on_constellation
 
-_CHUNK_BYTES = 32 * 2**20
+# Float64 matrices, which should stay near the cache.
+_CPU_CHUNK_BYTES = 32 * 2**20
+# As a share of the channel's power: enough to keep a faded channel's equations solvable in float64.
 _NOISE_FLOOR = 1e-13
 
 
@@ -35,6 +44,7 @@ def check_data_frame(frame: Frame, memory_limit: int | None = None) -> int:
         raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
     if not frame.data_indices:
         raise ValueError("frame has no data bins: pilots and guards fill it")
+    # About eight real matrices of 2N × 2N in float64.
     needed = 256 * frame.num_subcarriers**2
     subject = f"detecting a frame of {frame.num_subcarriers} samples"
     check_memory(subject, needed, memory_limit or DEFAULT_MEMORY_LIMIT, "use shorter frames")
@@ -51,7 +61,7 @@ class EPDetector(nn.Module):
 
     def __init__(self, frame: Frame, iterations: int = 10) -> None:
         super().__init__()
-        self._chunk_size = max(1, _CHUNK_BYTES // check_data_frame(frame))
+        self._frame_bytes = check_data_frame(frame)
         self.frame = frame
         self.iterations = check_integer("iterations", iterations, 0)
 
@@ -86,7 +96,7 @@ class EPDetector(nn.Module):
             detection = in_chunks(
                 lambda rows: self._detect(frames[rows], select(channel, rows), noise[rows]),
                 count,
-                self._chunk_size if received.is_cpu else 32 * self._chunk_size,
+                chunk_length(received, self._frame_bytes, _CPU_CHUNK_BYTES),
             )
         return with_batch_shape(detection, batch)
 

@@ -6,41 +6,49 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.batching import choose, in_chunks, iterate, with_batch_shape, without_gradients
+from unfolded_jpnce._core.batching import (
+    choose,
+    chunk_length,
+    in_chunks,
+    iterate,
+    with_batch_shape,
+    without_gradients,
+)
 from unfolded_jpnce._core.checks import check_integer, check_signal
 from unfolded_jpnce._core.numerics import energy, power
-from unfolded_jpnce.estimators.estimate import Status
+from unfolded_jpnce._core.scaling import Scale, UnitFrames
+from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE
+from unfolded_jpnce.estimators.estimate import Status, restore
 from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.estimators.screening import UnitFrames, restore
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.paths import candidates
-from unfolded_jpnce.paths.fit import PHASE_NOISE_RANGE, Paths, fit_gains
-from unfolded_jpnce.paths.linearisation import PathModel
-from unfolded_jpnce.paths.search import Found
+from unfolded_jpnce.paths.fit import fit_gains
+from unfolded_jpnce.paths.model import PathModel, Paths
+from unfolded_jpnce.paths.search import ScoredPaths
 from unfolded_jpnce.receiver.beliefs import Gaussian, decide
 from unfolded_jpnce.receiver.detectors import blank_unless, check_data_frame
 from unfolded_jpnce.receiver.joint_step import JointState, Layout, joint_step
 from unfolded_jpnce.receiver.result import ReceiverResult
 
 # While the data are unknown a spare path costs little and a missed one much, so the bar is lower.
-_EAGERNESS = 2.5
+_THRESHOLD_RELIEF = 2.5
 _SEARCH_ROUNDS = (3, 6)
 # The share of what the pilots leave over that is first taken for noise; the rest is data.
 _FIRST_NOISE_SHARE = 0.3
 # An unknown σ² hides behind the data at first. It is held at this multiple of the noise or more.
-_LEAST_TRUST = 10.0
-_FEWEST_ROUNDS, _SETTLED_DOUBT = 4, 0.02
+_LEAST_PHASE_NOISE = 10.0
+_FEWEST_ROUNDS, _SETTLED_VARIANCE = 4, 0.02
 # A frame that takes this many rounds, though its noise is below this share of its data, is retried.
 _RETRY_ROUNDS, _RETRY_NOISE = 6, 0.08
-_SHADOWS = (-1.0, 1.0)
+_SIDE_PATH_OFFSETS = (-1.0, 1.0)
 _SAME_PATH = 0.3
 _CPU_CHUNK_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    found: Found
+    found: ScoredPaths
     cavity: Gaussian
     symbols: Tensor
 
@@ -106,8 +114,9 @@ class JointReceiver(nn.Module):
         frames = check_signal("received", received, length).reshape(-1, length)
         if len(frames) == 0:
             frames = frames.new_zeros(1, length)
-        budget = _CPU_CHUNK_BYTES if frames.is_cpu else self.estimator.memory_limit
-        chunk_size = self.estimator.chunk_size or max(1, budget // self._frame_bytes)
+        chunk_size = self.estimator.chunk_size or chunk_length(
+            frames, self._frame_bytes, _CPU_CHUNK_BYTES, self.estimator.memory_limit
+        )
         with without_gradients(frames):
             result = in_chunks(
                 lambda rows: self._decode(UnitFrames.of(frames[rows])), len(frames), chunk_size
@@ -121,8 +130,8 @@ class JointReceiver(nn.Module):
         copies = lagged_copies(carriers, estimator.pulse.lags, estimator.c1)
         layout = Layout(pilots.values[0], carriers, copies, frame.qam_order, estimator.c1)
         template = estimator.model(pilots.values)
-        eager = replace(estimator.search, threshold=estimator.search.threshold - _EAGERNESS)
-        first = eager.run(template, received, estimator.no_paths(received))[0].paths
+        lenient = replace(estimator.search, threshold=estimator.search.threshold - _THRESHOLD_RELIEF)
+        first = lenient.run(template, received, estimator.no_paths(received))[0].paths
         best, passes, done = iterate(
             _Pass(received, first, None),
             lambda state, index: self._one_pass(layout, template, state, index),
@@ -135,7 +144,9 @@ class JointReceiver(nn.Module):
         channel = estimator.read_out(
             layout.model(template, best.symbols), received, best.found.paths, passes, done
         )
-        channel = restore(estimator.diagnose(channel, received, layout.signal(best.symbols)), frames, pilots)
+        channel = restore(
+            estimator.diagnose(channel, received, layout.signal(best.symbols)), Scale.of(frames, pilots)
+        )
         usable = (channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)
         return ReceiverResult(
             **vars(blank_unless(usable, decide(best.cavity, frame.qam_order))), channel=channel
@@ -146,7 +157,7 @@ class JointReceiver(nn.Module):
     ) -> tuple[_Pass, Tensor]:
         received, start = state.received, state.from_pilots
         if index == 1:
-            start = _with_shadows(template, received, start)
+            start = _with_side_paths(template, received, start)
         start = replace(start, noise_variance=start.noise_variance * _FIRST_NOISE_SHARE)
         if index > 1 and state.best is not None:
             start = replace(state.best.found.paths, noise_variance=2 * state.best.found.paths.noise_variance)
@@ -172,31 +183,31 @@ class JointReceiver(nn.Module):
         search = self.estimator.search
         paths = paths.resized(min(self.estimator.max_paths, search.slots_in_use(paths) + len(_SEARCH_ROUNDS)))
         if search.learn_phase_noise and paths.phase_noise_variance is not None:
-            variance = paths.phase_noise_variance.maximum(_LEAST_TRUST * paths.noise_variance)
+            variance = paths.phase_noise_variance.maximum(_LEAST_PHASE_NOISE * paths.noise_variance)
             paths = replace(paths, phase_noise_variance=variance.clamp(*PHASE_NOISE_RANGE))
 
         def step(state: JointState, index: int) -> tuple[JointState, Tensor]:
             if index in _SEARCH_ROUNDS:
                 model = layout.model(template, state.belief.mean)
                 candidate = candidates.best_candidate(model, state.residual, state.paths)
-                worthy = candidate.score > search.threshold - _EAGERNESS
+                worthy = candidate.score > search.threshold - _THRESHOLD_RELIEF
                 state = replace(state, paths=candidates.with_candidate(state.paths, candidate, worthy))
             state = joint_step(layout, template, state)
-            return state, (state.belief.variance.sum(-1) < _SETTLED_DOUBT) & (index + 1 >= _FEWEST_ROUNDS)
+            return state, (state.belief.variance.sum(-1) < _SETTLED_VARIANCE) & (index + 1 >= _FEWEST_ROUNDS)
 
         unknown = Gaussian.unknown(len(received), len(layout.carriers), received)
         state = JointState(received, paths, unknown, unknown, unknown, received)
         return iterate(state, step, lambda state: state, self.rounds, search.tolerance > 0)[:2]
 
 
-def _with_shadows(template: PathModel, received: Tensor, paths: Paths) -> Paths:
+def _with_side_paths(template: PathModel, received: Tensor, paths: Paths) -> Paths:
     """Add a path on each side of the strongest.
 
     A weak path there passes for phase noise and a few symbols, and locks those in wrong.
     """
     strongest = power(paths.gains).argmax(-1, keepdim=True)
     delay, doppler = paths.delays.gather(1, strongest), paths.dopplers.gather(1, strongest)
-    for offset in _SHADOWS if template.has_doppler else ():
-        shadow = candidates.Candidate(delay, doppler + offset, torch.zeros_like(delay[:, 0]))
-        paths = candidates.with_candidate(paths, shadow, paths.present.any(-1))
+    for offset in _SIDE_PATH_OFFSETS if template.has_doppler else ():
+        side_path = candidates.Candidate(delay, doppler + offset, torch.zeros_like(delay[:, 0]))
+        paths = candidates.with_candidate(paths, side_path, paths.present.any(-1))
     return fit_gains(template, received, paths).paths

@@ -14,9 +14,11 @@ from unfolded_jpnce._core.numerics import (
     phasor,
     real_matmul,
 )
+from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.paths.fit import Paths, gain_prior, noise_floor
-from unfolded_jpnce.paths.linearisation import Linearisation, PathModel
+from unfolded_jpnce.paths.linearisation import Linearisation
+from unfolded_jpnce.paths.model import PathModel, Paths
+from unfolded_jpnce.paths.refinement import gain_prior
 from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, next_sites, on_constellation
 from unfolded_jpnce.receiver.detectors import symbol_responses
 
@@ -25,7 +27,7 @@ _LARGEST_MOVE = 0.3
 _NOISE_MEMORY = 4.0
 # Decisions take up some of the noise, so the residual understates it. This factor, tuned on
 # frames of its own, lowers the error rate and brings the LLRs in line with it.
-_CAUTION = 1.4
+_NOISE_INFLATION = 1.4
 
 
 @dataclass(frozen=True)
@@ -76,17 +78,19 @@ def joint_step(layout: Layout, template: PathModel, state: JointState) -> JointS
     taps = real_matmul(model.pulse.weights(paths.delays, model.length).mT, waves)
     responses = symbol_responses(taps, layout.carrier_copies)
     jacobian = [*model.jacobian(atoms, paths.gains, paths.delays, paths.dopplers), responses, 1j * responses]
-    linear = Linearisation(jacobian, signal, residual, paths.phase, paths.trust)
+    linear = Linearisation(jacobian, signal, residual, paths.phase, paths.phase_to_noise)
 
     half_noise = paths.noise_variance / 2
-    loading, pull = gain_prior(model, paths)
+    loading, prior_gradient = gain_prior(model, paths)
     split = loading.shape[-1]
     loading = loading + 32 * torch.finfo(loading.dtype).eps * linear.curvature[:, :split]
     loading = torch.cat((loading, half_noise / sites.variance), -1)
-    pull = torch.cat((pull, half_noise * (symbols - sites.mean) / sites.variance), -1)
+    prior_gradient = torch.cat((prior_gradient, half_noise * (symbols - sites.mean) / sites.variance), -1)
     root, failed = inverse_factor(add_diagonal(linear.information, loading))
 
-    step = ((linear.gradient - pull).unsqueeze(1) @ root @ root.mT).masked_fill(failed[:, None, None], 0)
+    step = ((linear.gradient - prior_gradient).unsqueeze(1) @ root @ root.mT).masked_fill(
+        failed[:, None, None], 0
+    )
     variance = (half_noise * root[:, split:, split:].square().sum(-1)).where(~failed[:, None], sites.variance)
     cavity = Gaussian(symbols + step[:, 0, split:], variance).without(sites)
     belief = on_constellation(cavity, layout.qam_order)
@@ -95,9 +99,9 @@ def joint_step(layout: Layout, template: PathModel, state: JointState) -> JointS
     residual = residual - linear.change(step[:, 0]) - 1j * signal * phase_step
     taken = (1 - variance / sites.variance).sum(-1, keepdim=True)
     taken = taken + model.parameters_per_path * paths.present.sum(-1, keepdim=True)
-    spare = (model.length - taken / 2).clamp_min(0) * (1 - linear.phase_freedom() / (2 * model.length))
-    noise = (_CAUTION * energy(residual).unsqueeze(-1) + _NOISE_MEMORY * paths.noise_variance) / (
-        spare + _NOISE_MEMORY
+    free_samples = (model.length - taken / 2).clamp_min(0) * (1 - linear.phase_freedom() / (2 * model.length))
+    noise = (_NOISE_INFLATION * energy(residual).unsqueeze(-1) + _NOISE_MEMORY * paths.noise_variance) / (
+        free_samples + _NOISE_MEMORY
     )
 
     blocks = step[:, 0, :split].unflatten(1, (-1, slots))

@@ -1,6 +1,8 @@
 """Scale-free statistics of a state, for the networks that adjust the knobs.
 
-All are logarithms of ratios, scaled to about ±1, and none has a shape that depends on N.
+All are logarithms of ratios, and none has a shape that depends on N. Each has a floor that keeps it
+finite, and a scale and an offset that bring it to about ±1. Saved weights depend on all of these
+numbers, and on the knobs' spans, so none can change without a new format version.
 """
 
 import torch

@@ -1,4 +1,4 @@
-"""Grid evolution: the M-step for the Dopplers of the strongest atoms."""
+"""Stage 3, grid evolution: the M-step for the Dopplers of the strongest atoms."""
 
 import math
 from dataclasses import replace
@@ -11,17 +11,19 @@ from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
 from unfolded_jpnce.sbl.state import SBLState
 
+# Together, step and clip reach from almost no move to one of over a cell and a half.
 _ATOM_KNOBS = (
     Knob("grid_step", 2.5, factor=True),
     Knob("grid_clip", 1.2, factor=True),
     Knob("active_threshold", 6.0),
     Knob("active_depth", 4.0),
 )
+# The pivot is in frames, and reaches past the middle, where a Doppler step disturbs the gain least.
 _FRAME_KNOBS = (Knob("grid_pivot", 0.8), Knob("covariance_weight", 4.0, factor=True))
 
 
 class GridUpdate(nn.Module):
-    """``ξ = Q⁻¹d`` on the active set, clipped to half a cell, moves the grid.
+    """Equations (19) to (24): ``ξ = Q⁻¹d`` on the active set, clipped to half a cell, moves the grid.
 
     Args:
         resolution: The spacing of the initial Doppler grid [subcarrier spacings].
@@ -56,13 +58,14 @@ class GridUpdate(nn.Module):
 
 
 def active_set(state: SBLState) -> Tensor:
+    """P, the atoms with the largest γ."""
     return state.prior_variance.topk(state.posterior.strong.shape[-1], sorted=False).indices
 
 
 def doppler_offsets(
     state: SBLState, active: Tensor, atoms: Tensor, slopes: Tensor, weight: Tensor | float = 1.0
 ) -> Tensor:
-    """The ξ that minimises the expected residual of ``atoms + ξ·slopes``; ``weight`` scales Σ."""
+    """Q and d of (22), and the ξ of (23), for the dictionary ``atoms + ξ·slopes``; ``weight`` scales Σ."""
     posterior = state.posterior
     mean, prior = posterior.mean.gather(1, active), posterior.prior_variance.gather(1, active)
     was_strong = (active.unsqueeze(-1) == posterior.strong.unsqueeze(1)).to(prior.dtype)
@@ -80,8 +83,8 @@ def doppler_offsets(
     curvature = ((slopes @ slopes.mH) * moments).real.contiguous()
     spread = weight / posterior.noise_precision
     unexplained = mean.conj().unsqueeze(-1) * state.residual().unsqueeze(1) - spread.unsqueeze(-1) * filters
-    pull = (interleaved(slopes) * interleaved(unexplained)).sum(-1)
+    gradient = (interleaved(slopes) * interleaved(unexplained)).sum(-1)
     # Two atoms on one path leave Q singular; rounding must not then throw them apart.
     loading = 0.3 * torch.finfo(prior.dtype).eps ** 0.5 * curvature.diagonal(dim1=1, dim2=2)
-    offsets, failed = solve_positive(add_diagonal(curvature, loading), pull)
+    offsets, failed = solve_positive(add_diagonal(curvature, loading), gradient)
     return torch.where(failed.unsqueeze(-1), 0, offsets)

@@ -1,4 +1,4 @@
-"""The M-step for the prior variances γ and the noise precision β."""
+"""Stage 1: the M-step for the prior variances γ and the noise precision β."""
 
 from dataclasses import replace
 
@@ -9,16 +9,18 @@ from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
 from unfolded_jpnce.sbl.state import SBLState
 
-SPARSITY_RATE = 1e-2  # ρ
-NOISE_SHAPE = NOISE_RATE = 1e-6  # c and d
+# The paper's ρ, and its c and d. At unit scale they leave the priors (9) almost flat.
+SPARSITY_RATE = 1e-2
+NOISE_SHAPE = NOISE_RATE = 1e-6
 
 # Far outside anything that a unit-norm frame asks for; they only keep float32 finite.
 VARIANCE_RANGE = (1e-14, 1e3)
 _PRECISION_RANGE = (1e-2, 1e11)
 # Pruning stops at this share of the noise variance. There an atom costs nothing, yet can grow back
 # when stronger paths no longer hide it; deeper, a lost path would give no gradient to learn from.
-_DORMANT = 3e-3
+_PRUNING_FLOOR = 3e-3
 
+# Steps stay within a factor of about 3. Gains are wide: a few layers must cover tens of dB.
 _PRIOR_KNOBS = (
     Knob("variance_weight", 3.0, factor=True),
     Knob("prior_step", 1.2, factor=True),
@@ -30,7 +32,9 @@ _NOISE_KNOBS = (Knob("noise_step", 1.0, factor=True), Knob("noise_gain", 3.5, fa
 
 
 class HyperparameterUpdate(nn.Module):
-    """``γ = 2Ξ / (√(1 + 4ρΞ) + 1)`` with ``Ξ = |μ|² + Σ_mm``, and ``β = (N + c − 1)/(d + C_β)``.
+    """Equation (13): ``γ = 2Ξ / (√(1 + 4ρΞ) + 1)`` and ``β = (N + c − 1)/(d + C_β)``.
+
+    ``Ξ = |μ|² + Σ_mm``. The printed γ has its "+1" inside the product, which makes it negative.
 
     With ``hidden_size`` given the layer is learnable: both steps are relaxed in the log domain,
     and atoms below a smooth threshold are pruned.
@@ -58,7 +62,7 @@ class HyperparameterUpdate(nn.Module):
             target = _prior_variance(power(posterior.mean) + weight * posterior.variance)
             pruning = (-depth * (threshold - features.significance(atoms)).sigmoid()).exp()
             learned = _relax(state.prior_variance, target, step) * gain * pruning
-            variance = learned.maximum(variance.minimum(_DORMANT / precision))
+            variance = learned.maximum(variance.minimum(_PRUNING_FLOOR / precision))
         return replace(
             state,
             prior_variance=variance.clamp(*VARIANCE_RANGE),

@@ -1,18 +1,25 @@
-"""One iteration of JPNCE-SBL, and the state that the first one starts from."""
+"""One iteration of JPNCE-SBL, and the rule that ends the loop."""
 
-import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce.sbl.grid import GridUpdate
 from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
 from unfolded_jpnce.sbl.phase import PhaseUpdate
-from unfolded_jpnce.sbl.posterior import PosteriorUpdate, gain_posterior
+from unfolded_jpnce.sbl.posterior import PosteriorUpdate
 from unfolded_jpnce.sbl.state import SBLState
 
 
 class Iteration(nn.Module):
-    """γ and β, then the phase, then the grid, then the posterior. ``hidden_size`` makes it learnable."""
+    """The body of Algorithm 1: γ and β (13), the phase (18), the grid (23), then the posterior (11).
+
+    Assign any module from :class:`SBLState` to :class:`SBLState` to ``hyperparameters``, ``phase``,
+    ``grid`` or ``posterior`` to swap that step.
+
+    Args:
+        phase_rank: L, the number of Wiener modes in the phase; ``None`` is all N.
+        doppler_resolution: r_ν, the spacing of the first Doppler grid [subcarrier spacings].
+        hidden_size: Makes the steps learnable, with networks of this width; 0 learns scalars alone.
+    """
 
     def __init__(
         self, phase_rank: int | None, doppler_resolution: float, hidden_size: int | None = None
@@ -29,23 +36,7 @@ class Iteration(nn.Module):
         return state
 
 
-def initial_state(
-    received: Tensor,
-    dictionary: Dictionary,
-    phase_noise_variance: Tensor,
-    prior_variance: Tensor | float = 1.0,
-    noise_precision: Tensor | float = 1.0,
-) -> SBLState:
-    """Zero phase, one γ and one β for all frames, and the posterior that follows from them."""
-    prior = prior_variance * torch.ones_like(dictionary.dopplers).flatten(1)
-    precision = noise_precision * prior.new_ones(len(received), 1)
-    alike = len(dictionary.copies) == 1 and not prior.requires_grad
-    return SBLState(
-        received=received,
-        phase_noise_variance=phase_noise_variance,
-        dictionary=dictionary,
-        prior_variance=prior,
-        noise_precision=precision,
-        phase=torch.zeros_like(received.real),
-        posterior=gain_posterior(dictionary, received, prior, precision, alike),
-    )
+def has_converged(old: SBLState, new: SBLState, tolerance: float) -> Tensor:
+    """The loop's stopping rule, ``‖Δγ‖/‖γ‖ < ε``, for each frame."""
+    before = old.prior_variance.detach()
+    return (new.prior_variance.detach() - before).norm(dim=-1) < tolerance * before.norm(dim=-1)

@@ -1,4 +1,4 @@
-"""The M-step for the phase noise."""
+"""Stage 2: the M-step for the phase noise."""
 
 from dataclasses import replace
 
@@ -12,11 +12,14 @@ from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
 from unfolded_jpnce.sbl.state import SBLState
 
+# The weight's span is wide so that early layers, whose β is far too low, can make up for it.
 _KNOBS = (Knob("phase_step", 1.2, factor=True), Knob("phase_weight", 6.0, factor=True))
 
 
 class PhaseUpdate(nn.Module):
-    """One Gauss-Newton step on ``β‖r − exp(jBη) ⊙ Φμ‖² + ½‖η‖²`` about the current phase.
+    """Equations (14) to (18): a Gauss-Newton step on ``β‖r − exp(jBη) ⊙ Φμ‖² + ½‖η‖²``.
+
+    B is the basis of (6). The expansion (15) is about the current phase, and the weight is βI.
 
     Args:
         rank: L, the number of Wiener modes in B. ``None``, or N and up, is all of them, in O(N).
@@ -32,19 +35,24 @@ class PhaseUpdate(nn.Module):
 
     def forward(self, state: SBLState) -> SBLState:
         step, weight = self.control(features.frame_features(state)) if self.control else (1.0, 1.0)
-        trust = 2 * weight * state.noise_precision * state.phase_noise_variance
-        target = phase_step(state.derotated(), state.posterior.signal, state.phase, trust, self.rank)
+        phase_to_noise = 2 * weight * state.noise_precision * state.phase_noise_variance
+        target = phase_step(state.derotated(), state.posterior.signal, state.phase, phase_to_noise, self.rank)
         return replace(state, phase=state.phase + step * (target - state.phase))
 
 
-def phase_step(derotated: Tensor, signal: Tensor, phase: Tensor, trust: Tensor, rank: int | None) -> Tensor:
-    """The next phase, given the frame derotated by the last. ``trust`` is ``2βσ²``, ``(B, 1)``."""
-    weights = trust * power(signal)
-    pull = weights * phase + trust * (signal.conj() * derotated).imag
+def phase_step(
+    derotated: Tensor, signal: Tensor, phase: Tensor, phase_to_noise: Tensor, rank: int | None
+) -> Tensor:
+    """Equation (18), given the frame derotated by the last phase.
+
+    ``phase_to_noise (B, 1)`` is ``2βσ²``: the phase-noise variance over the noise variance on one axis.
+    """
+    weights = phase_to_noise * power(signal)
+    right_side = weights * phase + phase_to_noise * (signal.conj() * derotated).imag
     length = phase.shape[-1]
     if rank is None or rank >= length:
-        return WienerSystem(weights).solve(pull)
+        return WienerSystem(weights).solve(right_side)
     modes, precisions = wiener_modes(length, rank, phase)
     system = add_diagonal((modes * weights.unsqueeze(1)) @ modes.T, precisions)
-    coefficients, failed = solve_positive(system, pull @ modes.T)
+    coefficients, failed = solve_positive(system, right_side @ modes.T)
     return torch.where(failed.unsqueeze(-1), phase, coefficients @ modes)

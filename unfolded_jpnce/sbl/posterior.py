@@ -1,81 +1,21 @@
 """The E-step: the posterior of the gains."""
 
-import math
 from dataclasses import replace
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unfolded_jpnce._core.batching import select
-from unfolded_jpnce._core.dictionary import Dictionary
-from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, positive_inverse
-from unfolded_jpnce.sbl.state import Posterior, SBLState
-
-
-def active_set_size(num_subcarriers: int, num_atoms: int) -> int:
-    """``⌊N / ln M⌋``, about as many paths as N samples can find among M atoms."""
-    return max(1, min(num_atoms, int(num_subcarriers / math.log(max(num_atoms, 3)))))
+from unfolded_jpnce._core.gain_posterior import gain_posterior
+from unfolded_jpnce.sbl.state import SBLState
 
 
 class PosteriorUpdate(nn.Module):
-    """``Σ = (βΨᴴΨ + Γ⁻¹)⁻¹`` and ``μ = βΣΨᴴr``, with ``Ψ = diag(exp(jφ))Φ``."""
+    """Equation (11): ``Σ = (βΨᴴΨ + Γ⁻¹)⁻¹`` and ``μ = βΣΨᴴr``, with ``Ψ = diag(exp(jφ))Φ``.
+
+    The other steps read the posterior and leave it as it is, so each iteration ends with this one.
+    """
 
     def forward(self, state: SBLState) -> SBLState:
         posterior = gain_posterior(
             state.dictionary, state.derotated(), state.prior_variance, state.noise_precision
         )
         return replace(state, posterior=posterior)
-
-
-def gain_posterior(
-    dictionary: Dictionary,
-    signal: Tensor,
-    prior_variance: Tensor,
-    noise_precision: Tensor,
-    alike: bool = False,
-) -> Posterior:
-    """Fold the weak atoms into the noise, and solve for the strong ones apart.
-
-    One N×N covariance of everything would span 70 dB at high SNR, more than float32 holds.
-    ``alike`` says that the frames differ in ``signal`` alone, so that one inverse serves them all.
-    """
-    epsilon = torch.finfo(prior_variance.dtype).eps
-    count = active_set_size(signal.shape[-1], prior_variance.shape[-1])
-    strong_variance, strong = prior_variance.topk(count, sorted=False)
-    weak_variance = prior_variance.scatter(1, strong, 0.0)
-    noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
-    rows = slice(1 if alike else None)
-    precision, failed = positive_inverse(
-        select(dictionary, rows).covariance(weak_variance[rows], noise[rows])
-    )
-
-    atoms = dictionary.atoms(strong)
-    filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
-    gram = filtered @ atoms.mH
-    rounding = 32 * epsilon * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
-    root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong_variance + rounding))
-    # Two atoms on one path make the covariance near singular, so only its root is ever applied.
-    root_adjoint = root.mH.resolve_conj()
-    explained = root_adjoint @ filtered[:, :-1]
-    weights = gram[:, -1:].clone() @ root
-    weighted_residual = filtered[:, -1] - (weights @ explained).squeeze(1)
-    # Autograd needs the old matrix; without it the update saves a copy by working in place.
-    update = precision.baddbmm if alike or filtered.requires_grad else precision.baddbmm_
-    precision = update(explained.mH, explained, alpha=-1)
-
-    forms, correlation = dictionary.project(precision, weighted_residual)
-    determination = (prior_variance * forms).clamp(0, 1)
-    strong_posterior = energy(root)
-    return Posterior(
-        mean=(prior_variance * correlation).scatter(1, strong, (weights @ root_adjoint).squeeze(1)),
-        variance=(prior_variance * (1 - determination)).scatter(1, strong, strong_posterior),
-        determination=determination.scatter(1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)),
-        signal=signal - noise * weighted_residual,
-        signal_precision=precision,
-        strong=strong,
-        strong_root=root,
-        strong_filters=explained,
-        failed=failed | strong_failed,
-        prior_variance=prior_variance,
-        noise_precision=noise_precision,
-    )

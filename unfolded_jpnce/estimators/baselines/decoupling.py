@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce._core.numerics import phasor
+from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.paths.fit import noise_floor
 from unfolded_jpnce.sbl.phase import phase_step
 
 # Weaker atoms have fitted noise and phase noise; left in, they would hide the phase.

@@ -11,16 +11,24 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, energy, power
+from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.paths.candidates import Candidate, best_candidate, with_candidate
+from unfolded_jpnce.paths.candidates import (
+    DELAY_OVERSAMPLING,
+    DOPPLER_OVERHANG,
+    Candidate,
+    best_candidate,
+    with_candidate,
+)
 from unfolded_jpnce.paths.evidence import DEFAULT_FALSE_ALARM, detection_threshold
-from unfolded_jpnce.paths.fit import Fit, Paths, fit_gains, noise_floor
-from unfolded_jpnce.paths.linearisation import PathModel
+from unfolded_jpnce.paths.fit import Fit, fit_gains
+from unfolded_jpnce.paths.model import PathModel, Paths
 
+# One spacing of the search grid: a longer Newton step has left the peak that it started on.
 _LARGEST_STEP = 0.25
 
 
@@ -47,7 +55,7 @@ class NewtonOMP(Estimator):
         options: Those of :class:`Estimator`.
     """
 
-    doppler_margin = 0.5
+    doppler_margin = DOPPLER_OVERHANG
 
     def __init__(
         self,
@@ -75,7 +83,7 @@ class NewtonOMP(Estimator):
         self.max_paths = self.path_limit(max_paths)
         false_alarm = check_positive("false_alarm", false_alarm, 0.5)
         self.threshold = detection_threshold(self.pulse, max_delay, max_doppler, false_alarm)
-        delays = (3 if pulse else 1) * int(max_delay) + 1
+        delays = (DELAY_OVERSAMPLING if pulse else 1) * int(max_delay) + 1
         self.reserve(f"{delays:,} delays", num_subcarriers * (10 * delays + 4 * self.max_paths))
 
     @torch.no_grad()
@@ -115,8 +123,8 @@ class NewtonOMP(Estimator):
         fit = fit_gains(model, received, paths.resized(index + 1))
         for _ in range(self.cycles if model.has_doppler else 0):
             fit = fit_gains(model, received, _revisited(model, fit))
-        spare = model.length - 1.5 * paths.present.sum(-1, keepdim=True)
-        noise = (energy(fit.residual).unsqueeze(-1) / spare).clamp_min(noise_floor(received))
+        free_samples = model.length - 1.5 * paths.present.sum(-1, keepdim=True)
+        noise = (energy(fit.residual).unsqueeze(-1) / free_samples).clamp_min(noise_floor(received))
         paths = replace(fit.paths, noise_variance=noise).resized(self.max_paths)
         candidate = best_candidate(model, fit.residual)
         return _State(received, model, paths, candidate), ~(candidate.score > self.threshold)
@@ -131,8 +139,8 @@ def _revisited(model: PathModel, fit: Fit) -> Paths:
         atom = fit.atoms[:, slot]
         own = residual + paths.gains[:, slot, None] * atom
         products = atom.conj() * own
-        match, slope, bend = ((products * (-1j * ramp) ** order).sum(-1) for order in range(3))
-        curvature = (match.conj() * bend).real + power(slope)
+        match, slope, second = ((products * (-1j * ramp) ** order).sum(-1) for order in range(3))
+        curvature = (match.conj() * second).real + power(slope)
         step = torch.where(curvature < 0, -(match.conj() * slope).real / curvature, 0)
         step = step.clamp(-_LARGEST_STEP, _LARGEST_STEP)
         dopplers[:, slot] += step
