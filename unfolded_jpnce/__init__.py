@@ -1,5 +1,6 @@
 """Joint channel and phase-noise estimation for AFDM links."""
 
+from unfolded_jpnce._core.precision import full_precision
 from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
 from unfolded_jpnce.bounds.oracle import OracleLMMSE
 from unfolded_jpnce.estimators.base import Estimator
@@ -8,6 +9,7 @@ from unfolded_jpnce.estimators.baselines.sbl import GridFissionSBL, OffGridSBL, 
 from unfolded_jpnce.estimators.classical import JPNCESBL
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.estimators.stack import LayerStack
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.link.ambiguity import Ambiguity, AmbiguousReferenceWarning, reference_ambiguity
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel, nmse_db, squared_error
@@ -58,6 +60,7 @@ __all__ = [
     "JPNCESBL",
     "JakesChannel",
     "JointReceiver",
+    "LayerStack",
     "Link",
     "MMSEDetector",
     "NewtonOMP",
@@ -86,6 +89,7 @@ __all__ = [
     "choose_pilots",
     "cramer_rao_bound",
     "daft",
+    "full_precision",
     "guarded_frame",
     "idaft",
     "map_bits",

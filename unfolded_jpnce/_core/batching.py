@@ -7,7 +7,7 @@ of length 1 is shared by all frames.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -41,6 +41,14 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
             record = dataclasses.replace(record, **changes)
     result: Record = record
     return result
+
+
+def tensors_in(record: object) -> Iterator[Tensor]:
+    if isinstance(record, Tensor):
+        yield record
+    elif dataclasses.is_dataclass(record):
+        for field in dataclasses.fields(record):
+            yield from tensors_in(getattr(record, field.name))
 
 
 def select(record: Record, index: Tensor | slice) -> Record:
@@ -87,7 +95,7 @@ def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) 
     if count <= chunk_size:
         return first
     starts = range(chunk_size, count, chunk_size)
-    if torch.is_grad_enabled() and _requires_grad(first):
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in(first)):
         return concatenate([first, *(function(slice(i, i + chunk_size)) for i in starts)])
     # Filling one buffer keeps small results from fragmenting the heap between large temporaries.
     whole = map_tensors(lambda part: part.new_empty(count, *part.shape[1:]), first)
@@ -148,12 +156,6 @@ def iterate(
     summaries, counts, flags, places = zip(*parts, (summarise(state), steps, done, frames), strict=True)
     order = torch.cat(places).argsort()
     return select(concatenate(summaries), order), torch.cat(counts)[order], torch.cat(flags)[order]
-
-
-def _requires_grad(record: object) -> bool:
-    if dataclasses.is_dataclass(record):
-        return any(_requires_grad(getattr(record, f.name)) for f in dataclasses.fields(record))
-    return isinstance(record, Tensor) and record.requires_grad
 
 
 @functools.cache

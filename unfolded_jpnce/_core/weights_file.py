@@ -26,7 +26,8 @@ def header(settings: Mapping[str, Any]) -> dict[str, Any]:
 def write_weights(
     path: str | PathLike[str], settings: Mapping[str, Any], weights: Mapping[str, Tensor]
 ) -> None:
-    tensors = {name: value.detach().cpu().contiguous() for name, value in weights.items()}
+    # Copies, because safetensors refuses layers that share their weights.
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
     with atomic_path(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header(settings))}))
 
@@ -39,7 +40,7 @@ def read_weights(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, T
     try:
         found, weights = _read_checkpoint(path) if zipfile.is_zipfile(path) else _read_safetensors(path)
         version, settings = found["format_version"], dict(found["settings"])
-        finite = all(value.is_floating_point() and value.isfinite().all() for value in weights.values())
+        finite = all(value.isfinite().all() for value in weights.values())
     except Exception as error:  # The readers raise many kinds of error on a damaged file.
         raise ValueError(
             f"{path} is damaged, or is not a weights file or checkpoint of UnfoldedJPNCE that holds "
@@ -50,8 +51,22 @@ def read_weights(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, T
             f"{path} has format version {version}, and this release reads {FORMAT_VERSION}; upgrade it"
         )
     if not finite:
-        raise ValueError(f"{path} is damaged: it holds weights that are not finite real numbers")
+        raise ValueError(f"{path} is damaged: it holds weights that are not finite")
     return settings, weights
+
+
+def check_weights_fit(
+    path: str | PathLike[str], weights: Mapping[str, Tensor], expected: Mapping[str, Tensor], network: str
+) -> None:
+    def form(tensor: Tensor | None) -> object:
+        return tensor is not None and (tensor.shape, tensor.is_floating_point(), tensor.is_complex())
+
+    for name in sorted({*expected, *weights}):
+        if form(expected.get(name)) != form(weights.get(name)):
+            raise ValueError(
+                f"the weights in {path} do not match {network}: {name} is missing, extra or of "
+                "another shape or type"
+            )
 
 
 def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import chunk_length, in_chunks, select
 from unfolded_jpnce._core.checks import check_number, check_signal
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.paths.model import PathModel
@@ -14,6 +15,7 @@ from unfolded_jpnce.paths.uncertainty import path_uncertainty
 _CPU_CHUNK_BYTES = 64 * 2**20
 
 
+@at_full_precision
 def cramer_rao_bound(
     channel: PathChannel,
     reference: Tensor,

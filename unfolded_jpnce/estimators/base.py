@@ -16,6 +16,7 @@ from unfolded_jpnce._core.checks import (
     check_number,
     check_signal,
 )
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.diagnosis import diagnosed
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, restore
@@ -97,6 +98,7 @@ class Estimator(nn.Module, ABC):
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Estimate from unit-norm ``received (B, N)`` and ``reference (B or 1, N)``."""
 
+    @at_full_precision
     def forward(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Estimate from ``received (..., N)``, prefix removed, and ``reference (N,)`` or ``(..., N)``."""
         frames, references = self.flatten(received, reference)
@@ -115,6 +117,7 @@ class Estimator(nn.Module, ABC):
             estimate = in_chunks(work, len(frames), self.frames_per_chunk(frames))
         return with_batch_shape(estimate, received.shape[:-1])
 
+    @at_full_precision
     def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Add the flags that say when the model does not fit."""
         return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler, self.memory_limit)
@@ -167,7 +170,7 @@ class Estimator(nn.Module, ABC):
                 )
             _LAST_CHECK[self] = (weakref.ref(reference), version, message)
         if message:
-            warnings.warn(message, AmbiguousReferenceWarning, stacklevel=5)
+            warnings.warn(message, AmbiguousReferenceWarning, stacklevel=6)
 
 
 # Kept outside the modules so that they can still be copied and pickled.

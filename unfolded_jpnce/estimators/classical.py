@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.layered import LayeredEstimator
 from unfolded_jpnce.sbl.iteration import Iteration
@@ -47,6 +48,7 @@ class JPNCESBL(LayeredEstimator):
     def iterations(self) -> list[nn.Module]:
         return [self.iteration] * self.max_iterations
 
+    @at_full_precision
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         state = self.start(received, reference)
         return self.converge(state, self.iteration, self.max_iterations, self.tolerance)

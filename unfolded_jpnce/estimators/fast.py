@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from unfolded_jpnce._core.batching import choose, chunk_length, put, select
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce._core.gain_posterior import dense_values
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
@@ -125,11 +126,13 @@ class FastJPNCE(Estimator):
         return Paths.none(received, self.max_paths, variance)
 
     @torch.no_grad()
+    @at_full_precision
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         model = self.model(reference)
         found, rounds, done = self.search.run(model, received, self.no_paths(received))
         return self.read_out(model, received, found.paths, rounds, done)
 
+    @at_full_precision
     def read_out(
         self, model: PathModel, received: Tensor, paths: Paths, rounds: Tensor, done: Tensor
     ) -> ChannelEstimate:

@@ -1,4 +1,4 @@
-"""Watching the classical or the unfolded estimator one iteration at a time."""
+"""Estimators that can be watched one iteration at a time."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.scaling import UnitFrames
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.sbl.state import SBLState
@@ -16,6 +16,7 @@ class LayeredEstimator(GridEstimator):
     """A first state, followed by a list of iterations."""
 
     def first_state(self, received: Tensor, reference: Tensor) -> SBLState:
+        """The state that this estimator starts from, for the arguments of a call of it."""
         return self.start(received, reference)
 
     @abstractmethod
@@ -33,13 +34,11 @@ class LayeredEstimator(GridEstimator):
         Frames are flattened to ``(B, N)``, and there are no chunks, stops or statuses.
         ``phase_noise_variance (B,)`` gives each frame a σ² of its own.
         """
-        frames, known = map(UnitFrames.of, self.flatten(received, reference))
-        gain = (frames.norm / known.norm).unsqueeze(-1)
-        state, layers = self.first_state(frames.values, known.values), self.iterations()
+        state, layers = self.first_state(received, reference), self.iterations()
         if phase_noise_variance is not None:
             state = replace(state, phase_noise_variance=phase_noise_variance.to(state.phase)[:, None])
         for depth, layer in enumerate(layers, start=1):
-            state = layer(state)
+            # Not round the whole loop: the caller runs between the yields.
+            state = at_full_precision(layer.__call__)(state)
             if depth == len(layers) or not last_only:
-                channel = self.channel_of(state)
-                yield replace(channel, gains=channel.gains * gain)
+                yield self.channel_of(state)

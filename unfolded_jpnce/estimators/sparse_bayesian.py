@@ -10,8 +10,10 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_number, check_positive
 from unfolded_jpnce._core.gain_posterior import dense_values
+from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.base import Estimator
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status, restore
 from unfolded_jpnce.estimators.path_count import paths_and_noise
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
@@ -66,6 +68,7 @@ class GridEstimator(Estimator):
             dense_values(num_subcarriers, atoms),
         )
 
+    @at_full_precision
     def start(
         self,
         received: Tensor,
@@ -73,11 +76,16 @@ class GridEstimator(Estimator):
         prior_variance: Tensor | float = 1.0,
         noise_precision: Tensor | float = 1.0,
     ) -> SBLState:
-        """The state before the first iteration, for unit-norm frames."""
-        dictionary = self._grid.dictionary(reference, self.pulse, self.c1, len(received))
-        variance = received.real.new_full((1, 1), self.phase_noise_variance)
-        return initial_state(received, dictionary, variance, prior_variance, noise_precision)
+        """The state before the first iteration, for frames of any scale, flattened to ``(B, N)``.
 
+        γ and β refer to frames and references of unit norm.
+        """
+        frames, known = map(UnitFrames.of, self.flatten(received, reference))
+        dictionary = self._grid.dictionary(known.values, self.pulse, self.c1, len(frames.values))
+        variance, scale = frames.norm.new_full((1, 1), self.phase_noise_variance), Scale.of(frames, known)
+        return initial_state(frames.values, scale, dictionary, variance, prior_variance, noise_precision)
+
+    @at_full_precision
     def converge(
         self,
         state: SBLState,
@@ -97,8 +105,32 @@ class GridEstimator(Estimator):
         )
         return replace(found, iterations=steps, status=found.status.maximum(loop_status(done)))
 
+    @at_full_precision
     def channel_of(self, state: SBLState) -> PathChannel:
-        """Every atom with its posterior mean."""
+        """Every atom with its posterior mean, at the scale of the frames that the state began with."""
+        channel = self._unit_channel(state)
+        if state.scale is None:
+            return channel
+        usable = ~(state.scale.invalid | state.scale.silent)
+        return replace(channel, gains=channel.gains * (state.scale.gain * usable).unsqueeze(-1))
+
+    @at_full_precision
+    def read_out(self, state: SBLState) -> ChannelEstimate:
+        """:meth:`channel_of` with its path count, noise level and status, strongest path first."""
+        failed = state.posterior.failed
+        threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
+        num_paths, noise_variance = paths_and_noise(state, threshold, self.phase_noise_variance > 0)
+        estimate = ChannelEstimate(
+            **vars(self._unit_channel(state)),
+            num_paths=num_paths,
+            noise_variance=noise_variance,
+            iterations=torch.zeros_like(num_paths),
+            status=loop_status(torch.ones_like(failed), failed),
+            phase_noise_variance=state.phase_noise_variance[:, 0].expand_as(noise_variance),
+        ).strongest_first()
+        return estimate if state.scale is None else restore(estimate, state.scale)
+
+    def _unit_channel(self, state: SBLState) -> PathChannel:
         return PathChannel(
             gains=state.posterior.mean,
             delays=state.dictionary.atom_delays(),
@@ -107,16 +139,3 @@ class GridEstimator(Estimator):
             pulse=self.pulse,
             c1=self.c1,
         )
-
-    def read_out(self, state: SBLState) -> ChannelEstimate:
-        posterior = state.posterior
-        threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
-        num_paths, noise_variance = paths_and_noise(state, threshold, self.phase_noise_variance > 0)
-        return ChannelEstimate(
-            **vars(self.channel_of(state)),
-            num_paths=num_paths,
-            noise_variance=noise_variance,
-            iterations=torch.zeros_like(num_paths),
-            status=loop_status(torch.ones_like(posterior.failed), posterior.failed),
-            phase_noise_variance=state.phase_noise_variance[:, 0].expand_as(noise_variance),
-        ).strongest_first()

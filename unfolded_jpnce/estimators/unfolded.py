@@ -1,26 +1,19 @@
 """The classical iteration, stacked a fixed number of times, with its constants learned."""
 
-from dataclasses import replace
 from importlib import resources
 from os import PathLike
 from typing import Any
 
-import torch
-from torch import Tensor, nn
-
 from unfolded_jpnce._core.checks import check_integer
-from unfolded_jpnce._core.weights_file import read_weights, write_weights
-from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.estimators.layered import LayeredEstimator
-from unfolded_jpnce.sbl.control import Control, Knob
+from unfolded_jpnce._core.weights_file import check_weights_fit, read_weights, write_weights
+from unfolded_jpnce.estimators.stack import LayerStack
 from unfolded_jpnce.sbl.iteration import Iteration
-from unfolded_jpnce.sbl.state import SBLState
 
-_START_KNOBS = (Knob("initial_variance", 8.0, factor=True), Knob("initial_precision", 10.0, factor=True))
+# Far beyond any useful network; they keep a damaged header from asking for all the memory.
 _MAX_LAYERS, _MAX_HIDDEN_SIZE = 1000, 1024
 
 
-class UnfoldedJPNCE(LayeredEstimator):
+class UnfoldedJPNCE(LayerStack):
     """Deep-unfolded JPNCE-SBL. Untrained, it is :class:`JPNCESBL` run for ``num_layers`` iterations.
 
     No weight's shape depends on N or on the grid. Call it under ``torch.no_grad()`` for speed
@@ -45,12 +38,12 @@ class UnfoldedJPNCE(LayeredEstimator):
         hidden_size: int = 16,
         **options: Any,
     ) -> None:
-        super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
-        self.num_layers = check_integer("num_layers", num_layers, 1, _MAX_LAYERS)
+        ranges = (num_subcarriers, max_delay, max_doppler)
+        super().__init__(*ranges, phase_noise_variance, layers=(), learn_start=True, **options)
+        check_integer("num_layers", num_layers, 1, _MAX_LAYERS)
         self.hidden_size = check_integer("hidden_size", hidden_size, 0, _MAX_HIDDEN_SIZE)
         self.phase_rank = phase_rank
-        self.initial = Control(_START_KNOBS)
-        self.layers = nn.ModuleList(
+        self.layers.extend(
             Iteration(phase_rank, self.doppler_resolution, hidden_size) for _ in range(num_layers)
         )
 
@@ -79,13 +72,8 @@ class UnfoldedJPNCE(LayeredEstimator):
             estimator = cls(**{**settings, **overrides})
         except (TypeError, ValueError) as error:
             raise type(error)(f"cannot build the estimator of {path}: {error}") from None
-        expected = estimator.state_dict()
-        for name in sorted({*expected, *weights}):
-            if name not in expected or name not in weights or expected[name].shape != weights[name].shape:
-                raise ValueError(
-                    f"the weights in {path} do not match {estimator.num_layers} layers of hidden "
-                    f"size {estimator.hidden_size}: {name} is missing, extra or of another shape"
-                )
+        shape = f"{estimator.num_layers} layers of hidden size {estimator.hidden_size}"
+        check_weights_fit(path, weights, estimator.state_dict(), shape)
         estimator.load_state_dict(weights, assign=True)
         return estimator.requires_grad_(False).eval()
 
@@ -101,17 +89,3 @@ class UnfoldedJPNCE(LayeredEstimator):
         if self.pulse.is_continuous:
             settings.update(pulse=self.pulse.shape, lags=list(self.pulse.lags), rolloff=self.pulse.rolloff)
         return settings
-
-    def first_state(self, received: Tensor, reference: Tensor) -> SBLState:
-        return self.start(received, reference, *self.initial(received.real.new_empty(0, len(received), 1)))
-
-    def iterations(self) -> list[nn.Module]:
-        return list(self.layers)
-
-    def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
-        state = self.first_state(received, reference)
-        for layer in self.layers:
-            state = layer(state)
-        estimate = self.read_out(state)
-        iterations = torch.full_like(estimate.iterations, self.num_layers)
-        return replace(estimate, iterations=iterations)

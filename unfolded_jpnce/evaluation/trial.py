@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.numerics import energy
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
 from unfolded_jpnce.bounds.oracle import OracleLMMSE
@@ -67,6 +68,7 @@ class Trials:
             record["example"] = {"truth": _example(sent.channel), "estimates": examples}
         return record
 
+    @at_full_precision
     def score(self, method: Method, point: Point, sent: Transmission) -> tuple[Record, object]:
         """One method's tallies on these frames, and its estimate of the channel."""
         channel, detection = self._run_method(method, point, sent)

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_signal
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import doppler_phasors, energy, phasor, real_matmul
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.transform import extension, lagged_copies, lagged_times
 
 
 @dataclass(frozen=True, kw_only=True)
-class Channel(ABC):
+class Channel(Movable, ABC):
     """``r[n] = exp(jφ[n]) Σ_ℓ tap[ℓ, n] s[n − ℓ]``, behind a chirp-periodic prefix.
 
     Attributes:
@@ -99,6 +101,7 @@ class PathChannel(Channel):
         whole = [0, *self.delays.nan_to_num().long().unique().tolist()]
         return Pulse(None, (min(whole), max(whole)))
 
+    @at_full_precision
     def propagation_taps(self) -> Tensor:
         length = self.phase.shape[-1]
         weights = self.resolved_pulse().weights(self.delays.to(self.dopplers.dtype), length)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
+from unfolded_jpnce._core.precision import at_full_precision
 
 # A frame is cut from a period this many times as long, so that it sees slow wander too.
 _PERIOD_FACTOR = 16
@@ -52,6 +53,7 @@ class Oscillator(ABC):
         phase = torch.fft.irfft(torch.fft.rfft(white) * shaping, period)[:, :num_samples]
         return phase - phase[:, :1]
 
+    @at_full_precision
     def wiener_variance(self, num_subcarriers: int) -> float:
         """The Wiener innovation variance [rad²] that fits the spectrum best over one frame."""
         density = self._density(num_subcarriers, torch.device("cpu"))[1:]

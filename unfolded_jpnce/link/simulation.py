@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice, check_integer, check_number
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import doppler_phasors, phasor
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
 from unfolded_jpnce.link.frame import Frame
@@ -18,7 +19,7 @@ from unfolded_jpnce.link.transform import lagged_times
 
 
 @dataclass(frozen=True)
-class Transmission:
+class Transmission(Movable):
     """Simulated frames and the truth behind them.
 
     Attributes:
@@ -34,13 +35,6 @@ class Transmission:
     bits: Tensor
     channel: Channel
     noise_variance: Tensor
-
-    def to(self, dtype: torch.dtype, device: torch.device | str | None = None) -> "Transmission":
-        def move(tensor: Tensor) -> Tensor:
-            real = dtype.to_real() if tensor.is_floating_point() else tensor.dtype
-            return tensor.to(device, dtype if tensor.is_complex() else real)
-
-        return map_tensors(move, self)
 
 
 @dataclass(frozen=True)
@@ -80,6 +74,7 @@ class Link:
             settings.update(pulse=self.channel.pulse, lags=list(lags), rolloff=self.channel.rolloff)
         return settings
 
+    @at_full_precision
     def simulate(
         self,
         num_frames: int,

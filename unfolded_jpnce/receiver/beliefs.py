@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce.link.qam import axis_alphabet
 
 _AXIS_POWER = 0.5
@@ -36,7 +37,7 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
-class Detection:
+class Detection(Movable):
     """The data of each frame, in rising bin order.
 
     Attributes:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from unfolded_jpnce._core.checks import check_integer, check_signal
 from unfolded_jpnce._core.numerics import phasor
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.path_count import most_paths
@@ -48,6 +49,7 @@ class SequentialReceiver(nn.Module):
         frame.check_prefix(getattr(estimator, "max_delay", 0))
 
     @torch.no_grad()
+    @at_full_precision
     def forward(self, received: Tensor) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed."""
         check_signal("received", received, self.frame.num_subcarriers)

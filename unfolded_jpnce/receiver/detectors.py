@@ -19,6 +19,7 @@ from unfolded_jpnce._core.checks import (
     check_signal,
 )
 from unfolded_jpnce._core.numerics import add_diagonal, energy, interleaved, inverse_factor
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.link.channel import Channel
@@ -66,6 +67,7 @@ class EPDetector(nn.Module):
         self.iterations = check_integer("iterations", iterations, 0)
 
     @torch.no_grad()
+    @at_full_precision
     def forward(
         self, received: Tensor, channel: Channel, noise_variance: float | Tensor | None = None
     ) -> Detection:

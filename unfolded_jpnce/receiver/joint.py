@@ -16,6 +16,7 @@ from unfolded_jpnce._core.batching import (
 )
 from unfolded_jpnce._core.checks import check_integer, check_signal
 from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE
 from unfolded_jpnce.estimators.estimate import Status, restore
@@ -108,6 +109,7 @@ class JointReceiver(nn.Module):
         self.max_passes = check_integer("max_passes", max_passes, 1)
         self.estimator.warn_if_ambiguous(frame.pilot_signal())
 
+    @at_full_precision
     def forward(self, received: Tensor) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed."""
         length = self.frame.num_subcarriers

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.numerics import add_diagonal, doppler_ramp, interleaved, real_matmul, solve_positive
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
 from unfolded_jpnce.sbl.state import SBLState
@@ -39,6 +40,7 @@ class GridUpdate(nn.Module):
             self.atom_control = Control(_ATOM_KNOBS, features.NUM_ATOM_FEATURES, hidden_size)
             self.frame_control = Control(_FRAME_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
 
+    @at_full_precision
     def forward(self, state: SBLState) -> SBLState:
         active = active_set(state)
         atoms = state.dictionary.atoms(active)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
 from unfolded_jpnce.sbl.state import SBLState
@@ -47,6 +48,7 @@ class HyperparameterUpdate(nn.Module):
             self.prior_control = Control(_PRIOR_KNOBS, features.NUM_ATOM_FEATURES, hidden_size)
             self.noise_control = Control(_NOISE_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
 
+    @at_full_precision
     def forward(self, state: SBLState) -> SBLState:
         posterior = state.posterior
         spread = posterior.determination.sum(-1, keepdim=True) / state.noise_precision

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.sbl.grid import GridUpdate
 from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
 from unfolded_jpnce.sbl.phase import PhaseUpdate
@@ -30,6 +31,7 @@ class Iteration(nn.Module):
         self.grid = GridUpdate(doppler_resolution, hidden_size)
         self.posterior = PosteriorUpdate()
 
+    @at_full_precision
     def forward(self, state: SBLState) -> SBLState:
         for layer in self.children():
             state = layer(state)

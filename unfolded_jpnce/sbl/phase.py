@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce._core.numerics import add_diagonal, power, solve_positive
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.wiener import WienerSystem, wiener_modes
 from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
@@ -33,6 +34,7 @@ class PhaseUpdate(nn.Module):
         if hidden_size is not None:
             self.control = Control(_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
 
+    @at_full_precision
     def forward(self, state: SBLState) -> SBLState:
         step, weight = self.control(features.frame_features(state)) if self.control else (1.0, 1.0)
         phase_to_noise = 2 * weight * state.noise_precision * state.phase_noise_variance

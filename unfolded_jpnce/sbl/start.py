@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.gain_posterior import gain_posterior
 from unfolded_jpnce._core.numerics import real_matmul
+from unfolded_jpnce._core.scaling import Scale
 from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.sbl.state import SBLState
@@ -49,12 +50,13 @@ def _points(span: float, widest_step: float) -> int:
 
 def initial_state(
     received: Tensor,
+    scale: Scale,
     dictionary: Dictionary,
     phase_noise_variance: Tensor,
     prior_variance: Tensor | float = 1.0,
     noise_precision: Tensor | float = 1.0,
 ) -> SBLState:
-    """Zero phase, one γ and one β for all frames, and the posterior that follows from them."""
+    """Zero phase, one γ and one β for all unit-norm frames, and the posterior that follows from them."""
     prior = prior_variance * torch.ones_like(dictionary.dopplers).flatten(1)
     precision = noise_precision * prior.new_ones(len(received), 1)
     alike = len(dictionary.copies) == 1 and not prior.requires_grad
@@ -66,4 +68,5 @@ def initial_state(
         noise_precision=precision,
         phase=torch.zeros_like(received.real),
         posterior=gain_posterior(dictionary, received, prior, precision, alike),
+        scale=scale,
     )

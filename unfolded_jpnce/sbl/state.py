@@ -6,12 +6,17 @@ from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.gain_posterior import Posterior
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import phasor
+from unfolded_jpnce._core.scaling import Scale
 
 
 @dataclass(frozen=True)
-class SBLState:
+class SBLState(Movable):
     """Everything that one iteration reads and writes.
+
+    An estimator's ``first_state`` builds one and its ``read_out`` turns one into an estimate. In
+    between, the frames have unit norm. A step returns ``dataclasses.replace(state, ...)``.
 
     Attributes:
         received: r ``(B, N)``.
@@ -21,6 +26,7 @@ class SBLState:
         noise_precision: β ``(B, 1)``.
         phase: φ ``(B, N)`` [rad].
         posterior: The latest posterior.
+        scale: What the frames were divided by. Steps pass it on, and the read-out undoes it.
     """
 
     received: Tensor
@@ -30,9 +36,12 @@ class SBLState:
     noise_precision: Tensor
     phase: Tensor
     posterior: Posterior
+    scale: Scale | None = None
 
     def derotated(self) -> Tensor:
+        """``P(η)ᴴr``, the frames without the current phase ``(B, N)``."""
         return self.received * phasor(-self.phase)
 
     def residual(self) -> Tensor:
+        """What the posterior mean leaves of :meth:`derotated`."""
         return self.derotated() - self.posterior.signal

@@ -31,9 +31,8 @@ class Batch:
 
     def like(self, weight: Tensor) -> "Batch":
         """On the device, and in the precision, of ``weight``."""
-        dtype = torch.complex128 if weight.dtype == torch.float64 else torch.complex64
         bound = None if self.bound is None else self.bound.to(weight)
-        return Batch(self.sent.to(dtype, weight.device), self.phase_noise_variance.to(weight), bound)
+        return Batch(self.sent.to(weight), self.phase_noise_variance.to(weight), bound)
 
 
 @dataclass

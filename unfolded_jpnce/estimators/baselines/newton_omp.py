@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, energy, power
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
@@ -87,6 +88,7 @@ class NewtonOMP(Estimator):
         self.reserve(f"{delays:,} delays", num_subcarriers * (10 * delays + 4 * self.max_paths))
 
     @torch.no_grad()
+    @at_full_precision
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         if self.decoupled:
             return decoupled_estimate(self._pursue, received, reference, self.phase_noise_variance)

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, take_rows
+from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
@@ -41,6 +42,7 @@ class _SBLBaseline(GridEstimator):
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.hyperparameters, self.posterior = HyperparameterUpdate(), PosteriorUpdate()
 
+    @at_full_precision
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         def ideal(frames: Tensor, known: Tensor) -> ChannelEstimate:
             state = self.start(frames, known)

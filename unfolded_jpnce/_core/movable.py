@@ -1,0 +1,65 @@
+"""Results that change device and precision as a tensor does."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.batching import map_tensors
+from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
+
+Target = torch.dtype | torch.device | str | int | Tensor | None
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _in_any_order(to: Method) -> Method:
+    """Name each positional argument by its type, as ``Tensor.to`` does."""
+
+    @functools.wraps(to)
+    def named(self: object, *targets: Target, **options: Any) -> Any:
+        for target in targets:
+            if isinstance(target, Tensor):
+                options.update(dtype=target.dtype, device=target.device)
+            elif target is not None:
+                name = {torch.dtype: "dtype", bool: "non_blocking"}.get(type(target), "device")
+                if name in options:
+                    raise TypeError(f"to() was given {name} twice: {options[name]!r} and {target!r}")
+                options[name] = target
+        return to(self, **options)
+
+    return cast(Method, named)
+
+
+class Movable:
+    """For frozen dataclasses of tensors, nested ones too."""
+
+    @_in_any_order
+    def to(
+        self, dtype: Target = None, device: Target = None, *, non_blocking: bool = False, copy: bool = False
+    ) -> Self:
+        """On another device, in another precision, or like another tensor; give them in any order.
+
+        A dtype names a precision: complex members stay complex, real ones real, and counts, flags
+        and bits keep their types.
+        """
+        precisions = (*COMPLEX_DTYPES, torch.float32, torch.float64)
+        check_choice("dtype", dtype, (None, *precisions))
+
+        def move(tensor: Tensor) -> Tensor:
+            kind = None
+            if isinstance(dtype, torch.dtype) and (tensor.is_complex() or tensor.is_floating_point()):
+                kind = dtype.to_complex() if tensor.is_complex() else dtype.to_real()
+            return tensor.to(device=cast(Any, device), dtype=kind, non_blocking=non_blocking, copy=copy)
+
+        return map_tensors(move, self)
+
+    def cpu(self) -> Self:
+        return map_tensors(Tensor.cpu, self)
+
+    def cuda(self, device: torch.device | str | int | None = None, non_blocking: bool = False) -> Self:
+        return map_tensors(lambda tensor: tensor.cuda(device, non_blocking), self)
+
+    def detach(self) -> Self:
+        return map_tensors(Tensor.detach, self)

@@ -1,0 +1,92 @@
+"""An estimator made of whatever steps it is given."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.weights_file import check_weights_fit, read_weights, write_weights
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.layered import LayeredEstimator
+from unfolded_jpnce.sbl.control import Control, Knob
+from unfolded_jpnce.sbl.state import SBLState
+
+# The paper starts from γ = β = 1. These spans reach 35 and 43 dB away, near where a run ends.
+_START_KNOBS = (Knob("initial_variance", 8.0, factor=True), Knob("initial_precision", 10.0, factor=True))
+
+
+class LayerStack(LayeredEstimator):
+    """Runs ``layers`` once, in order, between :meth:`first_state` and :meth:`read_out`.
+
+    It has every estimator's checks, scaling, chunks and statuses, and gradients reach all its layers.
+
+    Args:
+        layers: Modules from :class:`SBLState` to :class:`SBLState`, such as the paper's four steps,
+            an :class:`Iteration` of them, or your own. The gains are those of the last
+            :class:`PosteriorUpdate`, so end with one.
+        learn_start: Makes the first γ and β learnable.
+        options: Those of :class:`GridEstimator` and :class:`Estimator`.
+
+    Example:
+        >>> import torch, unfolded_jpnce as uj
+        >>> steps = [uj.HyperparameterUpdate(), uj.PhaseUpdate(16), uj.GridUpdate(1.0), uj.PosteriorUpdate()]
+        >>> stack = uj.LayerStack(64, 12, 3, 1e-3, layers=100 * steps)
+        >>> sent = uj.Link().simulate(4, 20, 1e-3, generator=torch.Generator().manual_seed(0))
+        >>> uj.nmse_db(stack(sent.received, sent.reference), sent.channel) < -25
+        True
+    """
+
+    def __init__(
+        self,
+        num_subcarriers: int = 64,
+        max_delay: float = 12,
+        max_doppler: float = 3,
+        phase_noise_variance: float = 1e-3,
+        *,
+        layers: Iterable[nn.Module],
+        learn_start: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
+        # A checkpoint's optimiser knows the parameters by their order, so this one stays first.
+        self.initial = Control(_START_KNOBS).requires_grad_(learn_start)
+        self.layers = nn.ModuleList(layers)
+
+    @property
+    def num_layers(self) -> int:
+        return len(self.layers)
+
+    @at_full_precision
+    def first_state(self, received: Tensor, reference: Tensor) -> SBLState:
+        frames, references = self.flatten(received, reference)
+        return self.start(frames, references, *self.initial(frames.real.new_empty(0, len(frames), 1)))
+
+    def iterations(self) -> list[nn.Module]:
+        return list(self.layers)
+
+    @at_full_precision
+    def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        state = self.first_state(received, reference)
+        for index, layer in enumerate(self.layers):
+            state = layer(state)
+            if not isinstance(state, SBLState):
+                raise TypeError(
+                    f"layer {index}, a {type(layer).__name__}, returned a {type(state).__name__}; a step "
+                    "must return an SBLState, such as dataclasses.replace(state, phase=...)"
+                )
+        estimate = self.read_out(state)
+        return replace(estimate, iterations=torch.full_like(estimate.iterations, self.num_layers))
+
+    def save_weights(self, path: str | PathLike[str]) -> None:
+        """Write the weights as ``.safetensors``, atomically. The layers themselves are your code."""
+        write_weights(path, {}, self.state_dict())
+
+    def load_weights(self, path: str | PathLike[str]) -> None:
+        """Take the weights that a stack of the same layers saved, running no code from the file."""
+        _, weights = read_weights(path)
+        check_weights_fit(path, weights, self.state_dict(), f"this {type(self).__name__}")
+        self.load_state_dict(weights)
