@@ -52,6 +52,8 @@ def check_signal(name: str, value: object, length: int | None = None) -> Tensor:
             f"{name} must be complex64 or complex128, got {value.dtype}; "
             "join I and Q with torch.complex(i, q)"
         )
+    if value.is_mps:
+        raise ValueError(f"{name} is on Apple's MPS, which has no float64; move it with {name}.cpu()")
     if value.ndim == 0 or length not in (None, value.shape[-1]):
         raise ValueError(
             f"{name} must have shape (..., {length or 'N'}): one frame of num_subcarriers "

@@ -7,9 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from unfolded_jpnce.cli.options import with_configs_read
+from unfolded_jpnce.cli.options import parse
 from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.io.capture import FrameArray, open_capture
 from unfolded_jpnce.io.output import writing_results
@@ -23,7 +24,7 @@ _MOST_PLOTTED_SYMBOLS = 20_000
 def run(arguments: Sequence[str]) -> None:
     parser = file_parser("decode", "Decode the data frames in a file.", (12.0, 3.0))
     parser.set_defaults(show=0)
-    options = parser.parse_args(with_configs_read(arguments))
+    options = parse(parser, arguments)
     frame = parser.instantiate(options).frame
     frame.check_prefix(options.max_delay)
     capture = open_capture(Path(options.file), options.sample_type)
@@ -44,6 +45,7 @@ def run(arguments: Sequence[str]) -> None:
     with writing_results(output, source.batch_shape) as writer:
         for rows, received in source.blocks():
             result = receiver(received)
+            assert isinstance(result.channel, ChannelEstimate)
             data = {name: getattr(result, name).cpu().numpy() for name in Detection.__annotations__}
             writer.append({**data, **report.add(rows, received, result.channel)})
             num_bits += result.llr.numel()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_choice
-from unfolded_jpnce.cli.options import with_configs_read
+from unfolded_jpnce.cli.options import parse
 from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
@@ -45,7 +45,7 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--c1", type=float | None, help="The reference's chirp rate, if its prefix is not cyclic."
     )
-    options = parser.parse_args(with_configs_read(arguments))
+    options = parse(parser, arguments)
     name = options.estimator or ("unfolded" if options.checkpoint else "fast")
     check_choice("--estimator", name, ("unfolded",) if options.checkpoint else ESTIMATORS)
     if name != "fast" and options.phase_noise_variance is None:

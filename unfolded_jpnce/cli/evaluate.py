@@ -10,13 +10,7 @@ from jsonargparse import ArgumentParser
 from tqdm import tqdm
 
 from unfolded_jpnce._core.atomic import write_text
-from unfolded_jpnce.cli.options import (
-    add_link_arguments,
-    link_from,
-    new_parser,
-    usable_device,
-    with_configs_read,
-)
+from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse, usable_device
 from unfolded_jpnce.evaluation.dashboard import write_dashboard
 from unfolded_jpnce.evaluation.experiment import Experiment
 from unfolded_jpnce.evaluation.figures import save_figures
@@ -39,13 +33,13 @@ def run(arguments: Sequence[str]) -> None:
 def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
     """Check everything and find any earlier progress. Also says whether to log for TensorBoard."""
     parser = _parser()
-    options = parser.parse_args(with_configs_read(arguments))
+    options = parse(parser, arguments)
     built = parser.instantiate(options)
     experiment = Experiment(**{field.name: options[field.name] for field in fields(Experiment)})
     trials = Trials(experiment, link_from(built), workers.place(usable_device(options.device)))
     config = {**json.loads(parser.dump(options, format="json")), **asdict(experiment)}
     config = {key: value for key, value in config.items() if key not in _RUN_OPTIONS}
-    digests = workers.gather(fingerprint(config, trials.methods))
+    digests = workers.gather(fingerprint(config, trials))
     if len(set(digests)) > 1:
         raise ValueError("the workers differ in their config, code or weights; give every host the same")
     folder = Path(options.output) / f"{file_name(experiment.name)}-{digests[0]}"

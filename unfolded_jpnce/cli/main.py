@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from unfolded_jpnce.cli.console import printable_output
 from unfolded_jpnce.version import __version__
 
 COMMANDS = {
@@ -23,7 +24,11 @@ _DEBUG_VARIABLE = "UNFOLDED_JPNCE_DEBUG"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    with printable_output():
+        _run(list(sys.argv[1:] if arguments is None else arguments))
+
+
+def _run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="unfolded-jpnce",
         description="Joint channel and phase-noise estimation for AFDM links.",

@@ -35,10 +35,34 @@ def with_configs_read(arguments: Sequence[str]) -> list[str]:
         if name in ("--config", "-c"):
             if not (source := value or next(remaining, "")):
                 raise ValueError("--config needs the name of a YAML file")
-            configs += ["--config", json.dumps(read_config(source), default=str)]
+            configs += ["--config", as_flag_value(read_config(source))]
         else:
             flags.append(re.sub(r"^--([^=]+)", lambda flag: "--" + flag[1].replace("-", "_"), argument))
     return configs + flags
+
+
+def as_flag_value(value: object) -> str:
+    """JSON with YAML's escapes: jsonargparse reads it as YAML, which refuses JSON's surrogate pairs."""
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    joined = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return joined.encode("ascii", "backslashreplace").decode()
+
+
+def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
+    options = parser.parse_args(with_configs_read(arguments))
+    check_values_given(parser, options)
+    return options
+
+
+def check_values_given(parser: ArgumentParser, options: Namespace) -> None:
+    """Name a key that was left empty; jsonargparse would pass it on as ``None``, whatever its type."""
+    for key, default in parser.get_defaults().items():
+        parts = key.split(".")
+        # Lightning and the classes of a class_path have their own use for None, or their own message.
+        depth = 1 if parts[0] == "trainer" or "init_args" in parts else len(parts)
+        for name in (".".join(parts[: end + 1]) for end in range(depth)):
+            if default is not None and name in options and options[name] is None:
+                raise ValueError(f"{name} has no value; give it one, or remove the key to keep its default")
 
 
 def usable_device(name: str) -> torch.device:

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfolded_jpnce._core.checks import check_positive
 from unfolded_jpnce._core.numerics import interleaved
-from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, with_configs_read
+from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse
 from unfolded_jpnce.io.output import check_destination, waveform_sample_type, write_waveform, writing_results
 from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.link.stream import Stream
@@ -39,7 +39,7 @@ def run(arguments: Sequence[str]) -> None:
     )
     parser.add_argument("--seed", type=int, default=0, help="Seeds the bits, the channels and the noise.")
     add_link_arguments(parser)
-    options = parser.parse_args(with_configs_read(arguments))
+    options = parse(parser, arguments)
     link = link_from(parser.instantiate(options))
     start = 0 if options.transmit else options.start
     stream = Stream(

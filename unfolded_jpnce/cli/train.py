@@ -1,28 +1,34 @@
 """``unfolded-jpnce train``."""
 
-import hashlib
 import json
+import signal
+import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce._core.checks import check_choice, check_integer
-from unfolded_jpnce._core.weights_file import read_weights
+from unfolded_jpnce._core.precision import full_precision
 from unfolded_jpnce.cli import evaluate
-from unfolded_jpnce.cli.options import with_configs_read
+from unfolded_jpnce.cli.options import check_values_given, with_configs_read
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.evaluation.workers import Workers
 from unfolded_jpnce.io.config_file import config_text
 from unfolded_jpnce.training.callbacks import AtomicCheckpointIO, ValidationYardsticks, checkpoint_callbacks
 from unfolded_jpnce.training.data import SimulatedFrames
+from unfolded_jpnce.training.hardware import accelerator_with_float64, launched_processes
 from unfolded_jpnce.training.module import UnfoldingModule
+from unfolded_jpnce.training.run_folder import RunFolder
 
+# 16 epochs are where the validation curve levels off. Frames are drawn per process, not sampled.
 _TRAINER_DEFAULTS = {
     "max_epochs": 16,
     "devices": 1,
@@ -44,13 +50,13 @@ _IGNORED_WARNINGS = (
 
 
 class _CommandLine(LightningCLI):
-    """Gives each config a folder of its own, so that the same command finds its run again."""
+    """Fits the trainer to the machine and the launcher, and gives each run its folder."""
 
-    folder: Path
+    folder: RunFolder
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
-            "--ckpt_path", type=str | None, help="Resume from here, not from this run's last.ckpt."
+            "--ckpt_path", type=str | None, help="Start from this checkpoint; a rerun goes on from its own."
         )
         parser.add_argument(
             "--report_frames",
@@ -61,24 +67,29 @@ class _CommandLine(LightningCLI):
         parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
         parser.link_arguments("data.grid", "model.grid", apply_on="instantiate")
 
-    def dumped(self) -> str:
+    def before_instantiate_classes(self) -> None:
+        check_values_given(self.parser, self.config)
+        check_integer("report_frames", self.config.report_frames, 0)
+        settings = self.config.trainer
+        check_choice("trainer.precision", str(settings.precision or 32).removesuffix("-true"), ("32", "64"))
+        settings.devices, settings.num_nodes = launched_processes(settings.devices, settings.num_nodes)
+        start = Path(self.config.ckpt_path) if self.config.ckpt_path else None
+        self.folder = RunFolder.of(Path(settings.default_root_dir or "."), self.dumped(None), start)
+
+    def dumped(self, start: Path | None) -> str:
         config = self.config.clone()
-        config.ckpt_path = None
+        config.ckpt_path = start and str(start)
         return config_text(self.parser.dump(config))
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        settings = self.config.trainer
-        check_integer("report_frames", self.config.report_frames, 0)
-        precision = str(settings.precision or 32).removesuffix("-true")
-        check_choice("trainer.precision", precision, ("32", "64"))
-        name = hashlib.sha256(self.dumped().encode()).hexdigest()[:8]
-        self.folder = Path(settings.default_root_dir or ".") / name
-        callbacks = [ValidationYardsticks(self.folder, self.datamodule)]
+        settings = self.config_init.trainer
+        callbacks: list[Callback] = [ValidationYardsticks(self.folder.path, self.datamodule)]
         if settings.enable_checkpointing is not False:
-            callbacks += checkpoint_callbacks(self.folder)  # type: ignore[arg-type]
+            callbacks += checkpoint_callbacks(self.folder)
         self.trainer_defaults["callbacks"] = callbacks
+        kwargs["accelerator"] = accelerator_with_float64(settings.accelerator)
         if settings.logger in (None, True):
-            kwargs["logger"] = TensorBoardLogger(self.folder, "", "unfolded", default_hp_metric=False)
+            kwargs["logger"] = TensorBoardLogger(self.folder.path, "", "unfolded", default_hp_metric=False)
         if settings.plugins is None:
             kwargs["plugins"] = [AtomicCheckpointIO()]
         return super().instantiate_trainer(**kwargs)
@@ -98,26 +109,57 @@ def run(arguments: Sequence[str]) -> None:
         auto_configure_optimizers=False,
         parser_kwargs={"prog": "unfolded-jpnce train", "description": "Train the unfolded estimator."},
     )
+    leads = cli.trainer.is_global_zero
+    with cli.folder.claimed() if leads else nullcontext():
+        stopped_by = _fit(cli)
+        if leads:
+            _save_weights(cli, finished=stopped_by is None)
+            _report(cli, stopped_by)
+    if stopped_by is not None:
+        # As a shell reports a process that the signal ended.
+        raise SystemExit(128 + stopped_by)
+
+
+def _fit(cli: _CommandLine) -> signal.Signals | None:
+    """Train to the end, or until a signal, which is returned."""
     trainer, folder = cli.trainer, cli.folder
-    last = folder / "last.ckpt"
-    resume = cli.config.ckpt_path or (last if last.exists() else None)
-    if resume is not None:
-        if Path(resume).suffix == ".safetensors":
-            raise ValueError(f"{resume} holds weights alone; resume from a .ckpt file")
-        read_weights(resume)
+    resume = folder.resume_from()
     if trainer.is_global_zero:
-        write_text(folder / "config.yaml", cli.dumped())
-        print(f"Resuming from {resume}." if resume else f"Training into {folder}.")
+        write_text(folder.path / "config.yaml", cli.dumped(folder.start))
+        print(f"Resuming from {resume}, into {folder.path}." if resume else f"Training into {folder.path}.")
         print("If it is stopped, run the same command again to go on from the last epoch.", flush=True)
-    trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
-    if trainer.is_global_zero:
-        _finish(cli)
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        with full_precision():
+            trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
+    except SystemExit as stop:
+        # Lightning turns both signals into an exit, and SIGTERM into one with code 0.
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, on_interrupt)
+            return signal.SIGINT
+        if not isinstance(stop, SIGTERMException):
+            raise
+        return signal.SIGTERM
+    return signal.SIGTERM if trainer.received_sigterm else None
 
 
-def _finish(cli: _CommandLine) -> None:
-    folder, weights = cli.folder, cli.folder / "unfolded.safetensors"
-    best = folder / "best.ckpt"
-    (UnfoldedJPNCE.load(best) if best.exists() else cli.model.estimator).save(weights)
+def _save_weights(cli: _CommandLine, finished: bool) -> None:
+    folder = cli.folder
+    if folder.best.exists():
+        UnfoldedJPNCE.load(folder.best).save(folder.weights)
+    elif finished or not folder.weights.exists():
+        cli.model.estimator.save(folder.weights)
+
+
+def _report(cli: _CommandLine, stopped_by: signal.Signals | None) -> None:
+    folder, weights = cli.folder.path, cli.folder.weights
+    if stopped_by is not None:
+        print(
+            f"{stopped_by.name} stopped the training after {cli.trainer.global_step} steps: it is not "
+            f"finished. The best weights so far are in {weights}. Run the same command again to go on.",
+            file=sys.stderr,
+        )
+        return
     if cli.config.report_frames:
         _compare(cli, weights)
     print(
@@ -140,7 +182,7 @@ def _compare(cli: _CommandLine, weights: Path) -> None:
         estimators=["classical", "unfolded", "bound"],
         checkpoint=str(weights),
         frames=cli.config.report_frames,
-        output=str(cli.folder),
+        output=str(cli.folder.path),
     )
     flags = [
         f"--{name}={value if isinstance(value, str) else json.dumps(value)}"

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import choose, map_tensors
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce._core.scaling import Scale
-from unfolded_jpnce.link.channel import PathChannel
+from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel
 
 PATH_MEMBERS = ("gains", "delays", "dopplers", "gain_std", "doppler_std", "delay_std")
 
@@ -82,6 +82,35 @@ class ChannelEstimate(PathChannel):
 
     def _with(self, changes: dict[str, Tensor]) -> "ChannelEstimate":
         return replace(self, **changes)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TapEstimate(TapChannel):
+    """The taps from an estimator that returns a bare channel, with what a receiver needs beside them.
+
+    Attributes:
+        noise_variance: The power that the taps leave of the frame ``(...)``.
+        status: Codes of :class:`Status` ``(...)``. From ``NO_SIGNAL`` on, the taps are zero.
+    """
+
+    noise_variance: Tensor
+    status: Tensor
+
+    @classmethod
+    def of(cls, channel: Channel, received: Tensor, reference: Tensor) -> "TapEstimate":
+        noise = power(received - channel.apply(reference)).mean(-1).to(received.real.dtype)
+        status = loop_status(torch.ones_like(noise, dtype=torch.bool), failed=~noise.isfinite())
+        status = status.masked_fill(~received.any(-1), int(Status.NO_SIGNAL))
+        status = status.masked_fill(~received.isfinite().all(-1), int(Status.INVALID_INPUT))
+        blank = status >= int(Status.NO_SIGNAL)
+        return cls(
+            values=channel.propagation_taps().masked_fill(blank[..., None, None], 0),
+            first_lag=channel.lags[0],
+            phase=channel.phase.masked_fill(blank[..., None], 0),
+            c1=channel.c1,
+            noise_variance=noise.masked_fill(blank, 0),
+            status=status,
+        )
 
 
 def restore(estimate: ChannelEstimate, scale: Scale) -> ChannelEstimate:

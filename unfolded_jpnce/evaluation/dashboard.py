@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_jpnce.estimators.layered import LayeredEstimator
-from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
+from unfolded_jpnce.estimators.stack import LayerStack
 from unfolded_jpnce.evaluation.figures import example_figure, sweep_figure
 from unfolded_jpnce.evaluation.methods import BOUND
 from unfolded_jpnce.evaluation.results import Results, decibels, file_name
@@ -62,7 +62,7 @@ def _against_layer(trials: Trials, name: str) -> Iterator[_Scalar]:
     point = points[len(points) // 2]
     method = next(method for method in trials.methods if method.name == name)
     built = trials.built[name, point.phase_noise_variance]
-    depth = max((e.num_layers for e in trials.built.values() if isinstance(e, UnfoldedJPNCE)), default=10)
+    depth = max((e.num_layers for e in trials.built.values() if isinstance(e, LayerStack)), default=10)
     tag = f"nmse_db_vs_layer/variance_{point.phase_noise_variance:g}_snr_{point.snr_db:g}"
     sent = trials.frames(point, 0, method.waveform)
     if isinstance(built, LayeredEstimator):
@@ -72,11 +72,11 @@ def _against_layer(trials: Trials, name: str) -> Iterator[_Scalar]:
     elif method.class_path in (BOUND, "fast"):
         level = decibels(Tally(*trials.score(method, point, sent)[0]["tallies"]["nmse"]).ratio)
         yield from ((tag, level, layer) for layer in (1, depth))
-    if isinstance(built, UnfoldedJPNCE):
+    if isinstance(built, LayerStack):
         yield from _learned_values(built, sent)
 
 
-def _learned_values(estimator: UnfoldedJPNCE, sent: Transmission) -> list[_Scalar]:
+def _learned_values(estimator: LayerStack, sent: Transmission) -> list[_Scalar]:
     """The median of each knob as it is used on these frames, by layer."""
     scalars: list[_Scalar] = []
 
@@ -94,7 +94,7 @@ def _learned_values(estimator: UnfoldedJPNCE, sent: Transmission) -> list[_Scala
         if isinstance(module, Control)
     ]
     try:
-        next(estimator.layer_channels(sent.received, sent.reference, last_only=True))
+        list(estimator.layer_channels(sent.received, sent.reference, last_only=True))
     finally:
         for hook in hooks:
             hook.remove()

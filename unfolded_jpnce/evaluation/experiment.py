@@ -45,7 +45,8 @@ class Experiment:
 
     name: str = "default"
     metric: str = "nmse"
-    estimators: Any = None
+    # Typed loosely on purpose: as Any, jsonargparse would take an entry for a class of its own to build.
+    estimators: list | dict | str | None = None  # type: ignore[type-arg]
     snr_db: float | list[float] = field(default_factory=lambda: [0.0, 10.0, 20.0, 30.0])
     phase_noise_variance: float | list[float] = 1e-3
     frames: int = 200
@@ -63,9 +64,8 @@ class Experiment:
         check_integer("seed", self.seed, 0)
         self.snr_db = _values("snr_db", self.snr_db, -100, 200)
         self.phase_noise_variance = _values("phase_noise_variance", self.phase_noise_variance, 0, 10)
-        if self.estimators is None:
-            self.estimators = _DEFAULT_BER_METHODS if self.metric == "ber" else _DEFAULT_METHODS
-        self.estimators = _listed(self.estimators)
+        usual = _DEFAULT_BER_METHODS if self.metric == "ber" else _DEFAULT_METHODS
+        self.estimators = _listed(usual if self.estimators is None else self.estimators)
 
     @property
     def points(self) -> list[Point]:
@@ -77,7 +77,7 @@ class Experiment:
 
     def methods(self, link: Link) -> list[Method]:
         """The curves. The bound is left out on links whose channel it does not describe."""
-        methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in self.estimators]
+        methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in _listed(self.estimators)]
         misplaced = (ORACLE_LMMSE,) if self.metric == "ber" else (PERFECT_CSI, "joint")
         for index, method in enumerate(methods):
             if method.name in [earlier.name for earlier in methods[:index]]:

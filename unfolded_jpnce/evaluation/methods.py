@@ -70,10 +70,17 @@ class Method:
                 f"each entry of estimators needs a class_path: module.Class, or one of "
                 f"{', '.join(FAMILIES)}; got {path!r}"
             )
-        name = str(settings.get("name", path.rsplit(".", 1)[-1]))
+        name = settings.get("name", path.rsplit(".", 1)[-1])
+        if name is None:
+            raise ValueError(f"the name of {path} in estimators has no value; give it one, or remove the key")
         family = {value: key for key, value in _CLASSES.items()}.get(path, path)
         return cls(
-            **{**settings, "name": name, "class_path": family, "init_args": settings.get("init_args") or {}}
+            **{
+                **settings,
+                "name": str(name),
+                "class_path": family,
+                "init_args": settings.get("init_args") or {},
+            }
         )
 
     def with_checkpoint(self, checkpoint: str | None) -> "Method":
@@ -107,4 +114,6 @@ class Method:
                 built = UnfoldedJPNCE.pretrained(**{**offered, **extra})
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot build {self.name}: {error}") from None
+        if not callable(built):
+            raise TypeError(f"{self.name} cannot be called; an estimator needs __call__(received, reference)")
         return built.to(device) if isinstance(built, nn.Module) else built

@@ -1,21 +1,22 @@
 """What a sweep's results came from."""
 
 import hashlib
-import inspect
 import json
 import platform
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from unfolded_jpnce.evaluation.methods import FAMILIES, Method
+from torch import nn
+
+from unfolded_jpnce.evaluation.methods import FAMILIES
+from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.version import __version__
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_COMPUTING_FOLDERS = ("link", "layers", "estimators", "receiver", "pretrained")
-_COMPUTING_FILES = ("batching.py", "numerics.py", "seeding.py", "evaluation/trial.py", "evaluation/tally.py")
 
 
 def versions() -> dict[str, str]:
@@ -26,18 +27,41 @@ def versions() -> dict[str, str]:
     return found
 
 
-def fingerprint(config: Mapping[str, Any], methods: Sequence[Method]) -> str:
+def fingerprint(config: Mapping[str, Any], trials: Trials) -> str:
     """A digest of the config, and of the code and weights that it runs."""
-    files = [_PACKAGE / name for name in _COMPUTING_FILES]
-    for folder in _COMPUTING_FOLDERS:
-        files += sorted(f for f in (_PACKAGE / folder).rglob("*") if f.suffix in (".py", ".safetensors"))
-    for method in methods:
-        files += [Path(value) for value in method.init_args.values() if isinstance(value, str)]
-        if method.class_path not in FAMILIES:
-            with suppress(TypeError):
-                files.append(Path(inspect.getfile(method.factory())))
     digest = hashlib.sha256(json.dumps([config, versions()["torch"].split("+")[0]], sort_keys=True).encode())
-    for file in files:
-        with suppress(OSError):
-            digest.update(file.read_bytes())
+    named = (Path(text) for text in _texts([method.init_args for method in trials.methods]))
+    for file in (*_package_files(), *_plug_in_files(trials), *named):
+        # Most texts name no file.
+        with suppress(OSError, ValueError):
+            if file.is_file():
+                digest.update(hashlib.sha256(file.read_bytes()).digest())
     return digest.hexdigest()[:10]
+
+
+def _package_files() -> list[Path]:
+    """All of the package's code and weights, in an order that is the same on every system."""
+    files = (file for file in _PACKAGE.rglob("*") if file.suffix in (".py", ".safetensors"))
+    return sorted(files, key=lambda file: file.parts)
+
+
+def _plug_in_files(trials: Trials) -> list[Path]:
+    """The files that define a user's estimators, their layers, channels and oscillators, bases included."""
+    link = trials.links["afdm"]
+    parts: list[Any] = [link.channel, link.oscillator]
+    for built in trials.built.values():
+        inner = getattr(built, "estimator", built)
+        parts += inner.modules() if isinstance(inner, nn.Module) else [inner]
+    names = {base.__module__ for part in parts for base in type(part).__mro__}
+    names |= {method.factory().__module__ for method in trials.methods if method.class_path not in FAMILIES}
+    known = {"torch", _PACKAGE.name, *sys.stdlib_module_names}
+    modules = (sys.modules.get(name) for name in sorted(names) if name.partition(".")[0] not in known)
+    return [Path(file) for module in modules if (file := getattr(module, "__file__", None))]
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)

@@ -10,8 +10,9 @@ from typing import Any
 from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce.evaluation.provenance import versions
 from unfolded_jpnce.evaluation.results import FORMAT_VERSION, Curve, Results, Row
+from unfolded_jpnce.evaluation.scoring import Record
 from unfolded_jpnce.evaluation.tally import Tally
-from unfolded_jpnce.evaluation.trial import Record, Trials
+from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.evaluation.workers import Workers
 
 Job = tuple[int, int]

@@ -5,24 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
 from unfolded_jpnce.bounds.oracle import OracleLMMSE
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.evaluation.experiment import Experiment, Point
 from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, Method
-from unfolded_jpnce.evaluation.tally import Tally
-from unfolded_jpnce.link.channel import Channel, PathChannel, squared_error
+from unfolded_jpnce.evaluation.scoring import Answer, Record, scores
+from unfolded_jpnce.link.channel import Channel, PathChannel, as_channel
 from unfolded_jpnce.link.simulation import Link, Transmission
-from unfolded_jpnce.receiver.beliefs import Detection
 from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 
-Record = dict[str, Any]
+# Enough for any frame's real paths; a grid's other atoms would only crowd the picture.
 _EXAMPLE_PATHS = 24
 
 
@@ -61,18 +58,18 @@ class Trials:
         examples = {}
         for method in self.methods:
             sent = frames[method.waveform]
-            record["scores"][method.name], channel = self.score(method, point, sent)
-            if isinstance(channel, ChannelEstimate):
-                examples[method.name] = _example(channel)
+            record["scores"][method.name], answer = self.score(method, point, sent)
+            if answer.channel is not None and answer.phase is not None:
+                examples[method.name] = _example(answer.channel)
         if chunk == 0:
             record["example"] = {"truth": _example(sent.channel), "estimates": examples}
         return record
 
     @at_full_precision
-    def score(self, method: Method, point: Point, sent: Transmission) -> tuple[Record, object]:
-        """One method's tallies on these frames, and its estimate of the channel."""
-        channel, detection = self._run_method(method, point, sent)
-        return _scores(channel, detection, sent), channel
+    def score(self, method: Method, point: Point, sent: Transmission) -> tuple[Record, Answer]:
+        """One method's tallies on these frames, and the answer behind them."""
+        answer = self._answer(method, point, sent)
+        return scores(answer, sent), answer
 
     def _build(self, method: Method, variance: float) -> Any:
         link = self.links[method.waveform]
@@ -94,52 +91,33 @@ class Trials:
         estimator = method.build(settings, variance, self.device)
         return SequentialReceiver(frame, estimator, detector, method.feedback_rounds)
 
-    def _run_method(self, method: Method, point: Point, sent: Transmission) -> tuple[Any, Detection | None]:
-        """The channel estimate (for the bound, the squared errors themselves) and the detected data."""
+    def _answer(self, method: Method, point: Point, sent: Transmission) -> Answer:
         built, truth = self.built[method.name, point.phase_noise_variance], sent.channel
         if method.class_path == BOUND:
             assert isinstance(truth, PathChannel)
             max_doppler = self.links["afdm"].channel.max_doppler
             variances = (sent.noise_variance, point.phase_noise_variance)
-            return cramer_rao_bound(truth, sent.reference, *variances, max_doppler=max_doppler), None
+            return Answer(error=cramer_rao_bound(truth, sent.reference, *variances, max_doppler=max_doppler))
         if method.class_path == ORACLE_LMMSE:
-            return built(sent.received, 10 ** (-point.snr_db / 10)), None
+            return Answer(built(sent.received, 10 ** (-point.snr_db / 10)))
         if method.class_path == PERFECT_CSI:
             known = replace(truth, phase=0 * truth.phase) if method.phase_noise == "ignored" else truth
-            return None, built(sent.received, known, sent.noise_variance)
+            return Answer(bits=built(sent.received, known, sent.noise_variance).bits)
+        # Copies, so that an estimator which works in place cannot spoil the frames of the next.
+        received, bits = sent.received.clone(), None
         if self.experiment.metric == "ber":
-            result = built(sent.received)
-            return result.channel, result
-        return built(sent.received, sent.reference), None
-
-
-def detrended(phase: Tensor) -> Tensor:
-    """Without its offset and slope, which trade against the gains and the Dopplers."""
-    time = torch.linspace(-1, 1, phase.shape[-1], dtype=phase.dtype, device=phase.device)
-    return phase - phase.mean(-1, keepdim=True) - time * (phase @ time).unsqueeze(-1) / (time @ time)
-
-
-def _scores(channel: Any, detection: Detection | None, sent: Transmission) -> Record:
-    truth, tallies = sent.channel, {}
-    failed = torch.zeros_like(sent.noise_variance, dtype=torch.bool)
-    if channel is not None:
-        if isinstance(channel, Tensor):
-            error = channel
-        elif isinstance(channel, Channel):
-            error = squared_error(channel, truth)
+            result = built(received)
+            found, bits = result.channel, result.bits
         else:
-            error = energy(channel.matrix() - truth.matrix()).sum(-1)
-        failed = ~error.isfinite()
-        # A failed frame is never left out: it counts as an estimate of zero.
-        tallies["nmse"] = Tally.of(torch.where(failed, truth.energy(), error), truth.energy())
-    if isinstance(channel, ChannelEstimate):
-        failed = failed | (channel.status >= Status.NO_SIGNAL)
-        slip = channel.phase.nan_to_num(0, 0, 0) - truth.phase
-        tallies["phase_raw"] = Tally.of(slip.square().mean(-1), 1.0)
-        tallies["phase"] = Tally.of(detrended(slip).square().mean(-1), 1.0)
-    if detection is not None:
-        tallies["ber"] = Tally.of((detection.bits != sent.bits).sum(-1), sent.bits.shape[-1])
-    return {"failed": int(failed.sum()), "tallies": {name: list(tally) for name, tally in tallies.items()}}
+            found = built(received, sent.reference.clone())
+        channel = as_channel(found, sent.received, truth.c1, method.name)
+        about_phase = self.experiment.metric in ("phase", "track")
+        if about_phase and not isinstance(found, Channel):
+            raise ValueError(
+                f"metric: {self.experiment.metric} needs a phase, and {method.name} gives a matrix"
+            )
+        has_phase = about_phase or isinstance(channel, ChannelEstimate)
+        return Answer(channel, phase=channel.phase if has_phase else None, bits=bits)
 
 
 def _example(channel: Channel) -> Record:

@@ -11,7 +11,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads ``1e-3`` as a number, and refuses a key that is given twice."""
+    """Reads ``1e-3`` as a number but a name such as ``010`` or ``no`` as text, and refuses repeated keys."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         names = [key.value for key, _ in node.value]
@@ -20,6 +20,23 @@ class _Loader(yaml.SafeLoader):
                 line = node.value[index][0].start_mark.line + 1
                 raise yaml.YAMLError(f"the key {name!r} is given a second time on line {line}")
         return super().construct_mapping(node, deep)
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        entries = [entry for listed in _values(node, "estimators") for entry in _items(listed)]
+        labels = [*_values(node, "output"), *(v for part in (node, *entries) for v in _values(part, "name"))]
+        for label in labels:
+            if isinstance(label, yaml.ScalarNode) and not label.tag.endswith(":null"):
+                label.tag = self.DEFAULT_SCALAR_TAG
+        return super().construct_document(node)
+
+
+def _values(node: yaml.Node, name: str) -> list[yaml.Node]:
+    pairs = node.value if isinstance(node, yaml.MappingNode) else []
+    return [value for key, value in pairs if key.value == name]
+
+
+def _items(node: yaml.Node) -> list[yaml.Node]:
+    return node.value if isinstance(node, yaml.SequenceNode) else [node]
 
 
 _Loader.add_implicit_resolver(
@@ -49,13 +66,23 @@ def read_config(name: str | Path) -> dict[str, Any]:
         ) from None
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(settings, dict | None):
+    if settings is None:
+        raise ValueError(f"{path} is empty: it holds no settings. Leave --config out to run the defaults")
+    if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold 'key: value' lines, not a {type(settings).__name__}")
-    settings = settings or {}
-    version = settings.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        raise ValueError(f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}")
+    _check_version(path, settings.pop("format_version", FORMAT_VERSION))
     return settings
+
+
+def _check_version(path: Path, version: object) -> None:
+    if version is None:
+        raise ValueError(f"format_version in {path} has no value; write {FORMAT_VERSION}, or remove the line")
+    try:
+        number = float(str(version))
+    except ValueError:
+        raise ValueError(f"format_version in {path} must be a whole number, got {version!r}") from None
+    if number != FORMAT_VERSION:
+        raise ValueError(f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}")
 
 
 def config_text(dumped: str) -> str:

@@ -108,6 +108,29 @@ class PathChannel(Channel):
         return real_matmul(weights.mT, self.gains[..., None] * doppler_phasors(self.dopplers, length))
 
 
+def as_channel(estimate: object, received: Tensor, c1: float, source: str) -> Channel:
+    """What the estimator ``source`` returned for ``received``: a channel, or anything with ``matrix()``."""
+    length = received.shape[-1]
+    if isinstance(estimate, Channel):
+        found, expected = estimate.phase.shape, received.shape
+    elif callable(get_matrix := getattr(estimate, "matrix", None)):
+        matrix = torch.as_tensor(get_matrix(), device=received.device).to(received.dtype)
+        found, expected = matrix.shape, torch.Size((*received.shape, length))
+    else:
+        raise TypeError(
+            f"{source} returned a {type(estimate).__name__}; an estimator must return a Channel, such as "
+            "TapChannel or PathChannel, or an object with matrix()"
+        )
+    if found != expected:
+        member = "phase" if isinstance(estimate, Channel) else "matrix()"
+        raise ValueError(f"{source} returned a {member} of shape {tuple(found)}, not {tuple(expected)}")
+    if isinstance(estimate, Channel):
+        return estimate
+    columns, factor = extension(lagged_times((0, length - 1), received), c1, received)
+    taps = matrix.gather(-1, columns.mT.expand(matrix.shape)).mT * factor.conj()
+    return TapChannel(values=taps, phase=torch.zeros_like(received.real), c1=c1)
+
+
 def squared_error(estimate: Channel, truth: Channel) -> Tensor:
     """``‖Ĥ − H‖²`` for each frame."""
     first, last = min(estimate.lags[0], truth.lags[0]), max(estimate.lags[1], truth.lags[1])

@@ -13,9 +13,17 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
 from unfolded_jpnce._core.precision import at_full_precision
 
-# A frame is cut from a period this many times as long, so that it sees slow wander too.
-_PERIOD_FACTOR = 16
-_MAX_PADDED_PERIOD = 2**16
+# A track is cut from a period this many times as long, so that it does not end where it began.
+_PERIOD_FACTOR = 4
+# The FFT's first bins are too coarse for a steep spectrum, and it has none below them. Tones on a
+# logarithmic axis stand for those offsets.
+_FIRST_FFT_BIN = 8
+# With this many, a spectrum that falls 40 dB a decade is integrated to within 1%.
+_TONES_PER_DECADE = 12
+# Slower wander than this [Hz] takes a quarter of an hour: it is a carrier offset, not phase noise.
+_LOWEST_OFFSET = 1e-3
+# Tones are summed over this many samples at a time, which bounds the memory.
+_TONE_BLOCK = 2**13
 
 
 def wiener_phase(
@@ -43,19 +51,41 @@ class Oscillator(ABC):
 
     def sample(self, num_frames: int, num_samples: int, generator: torch.Generator) -> Tensor:
         """Phase tracks ``(num_frames, num_samples)`` [rad], each starting at 0."""
-        period = max(2 * num_samples, min(_PERIOD_FACTOR * num_samples, _MAX_PADDED_PERIOD))
+        period = _PERIOD_FACTOR * max(num_samples, _FIRST_FFT_BIN)
         white = torch.randn(
             num_frames, period, dtype=torch.float64, device=generator.device, generator=generator
         )
         if num_frames == 0:
             return white[:, :num_samples]
         shaping = self._density(period, generator.device).sqrt()
+        shaping[:_FIRST_FFT_BIN] = 0
         phase = torch.fft.irfft(torch.fft.rfft(white) * shaping, period)[:, :num_samples]
-        return phase - phase[:, :1]
+        lowest_edge = (_FIRST_FFT_BIN - 0.5) * self.sample_rate / period
+        return phase - phase[:, :1] + self._wander(num_frames, num_samples, lowest_edge, generator)
+
+    def _wander(
+        self, num_frames: int, num_samples: int, highest: float, generator: torch.Generator
+    ) -> Tensor:
+        """The phase, from 0, that the offsets below ``highest`` [Hz] give."""
+        count = max(1, math.ceil(_TONES_PER_DECADE * math.log10(highest / _LOWEST_OFFSET)))
+        steps = torch.arange(count, dtype=torch.float64, device=generator.device)
+        offsets = highest * 10 ** (-(steps + 0.5) / _TONES_PER_DECADE)
+        bandwidths = offsets * math.log(10) / _TONES_PER_DECADE
+        # L(f) counts one sideband, and the phase has both.
+        deviations = (2 * 10 ** (self.spectrum(offsets) / 10) * bandwidths).sqrt()
+        even, odd = deviations * torch.randn(
+            2, num_frames, count, dtype=steps.dtype, device=steps.device, generator=generator
+        )
+        times = torch.arange(num_samples, dtype=steps.dtype, device=steps.device) / self.sample_rate
+        angles = (2 * math.pi * offsets.unsqueeze(-1) * block for block in times.split(_TONE_BLOCK))
+        return torch.cat([even @ (angle.cos() - 1) + odd @ angle.sin() for angle in angles], -1)
 
     @at_full_precision
     def wiener_variance(self, num_subcarriers: int) -> float:
-        """The Wiener innovation variance [rad²] that fits the spectrum best over one frame."""
+        """The Wiener innovation variance [rad²] that fits the spectrum best over one frame.
+
+        Slower wander is left out: within a frame it is a slope, which passes for Doppler.
+        """
         density = self._density(num_subcarriers, torch.device("cpu"))[1:]
         bins = torch.arange(1, len(density) + 1) / num_subcarriers
         return float((density * (2 * (math.pi * bins).sin()).square()).mean())

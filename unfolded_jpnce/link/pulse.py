@@ -10,8 +10,11 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
 
 PULSES = ("sinc", "periodic", "raised_cosine")
+# A usual choice in radios, which range from 0.2 to 0.35.
 DEFAULT_ROLLOFF = 0.25
-_DEFAULT_TAIL = 6
+# Lags on each side of the delays, as in Sionna. A sinc has under 2% of its energy beyond each.
+DEFAULT_TAIL = 6
+# About the cube root of float64's epsilon, the best step for a central difference.
 _SLOPE_STEP = 1e-5
 
 
@@ -47,7 +50,7 @@ class Pulse:
             return cls(None, (0, int(max_delay)))
         if lags is None:
             spare = num_subcarriers - 1 - math.ceil(max_delay)
-            before = spare // 2 if shape == "periodic" else min(_DEFAULT_TAIL, spare // 2)
+            before = spare // 2 if shape == "periodic" else min(DEFAULT_TAIL, spare // 2)
             after = spare - before if shape == "periodic" else before
             lags = (-before, math.ceil(max_delay) + after)
         if not isinstance(lags, Sequence) or len(lags) != 2:

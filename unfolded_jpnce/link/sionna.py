@@ -10,7 +10,7 @@ from unfolded_jpnce._core.checks import check_choice, check_number, check_positi
 from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.link.channel import TapChannel
 from unfolded_jpnce.link.fading import ChannelModel
-from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
+from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, DEFAULT_TAIL, Pulse
 from unfolded_jpnce.link.units import Units
 
 PROFILES = tuple(f"{family}-{letter}" for family in ("TDL", "CDL") for letter in "ABCDE")
@@ -30,7 +30,8 @@ class SionnaChannel(ChannelModel):
         sample_rate: The link's sample rate [Hz].
         num_subcarriers: N, which sets the unit of max_doppler.
         pulse: sinc, periodic or raised_cosine.
-        lags: The first and last lag of the pulse [samples].
+        lags: The first and last lag of the pulse [samples]. By default -6 to 6, or where the profile
+            is longer than that, up to 6 past its last tap.
         rolloff: Excess bandwidth of the raised cosine.
     """
 
@@ -44,7 +45,7 @@ class SionnaChannel(ChannelModel):
         sample_rate: float = 960e3,
         num_subcarriers: int = 64,
         pulse: str = "sinc",
-        lags: tuple[int, int] = (-6, 6),
+        lags: tuple[int, int] | None = None,
         rolloff: float = DEFAULT_ROLLOFF,
     ) -> None:
         check_choice("profile", profile, PROFILES)
@@ -52,18 +53,32 @@ class SionnaChannel(ChannelModel):
         check_number("speed", speed, 0)
         slowest = speed if min_speed is None else check_number("min_speed", min_speed, 0, speed)
         self.units = Units(sample_rate, num_subcarriers, carrier_frequency)
-        self.pulse, self.lags, self.rolloff = pulse, lags, rolloff
+        self.pulse, self.rolloff = pulse, rolloff
         self._config, self._model = _build(profile, delay_spread, carrier_frequency, slowest, speed)
         self.max_delay = math.ceil(float(self._draw(1, 1, 0)[1].max()))
         self.max_doppler = self.units.doppler_from_speed(speed)
+        self.lags = self._covering_lags(num_subcarriers) if lags is None else lags
+
+    def _covering_lags(self, num_subcarriers: int) -> tuple[int, int] | None:
+        """None if the profile outlasts the frame, which :meth:`check_frame_size` then says."""
+        if self.max_delay <= DEFAULT_TAIL and num_subcarriers > 2 * DEFAULT_TAIL:
+            return -DEFAULT_TAIL, DEFAULT_TAIL
+        if self.max_delay >= num_subcarriers:
+            return None
+        return Pulse.covering(self.max_delay, num_subcarriers, self.pulse, None, self.rolloff).lags
 
     def check_frame_size(self, num_subcarriers: int) -> None:
-        super().check_frame_size(num_subcarriers)
         if num_subcarriers != self.units.num_subcarriers:
             raise ValueError(
                 f"the frame has {num_subcarriers} subcarriers but SionnaChannel was given "
                 f"num_subcarriers={self.units.num_subcarriers}"
             )
+        if self.max_delay >= num_subcarriers:
+            raise ValueError(
+                f"the profile's last tap is {self.max_delay} samples late, which outlasts a frame of "
+                f"{num_subcarriers}; lower delay_spread or sample_rate, or use more subcarriers"
+            )
+        super().check_frame_size(num_subcarriers)
 
     def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> TapChannel:
         pulse = self.resolved_pulse(num_subcarriers)

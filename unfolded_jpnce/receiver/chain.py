@@ -10,8 +10,9 @@ from unfolded_jpnce._core.checks import check_integer, check_signal
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
-from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, TapEstimate
 from unfolded_jpnce.estimators.path_count import most_paths
+from unfolded_jpnce.link.channel import as_channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.paths.fit import fit_derotated
@@ -30,7 +31,8 @@ class SequentialReceiver(nn.Module):
 
     Args:
         frame: The layout of the frames.
-        estimator: Called as ``estimator(received, reference)``.
+        estimator: Called as ``estimator(received, reference)``. It returns any :class:`Channel`,
+            or an object with ``matrix()``.
         detector: By default :class:`MMSEDetector`.
         feedback_rounds: How often the decided data join the reference for a new estimate.
     """
@@ -38,7 +40,7 @@ class SequentialReceiver(nn.Module):
     def __init__(
         self,
         frame: Frame,
-        estimator: Callable[[Tensor, Tensor], ChannelEstimate],
+        estimator: Callable[[Tensor, Tensor], object],
         detector: EPDetector | None = None,
         feedback_rounds: int = 0,
     ) -> None:
@@ -57,11 +59,15 @@ class SequentialReceiver(nn.Module):
         detection = self.detector(received, channel, channel.noise_variance * _NOISE_SHARE)
         for _ in range(self.feedback_rounds):
             channel = self._estimate(received, self.frame.modulate(detection.bits, received.dtype))
-            detection = self.detector(received, channel)
+            detection = self.detector(received, channel, channel.noise_variance)
         return ReceiverResult(**vars(detection), channel=channel)
 
-    def _estimate(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
-        estimate = self.estimator(received, reference)
+    def _estimate(self, received: Tensor, reference: Tensor) -> ChannelEstimate | TapEstimate:
+        source, c1 = type(self.estimator).__name__, self.frame.chirp_rates[0]
+        estimate = as_channel(self.estimator(received, reference), received, c1, source)
+        if not isinstance(estimate, ChannelEstimate):
+            return TapEstimate.of(estimate, received, reference)
+        # Only an estimator that keeps or drops each path by its evidence can predict its error.
         has_chosen_its_paths = estimate.expected_error is not None
         if has_chosen_its_paths or received.numel() == 0:
             return estimate

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, TapEstimate
 from unfolded_jpnce.receiver.beliefs import Detection
 
 
@@ -12,7 +12,7 @@ from unfolded_jpnce.receiver.beliefs import Detection
 class ReceiverResult(Detection):
     """The data, as in :class:`Detection`, and the channel that they came through."""
 
-    channel: ChannelEstimate
+    channel: ChannelEstimate | TapEstimate
 
     @property
     def status(self) -> Tensor:

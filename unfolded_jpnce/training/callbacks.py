@@ -14,6 +14,7 @@ from unfolded_jpnce.estimators.classical import JPNCESBL
 from unfolded_jpnce.link.channel import nmse_db
 from unfolded_jpnce.training.data import SimulatedFrames
 from unfolded_jpnce.training.module import VALIDATION_METRIC
+from unfolded_jpnce.training.run_folder import RunFolder
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -22,11 +23,15 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, scratch)
 
 
-def checkpoint_callbacks(folder: Path) -> list[Callback]:
+def checkpoint_callbacks(folder: RunFolder) -> list[Callback]:
     """``best.ckpt`` by validation NMSE, and ``last.ckpt`` after every epoch."""
     return [
-        ModelCheckpoint(folder, "best", monitor=VALIDATION_METRIC, enable_version_counter=False),
-        ModelCheckpoint(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True),
+        ModelCheckpoint(
+            folder.path, folder.best.stem, monitor=VALIDATION_METRIC, enable_version_counter=False
+        ),
+        ModelCheckpoint(
+            folder.path, folder.last.stem, enable_version_counter=False, save_on_train_epoch_end=True
+        ),
     ]
 
 
