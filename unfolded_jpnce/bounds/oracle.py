@@ -9,6 +9,7 @@ from unfolded_jpnce.link.channel import TapChannel
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.transform import lagged_copies
 
+# Frames simulated at a time: enough for fast products, few enough for a laptop's memory.
 _BLOCK = 500
 
 

@@ -17,6 +17,7 @@ _SECTIONS = ("throughput", "batch", "size", "large")
 _OURS = ("classical", "unfolded", "fast", "joint")
 # The dense estimators cost N³, so they are not taken to long frames.
 _LONGEST_DENSE = 256
+# Samples in a call, so that each takes a second or so.
 _SIZE_SAMPLES = {"fast": 2**16, "unfolded": 2**11, "classical": 2**10}
 
 

@@ -18,6 +18,7 @@ from unfolded_jpnce.link.qam import axis_alphabet
 from unfolded_jpnce.receiver.beliefs import Detection
 from unfolded_jpnce.receiver.joint import JointReceiver
 
+# More would only paint the clouds solid.
 _MOST_PLOTTED_SYMBOLS = 20_000
 
 

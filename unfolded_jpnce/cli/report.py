@@ -15,6 +15,7 @@ from unfolded_jpnce.estimators.path_count import distinct_paths
 from unfolded_jpnce.evaluation.results import decibels
 from unfolded_jpnce.link.units import Units
 
+# Half a terminal's height.
 _MOST_PRINTED_PATHS = 12
 
 

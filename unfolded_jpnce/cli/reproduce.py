@@ -7,6 +7,7 @@ from unfolded_jpnce.cli import evaluate
 from unfolded_jpnce.evaluation.workers import launched_workers
 from unfolded_jpnce.io.config_file import bundled_configs, read_config
 
+# Enough to show each curve's shape in a few minutes.
 _QUICK = ("--snr_db", "[0, 10, 20, 30]", "--frames", "32", "--chunk_frames", "32", "--tensorboard", "false")
 
 

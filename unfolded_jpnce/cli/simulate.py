@@ -13,6 +13,7 @@ from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.link.stream import Stream
 
 _SUFFIXES = (".sigmf-meta", ".sigmf-data", ".npy", ".mat", *RAW_SUFFIXES)
+# Of full scale; it leaves a radio's interpolation filter room to overshoot.
 _PEAK = 0.9
 
 

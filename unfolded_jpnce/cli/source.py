@@ -21,6 +21,7 @@ from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.radio.synchronisation import FramePositions, find_frames
 
+# Read at a time: several chunks of work, and still a lively progress bar.
 _BLOCK_SAMPLES = 2**15
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -28,7 +28,7 @@ from unfolded_jpnce.training.hardware import accelerator_with_float64, launched_
 from unfolded_jpnce.training.module import UnfoldingModule
 from unfolded_jpnce.training.run_folder import RunFolder
 
-# 16 epochs are where the validation curve levels off. Frames are drawn per process, not sampled.
+# The run that gave the shipped weights. Each process simulates its own frames, so none are sampled.
 _TRAINER_DEFAULTS = {
     "max_epochs": 16,
     "devices": 1,

@@ -152,6 +152,7 @@ class Estimator(nn.Module, ABC):
         version = None if reference.is_inference() else reference._version
         known, checked_version, message = _LAST_CHECK.get(self, (lambda: None, None, ""))
         if known() is not reference or checked_version != version:
+            # Between the cells too, unless every frame has its own reference to check.
             found = reference_ambiguity(
                 reference,
                 int(self.max_delay),

@@ -59,5 +59,6 @@ def _holds_an_echo(
         peak = peak.maximum(match.amax((1, 2)))
     # Against white noise, a unit-norm atom's share of the energy is Beta(1, N − 1).
     share = 1 - (_FALSE_ALARM / ((last - first + 1) * length)) ** (1 / (length - 1))
+    # A frame with no noise leaves only rounding and the fit's tolerance, which are no echo.
     rounding = 1e3 * torch.finfo(peak.dtype).eps ** 2 + 1e-8
     return peak > share * energy(residual) + rounding

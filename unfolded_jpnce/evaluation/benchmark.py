@@ -23,6 +23,7 @@ from unfolded_jpnce.receiver.joint import JointReceiver
 
 NUMPY = "numpy"
 SUBJECTS = (*ESTIMATORS, "joint")
+# The middle of the ranges that the results cover.
 PHASE_NOISE_VARIANCE, SNR_DB = 1e-3, 20.0
 # NumPy takes one frame at a time, and the slow baselines one chunk, so fewer frames tell their speed.
 _MOST_FRAMES = {NUMPY: 8, "on_grid_sbl": 48, "off_grid_sbl": 48, "grid_fission_sbl": 48}

@@ -15,6 +15,7 @@ from unfolded_jpnce.link.oscillator import wiener_phase
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.transform import add_prefix
 
+# Made at a time, which bounds the memory. Seeded recordings depend on it.
 _BLOCK_SAMPLES = 2**15
 _BITS, _CHANNEL, _NOISE = range(3)
 

@@ -15,6 +15,7 @@ from unfolded_jpnce.paths.model import PathModel, Paths
 DOPPLER_OVERSAMPLING, DELAY_OVERSAMPLING = 4, 3
 # The search reaches this far past max_doppler, so that a path just outside is fitted and flagged.
 DOPPLER_OVERHANG = 0.5
+# However near a path, an atom counts as this new: the sinc model of the overlap is no more exact.
 _LEAST_NOVELTY = 0.01
 
 
@@ -30,8 +31,8 @@ class Candidate:
 def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = None) -> Candidate:
     """Search the residual by FFT on an oversampled grid.
 
-    Beside one of ``paths`` only the part of an atom that is new counts. Without that, the second
-    of two close paths stays hidden until long after it could be resolved.
+    Beside one of ``paths`` only the part of an atom that is new counts. Without that, paths that
+    crowd within a cell of one another are missed or miscounted.
     """
     per_sample = DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
     like = residual.real

@@ -11,6 +11,9 @@ DEFAULT_FALSE_ALARM = 3e-3
 # The share of a complex sample that each fitted real parameter is charged. Without the charge the
 # noise estimate falls with every path, and invites the next.
 _SAMPLES_PER_PARAMETER = 0.35
+# Only about a fiftieth of the range lies this many cells from a known path, so noise passes there
+# less often, and a path there needs this much less evidence [nats].
+NEIGHBOUR_DISTANCE, NEIGHBOUR_DISCOUNT = 0.9, 4.0
 
 
 def detection_threshold(

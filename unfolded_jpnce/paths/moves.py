@@ -9,14 +9,15 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import choose
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.paths import candidates
+from unfolded_jpnce.paths.evidence import NEIGHBOUR_DISCOUNT, NEIGHBOUR_DISTANCE
 from unfolded_jpnce.paths.fit import Fit
 from unfolded_jpnce.paths.model import PathModel, Paths
 
 # A candidate this far below the threshold is still tried [nats]: other missing paths swell the
 # noise that it is measured against.
 _LOOKAHEAD = 2.5
+# While over this share of the frame is unexplained, many may be missing, and the lookahead doubles.
 _POOR_FIT = 0.05
-NEIGHBOUR_DISTANCE, NEIGHBOUR_DISCOUNT = 0.9, 4.0
 # Paths this many cells apart correlate by over a third, and may be one path fitted twice.
 _MERGE_DISTANCE = 0.7
 
@@ -32,38 +33,32 @@ class Move:
 
 
 def next_move(
-    model: PathModel,
-    fit: Fit,
-    threshold: float,
-    max_paths: int,
-    may_add: Tensor,
-    settled: Tensor,
-    fresh: Tensor,
+    model: PathModel, fit: Fit, threshold: float, max_paths: int, may_add: Tensor, settled: Tensor
 ) -> Move:
     """Add the best candidate if it is promising; else drop a weak path; else, once settled, merge."""
     paths = fit.paths
     candidate = candidates.best_candidate(model, fit.residual, paths)
-    distance = torch.hypot(paths.delays - candidate.delay, paths.dopplers - candidate.doppler)
-    near = ((distance < NEIGHBOUR_DISTANCE) & paths.present).any(-1)
-    promising = (
-        candidate.score
-        > threshold - _LOOKAHEAD * (1 + (energy(fit.residual) > _POOR_FIT)) - NEIGHBOUR_DISCOUNT * near
-    )
-    adding = may_add & promising & (paths.present.sum(-1) < max_paths)
-
-    without_weakest, worth = _without_weakest(fit, threshold)
-    dropping = (worth < 0) & (~adding | fresh & (worth < -threshold / 2))
+    adding = may_add & _is_promising(candidate, fit, threshold) & (paths.present.sum(-1) < max_paths)
+    without_weakest, worth = _without_weakest(fit)
+    dropping = ~adding & (worth < threshold)
     with_merged, distance = candidates.with_closest_merged(paths)
     merging = ~adding & ~dropping & settled & (distance < _MERGE_DISTANCE)
-
     fewer = choose(merging, with_merged, choose(dropping, without_weakest, paths)).resized(max_paths)
     return Move(candidates.with_candidate(fewer, candidate, adding).packed(), adding, dropping, merging)
 
 
-def _without_weakest(fit: Fit, threshold: float) -> tuple[Paths, Tensor]:
-    """The paths less the one that explains least, and what that one explains ``(B,)`` [nats]."""
+def _is_promising(candidate: candidates.Candidate, fit: Fit, threshold: float) -> Tensor:
     paths = fit.paths
-    n = candidates.separations(paths) < NEIGHBOUR_DISTANCE
-    worths = fit.explained / paths.noise_variance - threshold + NEIGHBOUR_DISCOUNT * (n.any(1) | n.any(2))
+    distance = torch.hypot(paths.delays - candidate.delay, paths.dopplers - candidate.doppler)
+    discount = NEIGHBOUR_DISCOUNT * ((distance < NEIGHBOUR_DISTANCE) & paths.present).any(-1)
+    lookahead = _LOOKAHEAD * (1 + (energy(fit.residual) > _POOR_FIT))
+    return candidate.score > threshold - lookahead - discount
+
+
+def _without_weakest(fit: Fit) -> tuple[Paths, Tensor]:
+    """The paths less the one with the least evidence, and that evidence ``(B,)`` [nats]."""
+    paths = fit.paths
+    close = candidates.separations(paths) < NEIGHBOUR_DISTANCE
+    worths = fit.explained / paths.noise_variance + NEIGHBOUR_DISCOUNT * (close.any(1) | close.any(2))
     worth, weakest = worths.masked_fill(~paths.present, math.inf).min(-1, keepdim=True)
     return replace(paths, present=paths.present.scatter(-1, weakest, False)), worth[:, 0]

@@ -14,7 +14,6 @@ from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Fit, fit_gains
 from unfolded_jpnce.paths.linearisation import Linearisation
 from unfolded_jpnce.paths.model import PathModel, Paths
 
-_LARGEST_MOVE = 0.4
 # Levenberg-Marquardt damping, for close pairs. A round has few steps, so it moves in large ones.
 _FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 3e-3, 30, 8
 # However many paths are fitted, this many samples count as left for the noise estimate.
@@ -71,10 +70,7 @@ def _damped_step(
     system = add_diagonal(linear.information, loading)
     step, failed = solve_positive(system, linear.gradient - prior_gradient)
     step = step.masked_fill(failed.unsqueeze(-1), 0).unflatten(1, (-1, slots))
-    reach = pad(step[:, 2:].flatten(1).abs(), (0, 1), value=_LARGEST_MOVE)
-    length = _LARGEST_MOVE / reach.amax(-1, keepdim=True)
-    step = step * length.unsqueeze(-1)
-    phase = paths.phase + linear.phase_step(step.flatten(1), length / (1 + damping))
+    phase = paths.phase + linear.phase_step(step.flatten(1), 1 / (1 + damping))
     return replace(paths.moved(model, step), phase=phase), system
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, iterate
 from unfolded_jpnce.paths import candidates
-from unfolded_jpnce.paths.evidence import count_cost
+from unfolded_jpnce.paths.evidence import NEIGHBOUR_DISCOUNT, NEIGHBOUR_DISTANCE, count_cost
 from unfolded_jpnce.paths.fit import Fit, fit_gains
 from unfolded_jpnce.paths.model import PathModel, Paths
-from unfolded_jpnce.paths.moves import NEIGHBOUR_DISCOUNT, NEIGHBOUR_DISTANCE, Move, next_move
+from unfolded_jpnce.paths.moves import Move, next_move
 from unfolded_jpnce.paths.refinement import refine
 
 # From a quarter-cell grid, Gauss-Newton is close enough after three steps to judge the next move.
@@ -91,9 +91,8 @@ class PathSearch:
         fit, last_change = refine(model, state.received, fit, _STEPS_PER_ROUND, self.learn_phase_noise)
         best, stalls = _judged(state, ScoredPaths(fit.paths.resized(max_paths), self._cost(model, fit)))
         settled = last_change < self.tolerance
-        move = next_move(
-            model, fit, self.threshold, max_paths, stalls < _STALLS_TO_STOP_ADDING, settled, stalls == 0
-        )
+        may_add = stalls < _STALLS_TO_STOP_ADDING
+        move = next_move(model, fit, self.threshold, max_paths, may_add, settled)
         idle = settled & ~(move.added | move.dropped | move.merged)
         done = idle | (stalls >= _STALLS_TO_STOP) | (~move.proposal.present).all(-1)
         # After a drop or a merge that gained nothing, adding would only go round in a circle.
@@ -103,11 +102,8 @@ class PathSearch:
     def _cost(self, model: PathModel, fit: Fit) -> Tensor:
         count = fit.paths.present.sum(-1).to(fit.explained.dtype)
         price = count_cost(count, self.threshold, model.parameters_per_path, model.length)
-        return (
-            fit.negative_log_likelihood()
-            + price
-            - NEIGHBOUR_DISCOUNT * (candidates.separations(fit.paths) < NEIGHBOUR_DISTANCE).any(1).sum(-1)
-        )
+        neighbours = (candidates.separations(fit.paths) < NEIGHBOUR_DISTANCE).any(1).sum(-1)
+        return fit.negative_log_likelihood() + price - NEIGHBOUR_DISCOUNT * neighbours
 
     def _restarted(self, move: Move) -> Paths:
         paths = move.proposal

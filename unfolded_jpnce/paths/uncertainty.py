@@ -59,6 +59,7 @@ def path_uncertainty(
         None if phase_noise_variance is None else 2 * phase_noise_variance / noise_variance,
     )
     prior = model.prior_precision(gain_variance.double().expand_as(delays))
+    # The second term is rounding, which matters only when two paths coincide.
     loading = prior * noise_variance / 2 + 1e-13 * linear.curvature
     root, _ = inverse_factor(add_diagonal(linear.information.clone(), loading))
     root = root * (noise_variance / 2).sqrt().unsqueeze(-1)

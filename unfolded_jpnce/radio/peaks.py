@@ -12,7 +12,9 @@ from unfolded_jpnce._core.numerics import doppler_phasors, energy, power
 
 ReadSamples = Callable[[int, int], Tensor]
 
+# A path between two templates then loses at most 0.2 dB.
 _DOPPLER_STEP = 0.25
+# Samples times Dopplers in one block of FFTs: 8 MiB, whatever the recording's length.
 _BLOCK_VALUES = 2**19
 # Chances that noise passes at one sample. A faint peak counts only beside others.
 _CLEAR_FALSE_ALARM, _FAINT_FALSE_ALARM = 1e-11, 1e-4

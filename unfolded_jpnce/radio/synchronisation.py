@@ -17,11 +17,15 @@ from unfolded_jpnce.radio.peaks import Peak, ReadSamples, find_peaks
 
 # Up to this many faded frames in a row are bridged by the rhythm of their neighbours.
 _LONGEST_FADE = 3
+# Noise gives faint peaks, but hardly this many in rhythm.
 _FEWEST_FAINT_PEAKS = 4
 # The window is placed afresh this often, which follows a drifting sample clock.
 _FRAMES_PER_PLACEMENT = 512
+# The window's place is judged on this many frames, so that a fade in one does not decide it.
 _PROBE_FRAMES = 12
+# The step of the peak search, and so how far off the offset may be.
 _LEAST_DOPPLER_SLACK = 0.25
+# The extreme Dopplers are taken this far in, past any stray peak.
 _DOPPLER_QUANTILE = 0.01
 
 
@@ -140,6 +144,7 @@ def _place_windows(
         windows = torch.stack([_windows(read, start + shifts, length) for start in sampled])
         unit = windows / windows.abs().amax((1, 2), keepdim=True)
         misfit = probe(unit, reference).noise_variance.clamp_min(1e-7).log().mean(0).cpu().numpy()
+        # Within 5% of the best, plus the scatter of a mean over these frames.
         shifts = shifts[misfit <= misfit.min() + 0.05 + 0.2 / math.sqrt(len(sampled))]
     starts: NDArray[np.int64] = grid + shifts[len(shifts) // 2]
     return starts[(starts >= 0) & (starts + length <= num_samples)]

@@ -11,11 +11,13 @@ from torch import Tensor
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce.link.qam import axis_alphabet
 
+# Half of a symbol's unit power.
 _AXIS_POWER = 0.5
 # A site may be this much surer than its cavity. Beyond that, taking it out again would cancel.
 _LARGEST_CERTAINTY = 100.0
 # A belief wider than its cavity would need a negative variance; it gets a wide site instead.
 _LARGEST_RATIO = 0.93
+# The share of each step that is taken. With full steps the sites of a faded frame oscillate.
 _DAMPING = 0.85
 
 

@@ -22,7 +22,7 @@ from unfolded_jpnce.receiver.result import ReceiverResult
 
 # The first estimate takes the data for noise, so only about this share of its noise variance is noise.
 _NOISE_SHARE = 0.2
-# In noise variances: a few above what the best of a grid's atoms finds in noise alone.
+# In noise variances: more than the best of a grid's atoms finds in noise alone.
 _LEAST_PATH_SNR = 14.0
 
 

@@ -34,16 +34,24 @@ from unfolded_jpnce.receiver.result import ReceiverResult
 
 # While the data are unknown a spare path costs little and a missed one much, so the bar is lower.
 _THRESHOLD_RELIEF = 2.5
+# New paths are sought in these rounds: once most symbols have settled, and again when more have.
 _SEARCH_ROUNDS = (3, 6)
 # The share of what the pilots leave over that is first taken for noise; the rest is data.
 _FIRST_NOISE_SHARE = 0.3
 # An unknown σ² hides behind the data at first. It is held at this multiple of the noise or more.
 _LEAST_PHASE_NOISE = 10.0
-_FEWEST_ROUNDS, _SETTLED_VARIANCE = 4, 0.02
-# A frame that takes this many rounds, though its noise is below this share of its data, is retried.
+# Symbols have settled when their variances add up to this: a 1% chance that one 4-QAM bit is wrong.
+_SETTLED_VARIANCE = 0.02
+# Undecided symbols can fit anything, so each unit of their variance counts against a pass [nats].
+_VARIANCE_COST = 2.0
+# A frame that takes this many rounds, though its noise is below this share of its data, has
+# probably locked onto wrong symbols, and is retried.
 _RETRY_ROUNDS, _RETRY_NOISE = 6, 0.08
+# One cell to each side is where a weak path looks most like phase noise on the strongest.
 _SIDE_PATH_OFFSETS = (-1.0, 1.0)
+# A path that the search finds within this many cells of a known one is that path, refined.
 _SAME_PATH = 0.3
+# Twice the estimators' chunk: few frames fit in it, and each operation's overhead needs sharing.
 _CPU_CHUNK_BYTES = 128 * 2**20
 
 
@@ -166,9 +174,8 @@ class JointReceiver(nn.Module):
         joint, rounds = self._propagate(layout, template, received, start)
         symbols, paths = joint.belief.mean, joint.paths.resized(self.estimator.max_paths).packed()
         found, _, _ = self.estimator.search.run(layout.model(template, symbols), received, paths, warm=True)
-        doubt = joint.belief.variance.sum(-1)
-        # Undecided symbols can fit anything, so their doubt counts against the pass.
-        outcome = _Outcome(replace(found, cost=found.cost + 2 * doubt), joint.cavity, symbols)
+        cost = found.cost + _VARIANCE_COST * joint.belief.variance.sum(-1)
+        outcome = _Outcome(replace(found, cost=cost), joint.cavity, symbols)
         known = (candidates.distances(found.paths, paths) < _SAME_PATH).any(-1)
         done = (known | ~found.paths.present).all(-1)
         if state.best is None:
@@ -195,7 +202,7 @@ class JointReceiver(nn.Module):
                 worthy = candidate.score > search.threshold - _THRESHOLD_RELIEF
                 state = replace(state, paths=candidates.with_candidate(state.paths, candidate, worthy))
             state = joint_step(layout, template, state)
-            return state, (state.belief.variance.sum(-1) < _SETTLED_VARIANCE) & (index + 1 >= _FEWEST_ROUNDS)
+            return state, state.belief.variance.sum(-1) < _SETTLED_VARIANCE
 
         unknown = Gaussian.unknown(len(received), len(layout.carriers), received)
         state = JointState(received, paths, unknown, unknown, unknown, received)

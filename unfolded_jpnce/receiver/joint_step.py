@@ -22,11 +22,10 @@ from unfolded_jpnce.paths.refinement import gain_prior
 from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, next_sites, on_constellation
 from unfolded_jpnce.receiver.detectors import symbol_responses
 
-_LARGEST_MOVE = 0.3
 # The last noise estimate counts as this many samples: until symbols settle, few others are left.
 _NOISE_MEMORY = 4.0
 # Decisions take up some of the noise, so the residual understates it. This factor, tuned on
-# frames of its own, lowers the error rate and brings the LLRs in line with it.
+# frames of its own, brings the LLRs in line with the error rate.
 _NOISE_INFLATION = 1.4
 
 
@@ -105,7 +104,7 @@ def joint_step(layout: Layout, template: PathModel, state: JointState) -> JointS
     )
 
     blocks = step[:, 0, :split].unflatten(1, (-1, slots))
-    moved = paths.moved(model, blocks.clamp(-_LARGEST_MOVE, _LARGEST_MOVE))
+    moved = paths.moved(model, blocks)
     # The step holds each gain at the middle of the frame.
     gains = (paths.gains + torch.complex(blocks[:, 0], blocks[:, 1])) * phasor(
         math.pi * (paths.dopplers - moved.dopplers)

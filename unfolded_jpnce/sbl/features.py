@@ -14,6 +14,7 @@ from unfolded_jpnce.sbl.state import SBLState
 
 NUM_FRAME_FEATURES = 7
 NUM_ATOM_FEATURES = 8 + NUM_FRAME_FEATURES
+# Keeps the logarithm of a perfect fit finite.
 _TINY = 1e-14
 
 

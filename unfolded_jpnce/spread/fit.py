@@ -64,7 +64,7 @@ def fit_spread(
 def _first_fit(grid: SpreadGrid, copies: Tensor, frames: Tensor, variance: Tensor | None) -> SpreadFit:
     count, length = frames.shape
     dictionary = grid.dictionary(copies, count)
-    prior, phase = SpreadPrior.first_guess(grid, dictionary), torch.zeros_like(frames.real)
+    prior, phase = SpreadPrior.flat(dictionary), torch.zeros_like(frames.real)
     noise = phase.new_full((count, 1), _FIRST_NOISE_SHARE / length)
     posterior = gain_posterior(dictionary, frames, prior.variances(), 1 / noise)
     variance = None if variance is None else variance.double()

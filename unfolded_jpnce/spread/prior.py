@@ -20,10 +20,8 @@ _GRID_STEP = 0.25
 _FEWEST_STEPS = 6
 # Neighbouring cells pool their statistics over this many grid steps: one frame has few to spare.
 _POOLING = 0.7
-# A cell that the frame says nothing about follows the others, and does not drift by itself.
-_PSEUDO_COUNT = 1e-2
-# The first profile falls by this many nepers over the range, as real ones do.
-_FIRST_DECAY = 3.0
+# Keeps a cell that the frame says nothing about from dividing 0 by 0.
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -61,11 +59,10 @@ class SpreadPrior:
     spectrum: Tensor
 
     @classmethod
-    def first_guess(cls, grid: SpreadGrid, dictionary: Dictionary) -> "SpreadPrior":
-        """A falling profile and a flat spectrum, of unit power."""
-        count, _, num_dopplers = dictionary.dopplers.shape
-        profile = (-_FIRST_DECAY * dictionary.delays / max(grid.max_delay, 1)).softmax(-1)
-        return cls(profile.expand(count, -1), profile.new_full((count, num_dopplers), 1 / num_dopplers))
+    def flat(cls, dictionary: Dictionary) -> "SpreadPrior":
+        """Of unit power. The updates find a falling profile as fast from here as from any guess."""
+        count, *sizes = dictionary.dopplers.shape
+        return cls(*(dictionary.dopplers.new_full((count, size), 1 / size) for size in sizes))
 
     def variances(self) -> Tensor:
         """Of each atom ``(B, D·V)``; never 0, since the posterior divides by them."""
@@ -81,9 +78,7 @@ class SpreadPrior:
         def factor(axis: int) -> Tensor:
             steps = torch.arange(shape[3 - axis], dtype=shown.dtype, device=shown.device)
             pool = (-((steps - steps.unsqueeze(-1)) / _POOLING).square() / 2).exp()
-            return (shown.sum(axis) @ pool + _PSEUDO_COUNT * overall) / (
-                expected.sum(axis) @ pool + _PSEUDO_COUNT
-            )
+            return (shown.sum(axis) @ pool + _TINY) / (expected.sum(axis) @ pool + _TINY)
 
         # Both factors carry the overall change, and their product must carry it once.
         return SpreadPrior(self.profile * factor(2), self.spectrum * factor(1) / overall)

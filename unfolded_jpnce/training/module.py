@@ -20,10 +20,13 @@ VALIDATION_METRIC = "validation/nmse_db"
 # The loss is linear in a frame's error up to this multiple of its bound, as the NMSE is, and
 # logarithmic beyond, so that one lost frame does not steer a step.
 _LOSS_KNEE = 5.0
+# In multiples of the 80th percentile of a batch, which ordinary frames stay well within.
 _FRAME_GRADIENT_LIMIT = 5.0
+# Adam's first steps rest on a poor estimate of the gradients' size.
 _WARM_UP_STEPS = 20
 # Without decay, weights that the loss ignores drift until they meet a cliff.
 _WEIGHT_DECAY = 0.2
+# Of the peak rate, so that the last epoch still learns.
 _FINAL_RATE_SHARE = 0.02
 
 
