@@ -1,4 +1,6 @@
+import importlib
 import os
+import sys
 
 import pytest
 import torch
@@ -35,3 +37,20 @@ class CommandLine:
 def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return CommandLine(capsys)
+
+
+@pytest.fixture
+def plug_in(tmp_path, monkeypatch):
+    """Writes a user's module into the working folder, and forgets it afterwards."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    names = set()
+
+    def write(name, source):
+        names.add(name)
+        (tmp_path / f"{name}.py").write_text(source, encoding="utf-8")
+        importlib.invalidate_caches()
+
+    yield write
+    for name in names:
+        sys.modules.pop(name, None)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -47,3 +48,22 @@ def paths(gains, delays, dopplers, length=64, **fields):
 def wiener_covariance(length):
     samples = torch.arange(length, dtype=torch.float64)
     return torch.minimum(samples[:, None], samples) + 1
+
+
+def subset(sent, rows):
+    """Some of the frames, for a case that only a few in thousands show."""
+    parts = {name: part[rows] for name, part in vars(sent.channel).items() if torch.is_tensor(part)}
+    reference = sent.reference[rows] if sent.reference.ndim > 1 else sent.reference
+    channel = replace(sent.channel, **parts)
+    return uj.Transmission(
+        sent.received[rows], reference, sent.bits[rows], channel, sent.noise_variance[rows]
+    )
+
+
+def with_and_without(monkeypatch, changes, measure):
+    """``measure()`` as the code stands, and with the constants in ``changes`` set to switch something off."""
+    usual = measure()
+    with monkeypatch.context() as patch:
+        for name, value in changes.items():
+            patch.setattr(f"unfolded_jpnce.{name}", value)
+        return usual, measure()

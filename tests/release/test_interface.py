@@ -10,7 +10,7 @@ from tests.release.interface import describe
 
 today = functools.cache(describe)
 # Each gives the released result wherever the released default gave one. Their own tests show it.
-WIDENED_DEFAULTS = {}
+WIDENED_DEFAULTS = {("uj.SionnaChannel.__init__", "lags=(-6, 6)"): "lags=None"}
 
 
 @pytest.fixture

@@ -18,8 +18,6 @@ _DOPPLER_STEP = 0.25
 _BLOCK_VALUES = 2**19
 # Chances that noise passes at one sample. A faint peak counts only beside others.
 _CLEAR_FALSE_ALARM, _FAINT_FALSE_ALARM = 1e-11, 1e-4
-# A window that ends in the first prefix matches faintly, but one half of it is empty.
-_LEAST_BALANCE = 0.15
 
 
 class Peak(NamedTuple):
@@ -45,21 +43,19 @@ def find_peaks(
         1 - (chance / (4 * max_doppler + 1)) ** (1 / (length - 1))
         for chance in (_CLEAR_FALSE_ALARM, _FAINT_FALSE_ALARM)
     )
-    hop, half = size - length - 2 * radius, length // 2
+    hop = size - length - 2 * radius
     for start in range(0, num_samples - length + 1, hop):
         first = max(0, start - radius)
         block = read(first, min(num_samples, first + size)).to(torch.complex128)
         block = torch.where(block.isfinite(), block, 0)
         count = len(block) - length + 1
         sums = power(block)
-        early = sums.unfold(0, half, 1)[:count].sum(-1)
-        late = sums[half:].unfold(0, length - half, 1).sum(-1)
+        energies = sums.unfold(0, length, 1).sum(-1)
         match = power(torch.fft.ifft(torch.fft.fft(block, size) * spectra)[:, :count])
         best, row = match[1:-1].max(0)
-        share = best / (early + late + 1e-20 * sums.sum() + 1e-300)
+        share = best / (energies + 1e-20 * sums.sum() + 1e-300)
         clear = share > clear_level
-        balanced = early.minimum(late) > _LEAST_BALANCE * early.maximum(late)
-        share = share * (clear | balanced & (share > faint_level))
+        share = share * (share > faint_level)
         highest = max_pool1d(pad(share, (radius, radius)).unsqueeze(0), 2 * radius + 1, 1)[0]
         times = ((share == highest) & (share > 0)).nonzero()[:, 0]
         times = times[(times >= start - first) & (times < start - first + hop)]

@@ -17,7 +17,7 @@ _AXIS_POWER = 0.5
 _LARGEST_CERTAINTY = 100.0
 # A belief wider than its cavity would need a negative variance; it gets a wide site instead.
 _LARGEST_RATIO = 0.93
-# The share of each step that is taken. With full steps the sites of a faded frame oscillate.
+# The share of each step that is taken. Full steps lock dense constellations in too early.
 _DAMPING = 0.85
 
 

@@ -40,6 +40,8 @@ _SEARCH_ROUNDS = (3, 6)
 _FIRST_NOISE_SHARE = 0.3
 # An unknown σ² hides behind the data at first. It is held at this multiple of the noise or more.
 _LEAST_PHASE_NOISE = 10.0
+# Decisions are sure before the channel has converged, and until it has the equalised symbols scatter.
+_FEWEST_ROUNDS = 4
 # Symbols have settled when their variances add up to this: a 1% chance that one 4-QAM bit is wrong.
 _SETTLED_VARIANCE = 0.02
 # Undecided symbols can fit anything, so each unit of their variance counts against a pass [nats].
@@ -202,7 +204,8 @@ class JointReceiver(nn.Module):
                 worthy = candidate.score > search.threshold - _THRESHOLD_RELIEF
                 state = replace(state, paths=candidates.with_candidate(state.paths, candidate, worthy))
             state = joint_step(layout, template, state)
-            return state, state.belief.variance.sum(-1) < _SETTLED_VARIANCE
+            settled = state.belief.variance.sum(-1) < _SETTLED_VARIANCE
+            return state, settled & (index + 1 >= _FEWEST_ROUNDS)
 
         unknown = Gaussian.unknown(len(received), len(layout.carriers), received)
         state = JointState(received, paths, unknown, unknown, unknown, received)

@@ -13,7 +13,7 @@ from unfolded_jpnce._core.wiener import learned_phase_noise
 from unfolded_jpnce.spread.phase import marginal_phase_step
 from unfolded_jpnce.spread.prior import SpreadGrid, SpreadPrior
 
-# The evidence goes on rising after this, but by fitting the prior to the noise.
+# A line of sight at high SNR needs over ten. Many more would fit the prior to the noise.
 _ITERATIONS = 18
 # The share of the frame that is first taken for noise: the middle of the usual SNRs.
 _FIRST_NOISE_SHARE = 1e-3

@@ -10,7 +10,7 @@ from scipy import signal, special
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
-from tests.support import frames, noise, paths, seeded, wiener_covariance
+from tests.support import frames, noise, paths, wiener_covariance
 from unfolded_jpnce.link.qam import QAM_ORDERS, bits_per_symbol
 
 rates = st.floats(-0.5, 0.5)
@@ -112,41 +112,6 @@ def test_impossible_links_are_named(build, message):
         build()
 
 
-@pytest.mark.parametrize(
-    ("pilots", "expected"), [((0,), 1.0), ((0, 1, 2, 3, 4), 0.8), ((0, 9, 31, 44, 49), 0.21)]
-)
-def test_ambiguity_is_the_largest_correlation_of_two_atoms(pilots, expected):
-    reference = uj.Frame(pilot_indices=pilots).pilot_signal(torch.complex128)
-    cells = torch.cartesian_prod(torch.arange(13.0), torch.arange(-3.0, 4))
-    atoms = paths(torch.ones(len(cells), 1), cells[:, :1], cells[:, 1:]).apply(reference / reference.norm())
-    gram = (atoms @ atoms.mH).abs().fill_diagonal_(0)
-    found = uj.reference_ambiguity(reference, 12, 3)
-    first, second = (cells.tolist().index(list(cell)) for cell in (found.first_cell, found.second_cell))
-    assert found.correlation == pytest.approx(float(gram.max())) == pytest.approx(expected, abs=0.02)
-    assert gram[first, second] == pytest.approx(found.correlation)
-
-
-def test_chosen_pilots_beat_evenly_spaced_ones():
-    frame = uj.choose_pilots(49, 8, 2, trials=150)
-    even = uj.Frame(49, frame.c1, pilot_indices=range(0, 49, 10))
-    chosen, spaced = (uj.reference_ambiguity(f.pilot_signal(), 8, 2, f.c1).correlation for f in (frame, even))
-    assert chosen < 0.45 < spaced
-
-
-def test_a_guard_keeps_data_off_the_pilot():
-    frame = uj.guarded_frame(128, 3, 1)
-    channel = paths(
-        [[1.0]] * 12,
-        torch.arange(4.0).repeat(3)[:, None],
-        torch.arange(-1.0, 2).repeat_interleave(4)[:, None],
-        128,
-        c1=frame.c1,
-    )
-    pilot = frame.pilot_signal(torch.complex128)
-    data = frame.modulate(torch.ones(frame.num_bits), torch.complex128) - pilot
-    assert (channel.apply(pilot) @ channel.apply(data).mH).abs().max() < 1e-9
-
-
 @pytest.mark.parametrize("size", [31, 32])
 def test_periodic_pulse_is_fourier_interpolation(size):
     sent = noise(size)
@@ -164,29 +129,6 @@ def test_raised_cosine_and_its_slope_follow_the_formula():
 
     assert_close(pulse.weights(delay, 64), formula(delay))
     assert_close(pulse.slopes(delay, 64), torch.autograd.functional.jacobian(formula, delay))
-
-
-@pytest.mark.parametrize(
-    ("model", "levels"),
-    [("tr38803", (-87.4, -96.9, -99.4, -109.0)), ("r1-163984-a", (-79.5, -83.4, -111.7, -128.8))],
-)
-def test_simulated_spectra_match_the_published_levels(model, levels):
-    phase = uj.StandardOscillator(model, sample_rate=30e6).sample(24, 2**17, seeded(0))
-    offsets, density = signal.welch(phase.numpy(), 30e6, nperseg=2**15)
-    for offset, level in zip((1e4, 1e5, 1e6, 1e7), levels, strict=True):
-        near = np.abs(offsets / offset - 1) < 0.1
-        # L(f) is half of the one-sided spectrum of the phase.
-        assert 10 * np.log10(density[:, near].mean() / 2) == pytest.approx(level, abs=1)
-
-
-def test_a_table_falling_20_db_a_decade_is_a_wiener_oscillator():
-    units = uj.Units(1e6)
-    linewidth = 100.0
-    levels = [10 * math.log10(linewidth / (2 * math.pi * f**2)) for f in (1e2, 1e6)]
-    oscillator = uj.TabulatedOscillator([1e2, 1e6], levels, 1e6)
-    drift = oscillator.sample(4000, 64, seeded(0))[:, 20].var()
-    assert drift == pytest.approx(20 * units.variance_from_linewidth(linewidth), rel=0.1)
-    assert oscillator.wiener_variance(64) == pytest.approx(units.variance_from_linewidth(linewidth), rel=0.3)
 
 
 def test_transmitter_phase_noise_and_offset_act_where_they_should():

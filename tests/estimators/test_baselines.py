@@ -1,7 +1,7 @@
 import pytest
 
 import unfolded_jpnce as uj
-from tests.support import above_bound, frames
+from tests.support import above_bound, frames, with_and_without
 
 
 def test_newton_omp_puts_a_lone_off_grid_path_at_the_bound():
@@ -28,3 +28,13 @@ def test_decoupling_beats_ignoring(baseline, gain):
         for mode in ("ignored", "decoupled")
     )
     assert decoupled < ignored - gain
+
+
+def test_decoupling_needs_the_weak_atoms_left_out(monkeypatch):
+    sent, estimator = frames(4, 30, 1e-3), uj.OffGridSBL(64, 12, 3, 1e-3)
+    usual, without = with_and_without(
+        monkeypatch,
+        {"estimators.baselines.decoupling._CLEAR_PATH": 0},
+        lambda: uj.nmse_db(estimator(sent.received, sent.reference), sent.channel),
+    )
+    assert without > usual + 2

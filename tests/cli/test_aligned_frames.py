@@ -10,14 +10,12 @@ import scipy.io
 import torch
 
 import unfolded_jpnce as uj
-from tests.support import ROOT, frames, paths
+from tests.support import frames, paths
 
 RANGES = ("--max-delay", 12, "--max-doppler", 3)
 SENT = frames(3, dtype=torch.complex128)
 RECEIVED, REFERENCE = SENT.received.numpy(), SENT.reference.numpy()
-MEASURED = Path(
-    os.environ.get("MEASURED_60GHZ") or next(ROOT.parent.glob("*/data/measured_60ghz.mat"), "absent")
-)
+MEASURED = os.environ.get("MEASURED_60GHZ") and Path(os.environ["MEASURED_60GHZ"]).resolve()
 
 
 def save_npz(path, arrays):
@@ -133,9 +131,11 @@ def test_decode(cli):
     assert Path("points.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.skipif(not MEASURED.exists(), reason="set MEASURED_60GHZ to the measured channel's file")
-@pytest.mark.parametrize("estimator", ["fast", pytest.param("classical", marks=pytest.mark.slow)])
-def test_measured_channel(cli, estimator):
+@pytest.mark.skipif(not MEASURED, reason="set MEASURED_60GHZ to the measured channel's file")
+@pytest.mark.parametrize(
+    ("estimator", "limit"), [("fast", -32), pytest.param("classical", -28, marks=pytest.mark.slow)]
+)
+def test_measured_channel(cli, estimator, limit):
     cli(
         "estimate",
         MEASURED,
@@ -150,4 +150,4 @@ def test_measured_channel(cli, estimator):
         found["gains"], found["delays"], found["dopplers"], phase=torch.from_numpy(found["phase"])
     )
     channel = paths(truth["true_taps"], np.arange(64), 0, phase=torch.from_numpy(truth["true_phase"]))
-    assert uj.nmse_db(estimate, channel) < -28
+    assert uj.nmse_db(estimate, channel) < limit

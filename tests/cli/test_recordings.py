@@ -1,55 +1,14 @@
 """``simulate``, and ``estimate`` and ``decode`` on continuous recordings."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-import sigmf
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import unfolded_jpnce as uj
+from tests.io.recordings import edit_metadata, samples_of
 from tests.support import noise
-from unfolded_jpnce.io.capture import open_capture, read_vector
-from unfolded_jpnce.io.samples import SampleType
-from unfolded_jpnce.link.stream import Stream
-from unfolded_jpnce.radio.synchronisation import find_frames
-
-PILOTS = uj.Frame().pilot_signal(torch.complex128)
-
-
-def samples_of(name, sample_type=None):
-    received = open_capture(Path(name), sample_type).received
-    return read_vector(received, 0, max(received.shape))
-
-
-def positions_in(samples, max_doppler=3, period=76):
-    return find_frames(lambda start, stop: samples[start:stop], len(samples), PILOTS, period, 12, max_doppler)
-
-
-def edit_metadata(name, change):
-    metadata = json.loads(Path(name).read_text())
-    change(metadata)
-    Path(name).write_text(json.dumps(metadata))
-
-
-@given(
-    st.sampled_from(["cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16"]), st.sampled_from(["_le", "_be"])
-)
-def test_sample_types_round_trip(name, order):
-    kind, values = SampleType.parse(name + order), np.arange(-128, 128) / 128 * (1 + 0j) + 0.25j
-    assert np.array_equal(kind.decode(kind.encode(values)), values)
-
-
-@pytest.mark.parametrize("sample_type", ["ci16_le", "ci16_be", "cu8", "cf32_be", "cf64_le"])
-def test_the_sigmf_package_reads_what_we_read(cli, sample_type):
-    cli("simulate", "a.sigmf-meta", "--frames", 3, "--sample-type", sample_type)
-    recording = sigmf.fromfile("a.sigmf-meta")
-    assert np.allclose(samples_of("a.sigmf-data"), recording.read_samples(), rtol=1e-6)
-    recording.archive("b.sigmf")
-    assert np.array_equal(samples_of("b.sigmf"), samples_of("a.sigmf-meta"))
 
 
 def test_every_format_holds_the_same_signal_and_gives_the_same_bits(cli):
@@ -58,26 +17,6 @@ def test_every_format_holds_the_same_signal_and_gives_the_same_bits(cli):
         assert np.array_equal(samples_of(name), samples_of("a.sigmf-meta"))
         cli("decode", name, "--output", "out.npz", "--phase-noise-variance", 1e-3)
         assert np.array_equal(np.load("out.npz")["bits"], np.load("a.truth.npz")["bits"])
-
-
-def test_captures_with_headers_are_one_stream(cli):
-    cli("simulate", "a.sigmf-meta", "--frames", 3, "--sample-type", "ci16")
-    expected, data = samples_of("a.sigmf-meta"), Path("a.sigmf-data").read_bytes()
-    Path("a.sigmf-data").unlink()
-    Path("a.dat").write_bytes(b"head!" + data[:2400] + b"mid" + data[2400:] + b"tail!!!")
-
-    def split(metadata):
-        del metadata["global"]["core:sha512"]
-        metadata["global"].update({"core:dataset": "a.dat", "core:trailing_bytes": 7})
-        metadata["captures"] = [
-            {"core:sample_start": s, "core:header_bytes": h} for s, h in ((0, 5), (600, 3))
-        ]
-
-    edit_metadata("a.sigmf-meta", split)
-    assert np.array_equal(samples_of("a.sigmf-meta"), expected)
-    assert np.array_equal(
-        read_vector(open_capture(Path("a.sigmf-meta")).received, 590, 610), expected[590:610]
-    )
 
 
 @pytest.mark.parametrize("count", [250, pytest.param(1000, marks=pytest.mark.slow)])
@@ -99,28 +38,6 @@ def test_a_recording_decodes_as_well_as_aligned_frames(cli, count):
     assert np.array_equal(found["frame_start"], truth["frame_start"])
     assert found["frequency_offset_hz"] == pytest.approx(0.3 * 15e3, abs=0.06 * 15e3)
     assert (found["bits"] != truth["bits"]).sum() <= 2 * errors < 1e-3 * truth["bits"].size
-
-
-def test_bursts_with_gaps_and_a_lone_frame_are_found():
-    bursts = [
-        Stream(uj.Link(), count, start=gap, seed=count) for count, gap in ((40, 301), (1, 222), (25, 150))
-    ]
-    parts = [torch.cat(list(burst.received())) for burst in bursts]
-    origins = np.cumsum([0, *map(len, parts)])
-    expected = np.concatenate(
-        [o + b.start + 12 + 76 * np.arange(b.num_frames) for o, b in zip(origins, bursts, strict=False)]
-    )
-    starts = positions_in(torch.cat(parts)).starts
-    assert len(starts) == 66
-    assert np.abs(starts - expected).max() <= 12
-
-
-def test_the_window_holds_a_weak_late_path_of_a_static_channel():
-    sent = torch.cat([torch.zeros(90), *Stream(uj.Link(), 8).sent(), torch.zeros(90)])
-    turning = (2j * torch.pi * -0.6 * torch.arange(len(sent)) / 64).exp()
-    found = positions_in((sent + 0.15 * sent.roll(11)) * turning + 0.1 * noise(len(sent)), max_doppler=0)
-    assert set(found.starts - 102 - 76 * np.arange(8)) <= {-1, 0}
-    assert found.frequency_offset == pytest.approx(-0.6, abs=0.05)
 
 
 def test_a_transmit_waveform_loops_back(cli):

@@ -4,8 +4,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_jpnce as uj
+from tests.reference_figures import BOUND, SNRS
 from tests.support import above_bound, decibels, frames, noise, paths
-from tests.test_classical import BOUND, SNRS
 
 PILOTS = uj.Frame().pilot_signal(torch.complex128)
 

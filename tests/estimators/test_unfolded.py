@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
+from tests.reference_figures import CLASSICAL, SNRS
 from tests.support import above_bound, frames
-from tests.test_classical import CLASSICAL, SNRS
 from unfolded_jpnce.sbl.control import Control
 
 

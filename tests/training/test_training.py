@@ -1,30 +1,15 @@
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
-
 import pytest
 import torch
 from lightning import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.support import ROOT, frames
+from tests.training.runs import TINY, run_folder
 from unfolded_jpnce.io.config_file import read_config
 from unfolded_jpnce.training.data import SimulatedFrames
 from unfolded_jpnce.training.module import UnfoldingModule
 
-TINY = (
-    "--model.num_layers=2",
-    "--data.batch_size=2",
-    "--data.steps_per_epoch=3",
-    "--data.validation_frames=1",
-    "--trainer.accelerator=cpu",
-    "--trainer.enable_progress_bar=false",
-    "--report_frames=0",
-)
 QUIET = {
     "logger": False,
     "enable_checkpointing": False,
@@ -32,11 +17,6 @@ QUIET = {
     "limit_val_batches": 0,
     "accelerator": "cpu",
 }
-
-
-def run_folder(root="runs/train"):
-    (found,) = Path(root).iterdir()
-    return found
 
 
 def test_training_learns():
@@ -74,47 +54,6 @@ def test_a_run_in_64_bits_can_be_used_and_compared(cli):
     assert "has num_layers=2" in cli.error(
         "train", *TINY, "--model.num_layers=3", "--trainer.logger=false", "--ckpt_path", folder / "last.ckpt"
     )
-
-
-def test_a_killed_run_resumes_to_the_same_weights(cli):
-    flags = (*TINY, "--trainer.max_epochs=4", "--trainer.logger=false")
-    cli("train", *flags, "--trainer.default_root_dir=plain")
-    process = subprocess.Popen([sys.executable, ROOT / "train.py", *flags], stderr=subprocess.DEVNULL)
-    while not list(Path().glob("runs/train/*/last.ckpt")) and process.poll() is None:
-        time.sleep(0.01)
-    process.kill()
-    process.wait()
-    assert torch.load(run_folder() / "last.ckpt")["global_step"] < 12
-    assert "Resuming" in cli("train", *flags)
-    resumed, plain = (
-        torch.load(run_folder(root) / "last.ckpt")["state_dict"] for root in ("runs/train", "plain")
-    )
-    assert_close(resumed, plain)
-
-
-def test_two_processes_train_one_model_on_different_frames(cli):
-    Path("spy.py").write_text(
-        "import torch\nfrom lightning import Callback\n\n\nclass Spy(Callback):\n"
-        "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
-        "        torch.save((batch.sent.received, module.state_dict()), f'rank{trainer.global_rank}.pt')\n"
-    )
-    flags = (
-        "--trainer.devices=2",
-        "--trainer.strategy=ddp",
-        "--trainer.max_epochs=1",
-        "--trainer.callbacks+=spy.Spy",
-        "--trainer.logger=false",
-    )
-    environment = {**os.environ, "MASTER_ADDR": "127.0.0.1"}
-    subprocess.run(
-        [sys.executable, ROOT / "train.py", *TINY, *flags], check=True, timeout=280, env=environment
-    )
-    (first_frames, first_weights), (second_frames, second_weights) = (
-        torch.load(f"rank{rank}.pt") for rank in (0, 1)
-    )
-    assert not torch.isclose(first_frames, second_frames).any()
-    assert_close(first_weights, second_weights, atol=0, rtol=0)
-    assert uj.UnfoldedJPNCE.load(run_folder() / "unfolded.safetensors").initial.offset.any()
 
 
 def test_validation_frames_are_fixed_and_apart_from_training():

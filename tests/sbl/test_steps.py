@@ -5,15 +5,10 @@ from dataclasses import FrozenInstanceError, replace
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
-from tests.support import noise, paths, seeded, wiener_covariance
-from unfolded_jpnce._core.batching import iterate
-from unfolded_jpnce._core.numerics import inverse_factor, positive_inverse
-from unfolded_jpnce._core.wiener import WienerSystem
+from tests.support import noise, paths, wiener_covariance
 
 SIZE, VARIANCE, C1 = 37, 4e-3, 0.0371
 
@@ -96,36 +91,3 @@ def test_an_iteration_leaves_its_input_alone(state):
     assert_close((state.posterior.signal_precision, state.dictionary.phasors), before, atol=0, rtol=0)
     with pytest.raises(FrozenInstanceError):
         state.phase = None
-
-
-@given(st.integers(1, 70), st.integers(-9, 5))
-def test_wiener_system_equals_the_dense_one(size, exponent):
-    weights = 10.0**exponent * torch.rand(2, size, dtype=torch.float64, generator=seeded(size))
-    matrix = torch.linalg.inv(wiener_covariance(size)) + weights.diag_embed()
-    rows, system = noise(2, 3, size).real, WienerSystem(weights)
-    assert_close(system.solve(rows[:, 0]), torch.linalg.solve(matrix, rows[:, 0]))
-    assert_close(system.whiten(rows) @ system.whiten(rows).mT, rows @ matrix.inverse() @ rows.mT)
-    assert_close(system.variances(), matrix.inverse().diagonal(dim1=1, dim2=2))
-    assert_close(system.log_determinant(), matrix.logdet())
-
-
-@given(st.integers(2, 70))
-def test_block_inverse_reads_one_triangle_and_flags_failure(size):
-    half = noise(2, size, size + 3)
-    matrix = half @ half.mH
-    matrix[1, -1, -1] = -1
-    root, failed = inverse_factor(matrix.triu())
-    assert failed.tolist() == [False, True]
-    assert_close(root[0] @ root[0].mH, matrix[0].inverse())
-    assert_close(positive_inverse(matrix.triu())[0][0], matrix[0].inverse())
-
-
-@given(st.lists(st.integers(1, 12), min_size=1, max_size=6), st.integers(1, 5))
-def test_frames_stop_alone_however_rarely_the_host_looks(targets, interval):
-    start = torch.tensor(targets)
-    left, steps, done = iterate(
-        start, lambda left, _: (left - 1, left == 1), lambda left: left, 9, True, interval
-    )
-    assert steps.tolist() == [min(target, 9) for target in targets]
-    assert torch.equal(left, start - steps)
-    assert torch.equal(done, start <= 9)

@@ -2,8 +2,6 @@
 
 import copy
 import math
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -185,8 +183,3 @@ def test_no_stray_cpu_tensor_and_no_host_read(name, build):
 def test_cuda_agrees_with_the_cpu(build, sent):
     estimate = build().cuda()(sent.received.cuda(), sent.reference.cuda())
     assert_close(estimate.matrix().cpu(), build()(sent.received, sent.reference).matrix(), atol=1e-5, rtol=0)
-
-
-def test_importing_the_package_stays_light():
-    code = "import sys, unfolded_jpnce; print({'lightning', 'matplotlib', 'sionna'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

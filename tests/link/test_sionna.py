@@ -82,3 +82,21 @@ def test_ldpc_example():
     block_error_rates = runpy.run_path(str(ROOT / "examples/ldpc_link.py"))["block_error_rates"]
     assert block_error_rates(14, 6, seeded(0))["Joint receiver"] == 0
     assert block_error_rates(-4, 6, seeded(0))["Joint receiver"] == 1
+
+
+@pytest.mark.parametrize("profile", ["TDL-A", "TDL-D", "CDL-C"])
+def test_lags_follow_a_long_profile(profile):
+    model = uj.SionnaChannel(profile, 1e-6, sample_rate=3.84e6, num_subcarriers=256)
+    wide = uj.SionnaChannel(profile, 1e-6, sample_rate=3.84e6, num_subcarriers=256, lags=(-100, 150))
+    link = uj.Link(uj.Frame(256, prefix_length=64), model)
+    assert link.estimator_settings()["lags"] == [-6, model.max_delay + 6]
+    derived, whole = (kind.sample(8, 256, seeded(0)) for kind in (model, wide))
+    assert uj.nmse_db(derived, whole) < -15
+
+
+def test_short_profiles_keep_the_released_lags_and_impossible_ones_are_named():
+    assert uj.SionnaChannel().lags == uj.SionnaChannel(delay_spread=6e-7).lags == (-6, 6)
+    with pytest.raises(ValueError, match="outlasts a frame of 64; lower delay_spread"):
+        uj.Link(channel=uj.SionnaChannel(delay_spread=1e-6, sample_rate=30.72e6))
+    with pytest.raises(ValueError, match="widen lags"):
+        uj.Link(channel=uj.SionnaChannel(delay_spread=1e-6, lags=(-6, 6)))
