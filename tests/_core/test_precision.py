@@ -171,6 +171,14 @@ def test_one_thread_leaving_does_not_expose_another():
     assert products_are_reduced()
 
 
+def test_a_setting_made_during_one_call_does_not_reach_the_next():
+    with uj.full_precision():
+        SETTINGS["high"]()
+        with uj.full_precision():
+            assert not products_are_reduced()
+    assert products_are_reduced()
+
+
 def loss_and_input():
     received = SOUNDING.received.clone().requires_grad_()
     estimate = uj.JPNCESBL(max_iterations=2)(received, SOUNDING.reference)

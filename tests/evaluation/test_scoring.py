@@ -222,3 +222,25 @@ def test_the_table_and_the_csv_show_the_rows(tmp_path):
         "a,nmse,0.001,20.0,0.002,,,100,3,,-26.99",
     ]
     assert Results.load(tmp_path) == results
+
+
+def test_the_oracle_ofdm_and_an_oscillator_are_scored_on_their_own_terms(cli):
+    entries = "[fast, {name: ofdm, class_path: fast, waveform: ofdm, init_args: {check_reference: false}}, "
+    entries += "{class_path: oracle_lmmse, init_args: {num_frames: 200}}]"
+    oscillator = ("--oscillator=StandardOscillator", "--oscillator.model=r1-163984-a")
+    flags = (*SWEEP, *oscillator, "--frames=4", "--snr_db=10", f"--estimators={entries}")
+    cli("evaluate", *flags)
+    trials = evaluate.prepare(flags, Workers())[0].trials
+    (point,), link = trials.experiment.points, uj.Link(oscillator=uj.StandardOscillator("r1-163984-a"))
+    afdm, ofdm = (trials.frames(point, 0, waveform) for waveform in ("afdm", "ofdm"))
+    assert torch.equal(afdm.channel.gains, ofdm.channel.gains)
+    assert np.allclose(np.flatnonzero(np.abs(np.fft.fft(ofdm.reference.numpy())) > 1), (0, 9, 31, 44, 49))
+    fast = uj.FastJPNCE(64, 12, 3, 1e-3 + link.oscillator.wiener_variance(64), check_reference=False)
+    for name, sent, estimate in (
+        ("fast", afdm, fast(afdm.received, afdm.reference)),
+        ("ofdm", ofdm, fast(ofdm.received, ofdm.reference)),
+        ("oracle_lmmse", afdm, uj.OracleLMMSE(link, 1e-3, 200)(afdm.received, 0.1)),
+    ):
+        truth = sent.channel.matrix()
+        expected = dense_norms([estimate.matrix() - truth]).sum() / dense_norms([truth]).sum()
+        assert figures_of(name, "nmse", point).value == pytest.approx(expected), name

@@ -22,7 +22,7 @@ _DEVICE_TYPES = ("cpu", "cuda")
 
 
 class _SharedSettings:
-    """Torch keeps these for the whole process, so the first call in sets them and the last restores them."""
+    """Torch keeps these for the whole process, so only the last call to leave restores them."""
 
     def __init__(self) -> None:
         self._lock, self._calls, self._undo = threading.RLock(), 0, ExitStack()
@@ -30,9 +30,8 @@ class _SharedSettings:
     @contextmanager
     def at_full_precision(self) -> Iterator[None]:
         with self._lock:
-            if self._calls == 0:
-                _widen_default_dtype(self._undo)
-                _use_exact_products(self._undo)
+            _widen_default_dtype(self._undo)
+            _use_exact_products(self._undo)
             self._calls += 1
         try:
             yield

@@ -55,10 +55,7 @@ class LayerStack(LayeredEstimator):
         # A checkpoint's optimiser knows the parameters by their order, so this one stays first.
         self.initial = Control(_START_KNOBS).requires_grad_(learn_start)
         self.layers = nn.ModuleList(layers)
-
-    @property
-    def num_layers(self) -> int:
-        return len(self.layers)
+        self.num_layers = len(self.layers)
 
     @at_full_precision
     def first_state(self, received: Tensor, reference: Tensor) -> SBLState:
@@ -79,7 +76,7 @@ class LayerStack(LayeredEstimator):
                     "must return an SBLState, such as dataclasses.replace(state, phase=...)"
                 )
         estimate = self.read_out(state)
-        return replace(estimate, iterations=torch.full_like(estimate.iterations, self.num_layers))
+        return replace(estimate, iterations=torch.full_like(estimate.iterations, len(self.layers)))
 
     def save_weights(self, path: str | PathLike[str]) -> None:
         """Write the weights as ``.safetensors``, atomically. The layers themselves are your code."""

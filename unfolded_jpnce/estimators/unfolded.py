@@ -40,7 +40,7 @@ class UnfoldedJPNCE(LayerStack):
     ) -> None:
         ranges = (num_subcarriers, max_delay, max_doppler)
         super().__init__(*ranges, phase_noise_variance, layers=(), learn_start=True, **options)
-        check_integer("num_layers", num_layers, 1, _MAX_LAYERS)
+        self.num_layers = check_integer("num_layers", num_layers, 1, _MAX_LAYERS)
         self.hidden_size = check_integer("hidden_size", hidden_size, 0, _MAX_HIDDEN_SIZE)
         self.phase_rank = phase_rank
         self.layers.extend(

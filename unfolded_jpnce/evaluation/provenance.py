@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from unfolded_jpnce.evaluation.methods import FAMILIES
@@ -21,7 +22,9 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 def versions() -> dict[str, str]:
     found = {"unfolded-jpnce": __version__, "python": platform.python_version()}
-    for name in ("torch", "numpy", "scipy", "sionna-no-rt"):
+    # Its own string, since only that names the build, such as +cu124.
+    found["torch"] = str(torch.__version__)
+    for name in ("numpy", "scipy", "sionna-no-rt"):
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
