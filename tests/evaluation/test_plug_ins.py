@@ -32,6 +32,11 @@ class OneFrame(StaticLeastSquares):
         return super().__call__(received[:1], reference)
 
 
+class SharedPhase(StaticLeastSquares):
+    def __call__(self, received, reference):
+        return TapChannel(values=super().__call__(received, reference).values, phase=torch.zeros(64))
+
+
 class Bare(StaticLeastSquares):
     def __call__(self, received, reference):
         return received
@@ -102,6 +107,13 @@ def test_a_bare_channel_is_scored_on_its_phase(cli):
     assert next(row.value for row in rows_in() if row.metric == "phase_raw") == pytest.approx(
         0.0325, rel=0.15
     )
+
+
+def test_frames_may_share_one_phase(cli):
+    cli(
+        "evaluate", "--estimators=[mine.SharedPhase, mine.StaticLeastSquares]", *STATIC, "--tensorboard=false"
+    )
+    assert rows_in()[0].value == rows_in()[1].value
 
 
 def test_an_estimator_cannot_spoil_the_frames_of_the_next(cli):

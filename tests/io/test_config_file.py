@@ -81,7 +81,9 @@ def test_every_command_names_what_is_empty(cli, command, text, message):
     assert message in cli.error(*command, "--config", "c.yaml")
 
 
-@pytest.mark.parametrize("text", ["format_version: '1'", "checkpoint:\noscillator:\nframe: {c1: }", "{}"])
+@pytest.mark.parametrize(
+    "text", ["format_version: '1'", "tensorboard:\ncheckpoint:\noscillator:\nframe: {c1: }", "{}"]
+)
 def test_a_quoted_version_and_optional_values_are_taken(cli, text):
     Path("c.yaml").write_text(text)
     assert folder_of("--config", "c.yaml") == folder_of()

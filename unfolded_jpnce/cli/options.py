@@ -57,11 +57,13 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
 def check_values_given(parser: ArgumentParser, options: Namespace) -> None:
     """Name a key that was left empty; jsonargparse would pass it on as ``None``, whatever its type."""
     for key, default in parser.get_defaults().items():
+        if default is None or isinstance(default, bool):
+            continue  # An empty switch is off.
         parts = key.split(".")
         # Lightning and the classes of a class_path have their own use for None, or their own message.
         depth = 1 if parts[0] == "trainer" or "init_args" in parts else len(parts)
         for name in (".".join(parts[: end + 1]) for end in range(depth)):
-            if default is not None and name in options and options[name] is None:
+            if name in options and options[name] is None:
                 raise ValueError(f"{name} has no value; give it one, or remove the key to keep its default")
 
 

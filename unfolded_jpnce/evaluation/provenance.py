@@ -15,6 +15,7 @@ from torch import nn
 
 from unfolded_jpnce.evaluation.methods import FAMILIES
 from unfolded_jpnce.evaluation.trial import Trials
+from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.version import __version__
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -53,8 +54,9 @@ def _plug_in_files(trials: Trials) -> list[Path]:
     link = trials.links["afdm"]
     parts: list[Any] = [link.channel, link.oscillator]
     for built in trials.built.values():
-        inner = getattr(built, "estimator", built)
-        parts += inner.modules() if isinstance(inner, nn.Module) else [inner]
+        inner = built.estimator if isinstance(built, SequentialReceiver) else built
+        for part in (inner, getattr(inner, "estimator", None)):
+            parts += part.modules() if isinstance(part, nn.Module) else [part]
     names = {base.__module__ for part in parts for base in type(part).__mro__}
     names |= {method.factory().__module__ for method in trials.methods if method.class_path not in FAMILIES}
     known = {"torch", _PACKAGE.name, *sys.stdlib_module_names}

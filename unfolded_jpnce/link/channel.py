@@ -1,7 +1,7 @@
 """Time-varying channels as linear operators on one frame."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -112,6 +112,8 @@ def as_channel(estimate: object, received: Tensor, c1: float, source: str) -> Ch
     """What the estimator ``source`` returned for ``received``: a channel, or anything with ``matrix()``."""
     length = received.shape[-1]
     if isinstance(estimate, Channel):
+        if estimate.phase.shape != received.shape and _spans(estimate, received):
+            estimate = replace(estimate, phase=estimate.phase.expand(received.shape))
         found, expected = estimate.phase.shape, received.shape
     elif callable(get_matrix := getattr(estimate, "matrix", None)):
         matrix = torch.as_tensor(get_matrix(), device=received.device).to(received.dtype)
@@ -129,6 +131,12 @@ def as_channel(estimate: object, received: Tensor, c1: float, source: str) -> Ch
     columns, factor = extension(lagged_times((0, length - 1), received), c1, received)
     taps = matrix.gather(-1, columns.mT.expand(matrix.shape)).mT * factor.conj()
     return TapChannel(values=taps, phase=torch.zeros_like(received.real), c1=c1)
+
+
+def _spans(channel: Channel, received: Tensor) -> bool:
+    """Whether the channel has taps for each frame, and one phase that they share."""
+    taps = channel.propagation_taps()
+    return channel.phase.numel() == received.shape[-1] and taps.shape[:-2] == received.shape[:-1]
 
 
 def squared_error(estimate: Channel, truth: Channel) -> Tensor:

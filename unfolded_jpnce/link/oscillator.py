@@ -18,7 +18,7 @@ _PERIOD_FACTOR = 4
 # The FFT's first bins are too coarse for a steep spectrum, and it has none below them. Tones on a
 # logarithmic axis stand for those offsets.
 _FIRST_FFT_BIN = 8
-# With this many, a spectrum that falls 40 dB a decade is integrated to within 1%.
+# With this many, a spectrum that falls 40 dB a decade is integrated to within 2%.
 _TONES_PER_DECADE = 12
 # Slower wander than this [Hz] takes a quarter of an hour: it is a carrier offset, not phase noise.
 _LOWEST_OFFSET = 1e-3
