@@ -29,11 +29,10 @@ from unfolded_jpnce.link.simulation import Link, Transmission
 from unfolded_jpnce.link.sionna import SionnaChannel
 from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
 from unfolded_jpnce.link.units import Units
-from unfolded_jpnce.receiver.beliefs import Detection
 from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.joint import JointReceiver
-from unfolded_jpnce.receiver.result import ReceiverResult
+from unfolded_jpnce.receiver.result import Detection, ReceiverResult
 from unfolded_jpnce.sbl.grid import GridUpdate
 from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
 from unfolded_jpnce.sbl.iteration import Iteration

@@ -4,6 +4,7 @@ import pytest
 
 import unfolded_jpnce as uj
 from tests.support import frames, with_and_without
+from unfolded_jpnce.spread.prior import Learning
 
 
 def many_paths(max_delay, max_doppler):
@@ -13,7 +14,7 @@ def many_paths(max_delay, max_doppler):
 @pytest.mark.parametrize(
     ("changes", "channel", "snr_db", "loss_db"),
     [
-        ({"spread.prior._POOLING": 1e-2}, many_paths(3, 2), 10, 0.05),
+        ({"spread.fit.FROM_KNOWN_FRAMES": Learning(1, 1, 1e-2, 1e-2)}, many_paths(3, 2), 10, 0.05),
         ({"spread.prior._FEWEST_STEPS": 1}, many_paths(0.25, 0.25), 40, 1),
         ({"spread.evidence._FITTING_COST": 0}, uj.JakesChannel(3, 3, 3, "sinc", (-6, 6)), 0, 1),
     ],

@@ -60,6 +60,16 @@ def put(record: Record, index: Tensor, rows: Record) -> Record:
     return map_tensors(lambda whole, new: whole.index_put((index,), new.to(whole.dtype)), record, rows)
 
 
+def on_rows(wanted: Tensor, work: Callable[[Record], Record], record: Record, read_host: bool) -> Record:
+    """``record`` with ``work`` done on the frames ``wanted``. Leaving the others out reads the host."""
+    if not read_host:
+        return choose(wanted, work(record), record)
+    rows = wanted.nonzero()[:, 0]
+    if len(rows) == len(wanted):
+        return work(record)
+    return put(record, rows, work(select(record, rows))) if len(rows) else record
+
+
 def choose(condition: Tensor, if_true: Record, if_false: Record) -> Record:
     """``torch.where`` with one condition for each frame."""
 

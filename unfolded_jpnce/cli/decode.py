@@ -15,8 +15,8 @@ from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.io.capture import FrameArray, open_capture
 from unfolded_jpnce.io.output import writing_results
 from unfolded_jpnce.link.qam import axis_alphabet
-from unfolded_jpnce.receiver.beliefs import Detection
 from unfolded_jpnce.receiver.joint import JointReceiver
+from unfolded_jpnce.receiver.result import Detection
 
 # More would only paint the clouds solid.
 _MOST_PLOTTED_SYMBOLS = 20_000

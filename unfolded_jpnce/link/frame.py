@@ -72,6 +72,16 @@ class Frame:
     def num_bits(self) -> int:
         return len(self.data_indices) * bits_per_symbol(self.qam_order)
 
+    @property
+    def mean_energy(self) -> float:
+        """Of the pilots and the data together, without the prefix; a data symbol has 1."""
+        return len(self.pilot_indices) * self.pilot_amplitude**2 + len(self.data_indices)
+
+    @property
+    def pilot_share(self) -> float:
+        """The pilots' share of the frame's energy."""
+        return len(self.pilot_indices) * self.pilot_amplitude**2 / self.mean_energy
+
     def as_ofdm(self) -> "Frame":
         """The same layout with both chirps off."""
         return replace(self, c1=0.0, c2=0.0)

@@ -11,6 +11,7 @@ from unfolded_jpnce._core.numerics import (
     doppler_ramp,
     interleaved,
     inverse_factor,
+    power,
     real_matmul,
 )
 from unfolded_jpnce.paths.linearisation import Linearisation
@@ -75,16 +76,14 @@ def path_uncertainty(
     if model.pulse.is_continuous:
         patterns.append(model.pulse.slopes(delays, length))
         courses.append(waves)
-    pattern, course = torch.cat(patterns, 1), torch.cat(courses, 1)
-    metric = (pattern @ pattern.mT) * (interleaved(course) @ interleaved(course).mT)
-    error = (root * (metric @ root)).sum((1, 2))
-    if linear.system is not None and phase_noise_variance is not None:
-        overlap = real_matmul(pattern @ weights.mT, waves)
-        tap_power = (waves.conj() * overlap[:, : waves.shape[1]]).real.sum(1)
-        response = linear.phase_response(root.mT)
-        phase_variance = phase_noise_variance * linear.system.variances() + response.square().sum(1)
-        cross = root.mT @ (course * overlap.conj()).imag
-        error = error + (tap_power * phase_variance).sum(-1) + 2 * (cross * response).sum((1, 2))
+    error = channel_error(
+        linear,
+        root,
+        torch.cat(patterns, 1),
+        torch.cat(courses, 1),
+        real_matmul(weights.mT, waves),
+        phase_noise_variance,
+    )
 
     variances = list((root.square().sum(-1).unflatten(1, (-1, gains.shape[1])) * present.mT).unbind(1))
     known = torch.zeros_like(delays)
@@ -95,3 +94,26 @@ def path_uncertainty(
         delay_std=(variances[-1] if model.pulse.is_continuous else known).sqrt().to(dtype),
         occam_cost=-(root.diagonal(dim1=1, dim2=2) * prior.sqrt()).log().sum(-1).to(dtype),
     )
+
+
+def channel_error(
+    linear: Linearisation,
+    root: Tensor,
+    patterns: Tensor,
+    courses: Tensor,
+    taps: Tensor,
+    phase_noise_variance: Tensor | None,
+) -> Tensor:
+    """``E‖Ĥ − H‖²`` ``(B,)`` of ``taps (B, L, N)`` and their phase, whose errors partly cancel.
+
+    Each real parameter changes the taps by one of ``patterns (B, R, L)`` times one of
+    ``courses (B, R, N)``, and ``root rootᵀ`` is their covariance.
+    """
+    metric = (patterns @ patterns.mT) * (interleaved(courses) @ interleaved(courses).mT)
+    error = (root * (metric @ root)).sum((1, 2))
+    if linear.system is None or phase_noise_variance is None:
+        return error
+    response = linear.phase_response(root.mT)
+    phase_variance = phase_noise_variance * linear.system.variances() + response.square().sum(1)
+    cross = root.mT @ (courses * real_matmul(patterns, taps).conj()).imag
+    return error + (power(taps).sum(1) * phase_variance).sum(-1) + 2 * (cross * response).sum((1, 2))

@@ -3,12 +3,12 @@
 Tensors are ``(B, 2S)``: the S real parts, then the S imaginary ones.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce.link.qam import axis_alphabet
 
 # Half of a symbol's unit power.
@@ -38,23 +38,6 @@ class Gaussian:
         return Gaussian(site.mean + (self.mean - site.mean) / share, self.variance / share)
 
 
-@dataclass(frozen=True)
-class Detection(Movable):
-    """The data of each frame, in rising bin order.
-
-    Attributes:
-        symbols: The likeliest constellation points ``(..., S)``.
-        equalized: The unbiased estimates before that decision ``(..., S)``.
-        bits: ``(..., S · log2(order))`` as uint8.
-        llr: ``log P(1)/P(0)`` for each bit, the sign that Sionna's decoders take.
-    """
-
-    symbols: Tensor
-    equalized: Tensor
-    bits: Tensor
-    llr: Tensor
-
-
 def as_complex(parts: Tensor) -> Tensor:
     return torch.complex(*parts.unflatten(-1, (2, parts.shape[-1] // 2)).unbind(-2))
 
@@ -62,32 +45,55 @@ def as_complex(parts: Tensor) -> Tensor:
 def on_constellation(cavity: Gaussian, order: int) -> Gaussian:
     """The mean and variance once each value is known to be one of the amplitudes."""
     levels, _ = axis_alphabet(order, cavity.mean)
-    weights = _log_likelihoods(cavity, levels).softmax(0)
-    levels = levels.view(-1, 1, 1)
-    mean = (weights * levels).sum(0)
-    return Gaussian(mean, (weights * (levels - mean).square()).sum(0))
+    return _moments(_log_likelihoods(cavity, levels), levels)
 
 
-def next_sites(sites: Gaussian, cavity: Gaussian, belief: Gaussian) -> Gaussian:
-    """Move the Gaussian stand-ins for the constellation towards those that give ``belief``."""
-    ratio = (belief.variance / cavity.variance).clamp_min(1 / _LARGEST_CERTAINTY)
-    ratio = ratio.clamp_max(_LARGEST_RATIO)
+def next_sites(
+    sites: Gaussian, cavity: Gaussian, belief: Gaussian, damping: float = _DAMPING, least_ratio: float = 0
+) -> Gaussian:
+    """Move the Gaussian stand-ins for the constellation towards those that give ``belief``.
+
+    The belief counts as at least ``least_ratio`` times as wide as the cavity, which keeps it soft.
+    """
+    ratio = (belief.variance / cavity.variance).clamp(
+        max(least_ratio, 1 / _LARGEST_CERTAINTY), _LARGEST_RATIO
+    )
     mean = (belief.mean - ratio * cavity.mean) / (1 - ratio)
     variance = cavity.variance * ratio / (1 - ratio)
-    return Gaussian(sites.mean.lerp(mean, _DAMPING), sites.variance.lerp(variance, _DAMPING))
+    return Gaussian(sites.mean.lerp(mean, damping), sites.variance.lerp(variance, damping))
 
 
-def decide(cavity: Gaussian, order: int) -> Detection:
+def level_spacing(order: int) -> float:
+    """The distance between neighbouring amplitudes."""
+    return math.sqrt(6 / (order - 1))
+
+
+def nearest_levels(values: Tensor, order: int) -> Tensor:
+    spacing, half = level_spacing(order), math.isqrt(order) // 2
+    return ((values / spacing).floor().clamp(-half, half - 1) + 0.5) * spacing
+
+
+def bit_llrs(cavity: Gaussian, order: int) -> Tensor:
+    """``log P(1)/P(0)`` of each bit, in the order sent."""
     levels, labels = axis_alphabet(order, cavity.mean)
-    likelihoods = _log_likelihoods(cavity, levels)
-    ones = labels.bool()[:, None, None]
-    each_bit = likelihoods.unsqueeze(-1)
+    each_bit, ones = _log_likelihoods(cavity, levels).unsqueeze(-1), labels.bool()[:, None, None]
     llr = each_bit.masked_fill(~ones, -torch.inf).logsumexp(0) - each_bit.masked_fill(
         ones, -torch.inf
     ).logsumexp(0)
-    llr = llr.unflatten(1, (2, -1)).permute(0, 2, 3, 1).flatten(1)
-    symbols = as_complex(levels[likelihoods.argmax(0)])
-    return Detection(symbols, as_complex(cavity.mean), (llr > 0).to(torch.uint8), llr)
+    return llr.unflatten(1, (2, -1)).permute(0, 2, 3, 1).flatten(1)
+
+
+def mean_levels(llr: Tensor, order: int) -> Gaussian:
+    """The mean and variance of each value, were its bits independent with these LLRs."""
+    levels, labels = axis_alphabet(order, llr)
+    by_value = llr.unflatten(1, (-1, labels.shape[-1], 2)).permute(0, 3, 1, 2).flatten(1, 2)
+    return _moments((by_value @ labels.T.to(llr.dtype)).permute(2, 0, 1), levels)
+
+
+def _moments(log_weights: Tensor, levels: Tensor) -> Gaussian:
+    weights, levels = log_weights.softmax(0), levels.view(-1, 1, 1)
+    mean = (weights * levels).sum(0)
+    return Gaussian(mean, (weights * (levels - mean).square()).sum(0))
 
 
 def _log_likelihoods(cavity: Gaussian, levels: Tensor) -> Tensor:

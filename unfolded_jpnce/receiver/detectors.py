@@ -3,14 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.batching import (
-    choose,
-    chunk_length,
-    in_chunks,
-    map_tensors,
-    select,
-    with_batch_shape,
-)
+from unfolded_jpnce._core.batching import chunk_length, in_chunks, map_tensors, select, with_batch_shape
 from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
     check_integer,
@@ -25,7 +18,8 @@ from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.receiver.beliefs import Detection, Gaussian, decide, next_sites, on_constellation
+from unfolded_jpnce.receiver.beliefs import Gaussian, next_sites, on_constellation
+from unfolded_jpnce.receiver.result import Detection, blank_unless, decide
 
 # Float64 matrices, which should stay near the cache.
 _CPU_CHUNK_BYTES = 32 * 2**20
@@ -153,7 +147,3 @@ class MMSEDetector(EPDetector):
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame, iterations=0)
-
-
-def blank_unless(usable: Tensor, detection: Detection) -> Detection:
-    return choose(usable, detection, map_tensors(torch.zeros_like, detection))

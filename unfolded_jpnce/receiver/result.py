@@ -1,11 +1,44 @@
-"""What a receiver returns."""
+"""What a detector and a receiver return."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import choose, map_tensors
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, TapEstimate
-from unfolded_jpnce.receiver.beliefs import Detection
+from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, bit_llrs, nearest_levels
+
+# A frame that expects this share of wrong bits seldom has none, and one that expects less seldom has 5%.
+RELIABLE_BER = 0.015
+
+
+@dataclass(frozen=True)
+class Detection(Movable):
+    """The data of each frame, in rising bin order.
+
+    Attributes:
+        symbols: The likeliest constellation points ``(..., S)``.
+        equalized: The unbiased estimates before that decision ``(..., S)``.
+        bits: ``(..., S · log2(order))`` as uint8.
+        llr: ``log P(1)/P(0)`` for each bit, the sign that Sionna's decoders take.
+    """
+
+    symbols: Tensor
+    equalized: Tensor
+    bits: Tensor
+    llr: Tensor
+
+    @property
+    def expected_ber(self) -> Tensor:
+        """The share of each frame's bits that its LLRs expect to be wrong ``(...)``."""
+        return expected_ber(self.llr)
+
+    @property
+    def reliable(self) -> Tensor:
+        """Whether that is under 1.5% ``(...)``. It does not promise a frame without errors."""
+        return self.expected_ber < RELIABLE_BER
 
 
 @dataclass(frozen=True)
@@ -18,3 +51,16 @@ class ReceiverResult(Detection):
     def status(self) -> Tensor:
         """Codes of :class:`Status`. From ``NO_SIGNAL`` on, a frame's LLRs are zero."""
         return self.channel.status
+
+
+def expected_ber(llr: Tensor) -> Tensor:
+    return (-llr.abs()).sigmoid().mean(-1)
+
+
+def decide(cavity: Gaussian, order: int) -> Detection:
+    llr, symbols = bit_llrs(cavity, order), nearest_levels(cavity.mean, order)
+    return Detection(as_complex(symbols), as_complex(cavity.mean), (llr > 0).to(torch.uint8), llr)
+
+
+def blank_unless(usable: Tensor, detection: Detection) -> Detection:
+    return choose(usable, detection, map_tensors(torch.zeros_like, detection))

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.gain_posterior import Posterior, gain_posterior
-from unfolded_jpnce._core.numerics import energy, phasor
+from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import learned_phase_noise
 from unfolded_jpnce.spread.phase import marginal_phase_step
-from unfolded_jpnce.spread.prior import SpreadGrid, SpreadPrior
+from unfolded_jpnce.spread.prior import FROM_KNOWN_FRAMES, Marginals, SpreadGrid, SpreadPrior
 
 # A line of sight at high SNR needs over ten. Many more would fit the prior to the noise.
 _ITERATIONS = 18
@@ -55,7 +55,11 @@ def fit_spread(
     fit = _first_fit(grid, copies.to(frames.dtype), frames, phase_noise_variance)
     for _ in range(_ITERATIONS):
         fit = _with_phase_and_noise(fit, learn_phase_noise, noise_floor(received))
-        prior, derotated = fit.prior.updated(fit.posterior), frames * phasor(-fit.phase)
+        shown = Marginals.of(power(fit.posterior.mean) / fit.posterior.prior_variance, fit.prior)
+        prior = fit.prior.updated(
+            shown, Marginals.of(fit.posterior.determination, fit.prior), FROM_KNOWN_FRAMES
+        )
+        derotated = frames * phasor(-fit.phase)
         posterior = gain_posterior(fit.dictionary, derotated, prior.variances(), 1 / fit.noise_variance)
         fit = replace(fit, prior=prior, posterior=posterior, derotated=derotated)
     return fit

@@ -10,16 +10,13 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
-from unfolded_jpnce._core.gain_posterior import Posterior
-from unfolded_jpnce._core.numerics import power, real_matmul
+from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.link.pulse import Pulse
 
 # Atoms a quarter of a cell apart correlate by 0.9, so what lies between two is in their span.
 _GRID_STEP = 0.25
 # A range narrower than a cell still needs a few points to give its profile a shape.
 _FEWEST_STEPS = 6
-# Neighbouring cells pool their statistics over this many grid steps: one frame has few to spare.
-_POOLING = 0.7
 # Keeps a cell that the frame says nothing about from dividing 0 by 0.
 _TINY = 1e-12
 
@@ -42,13 +39,45 @@ class SpreadGrid:
             doppler_steps = max(_FEWEST_STEPS, 2 * math.ceil(self.max_doppler / _GRID_STEP))
         return delay_steps + 1, doppler_steps + 1
 
+    def axes(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The delays ``(D,)`` and the Dopplers ``(V,)``."""
+        (num_delays, num_dopplers), dtype = self.shape, like.real.dtype
+        delays = torch.linspace(0, self.max_delay, num_delays, dtype=dtype, device=like.device)
+        return delays, torch.linspace(-1, 1, num_dopplers, dtype=dtype, device=like.device) * self.max_doppler
+
     def dictionary(self, copies: Tensor, num_frames: int) -> Dictionary:
         """The atoms, given the reference at every lag of the pulse ``(B or 1, L, N)``."""
-        (num_delays, num_dopplers), dtype = self.shape, copies.real.dtype
-        delays = torch.linspace(0, self.max_delay, num_delays, dtype=dtype, device=copies.device)
-        dopplers = torch.linspace(-1, 1, num_dopplers, dtype=dtype, device=copies.device)
+        delays, dopplers = self.axes(copies)
         delayed = real_matmul(self.pulse.weights(delays, copies.shape[-1]), copies)
-        return Dictionary.on_grid(delayed, delays, dopplers * self.max_doppler, num_frames)
+        return Dictionary.on_grid(delayed, delays, dopplers, num_frames)
+
+
+@dataclass(frozen=True)
+class Learning:
+    """The share of a full step that each factor takes, and the grid steps over which it pools statistics."""
+
+    profile_rate: float
+    spectrum_rate: float
+    profile_pooling: float
+    spectrum_pooling: float
+
+
+# Known frames allow full steps. Neighbouring cells still pool a little: one frame has few to spare.
+FROM_KNOWN_FRAMES = Learning(1, 1, 0.7, 0.7)
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """A statistic of the atoms, summed for each delay ``(B, D)`` and for each Doppler ``(B, V)``."""
+
+    by_delay: Tensor
+    by_doppler: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, prior: "SpreadPrior") -> "Marginals":
+        """From its value for each atom ``(B, D·V)``."""
+        values = values.view(*prior.profile.shape, -1)
+        return cls(values.sum(2), values.sum(1))
 
 
 @dataclass(frozen=True)
@@ -68,17 +97,24 @@ class SpreadPrior:
         """Of each atom ``(B, D·V)``; never 0, since the posterior divides by them."""
         return (self.profile.unsqueeze(-1) * self.spectrum.unsqueeze(1)).flatten(1) + 1e-20
 
-    def updated(self, posterior: Posterior) -> "SpreadPrior":
-        """MacKay's fixed-point step: the power that a row or column shows over what its prior expects."""
-        shape = (*self.profile.shape, self.spectrum.shape[-1])
-        shown = (power(posterior.mean) / posterior.prior_variance).view(shape)
-        expected = posterior.determination.view(shape)
-        overall = (shown.sum((1, 2)) / expected.sum((1, 2)).clamp_min(1e-30)).unsqueeze(-1).clamp_min(1e-3)
+    def updated(self, shown: Marginals, expected: Marginals, learning: Learning) -> "SpreadPrior":
+        """MacKay's fixed-point step: the power that a row or column shows over what its prior expects.
 
-        def factor(axis: int) -> Tensor:
-            steps = torch.arange(shape[3 - axis], dtype=shown.dtype, device=shown.device)
-            pool = (-((steps - steps.unsqueeze(-1)) / _POOLING).square() / 2).exp()
-            return (shown.sum(axis) @ pool + _TINY) / (expected.sum(axis) @ pool + _TINY)
+        Args:
+            shown: ``|posterior mean|² / prior variance`` of the atoms.
+            expected: ``1 − posterior variance / prior variance``, which is the mean of that.
+        """
+        overall = shown.by_delay.sum(-1) / expected.by_delay.sum(-1).clamp_min(1e-30)
+        by_delay = _pooled_ratio(shown.by_delay, expected.by_delay, learning.profile_pooling)
+        by_doppler = _pooled_ratio(shown.by_doppler, expected.by_doppler, learning.spectrum_pooling)
+        # Both ratios carry the overall change, and their product must carry it once.
+        by_doppler = by_doppler / overall.unsqueeze(-1).clamp_min(1e-3)
+        return SpreadPrior(
+            self.profile * by_delay**learning.profile_rate, self.spectrum * by_doppler**learning.spectrum_rate
+        )
 
-        # Both factors carry the overall change, and their product must carry it once.
-        return SpreadPrior(self.profile * factor(2), self.spectrum * factor(1) / overall)
+
+def _pooled_ratio(shown: Tensor, expected: Tensor, width: float) -> Tensor:
+    steps = torch.arange(shown.shape[-1], dtype=shown.dtype, device=shown.device)
+    pool = (-((steps - steps.unsqueeze(-1)) / width).square() / 2).exp()
+    return (shown @ pool + _TINY) / (expected @ pool + _TINY)

@@ -1,0 +1,183 @@
+"""The posterior with one variance for all symbols, at a cost that grows as N."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_jpnce._core.block_chain import BlockChain
+from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.transform import extension, lagged_times
+from unfolded_jpnce.receiver.beliefs import Gaussian
+from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
+from unfolded_jpnce.receiver.layout import Layout
+
+# Random signs stand in for the symbols and for the phase's steps in two traces, which this many give
+# to within a few percent. Exact traces would double the work.
+_PROBES = 8
+# In samples. Smaller blocks would save less arithmetic than their number adds in overhead.
+_SHORTEST_BLOCK = 16
+# In machine epsilons of each unknown's curvature: what rounding may take from it.
+_ROUNDING = 32
+
+
+@dataclass(frozen=True)
+class _Eliminated:
+    """One group of unknowns taken out of a Gram matrix; ``sign`` is -1 if its variance is negative."""
+
+    root: Tensor
+    coupling: Tensor
+    sign: int
+    failed: Tensor
+
+
+class BandedSolver:
+    """With one variance in every bin the sent samples are white, so their echoes' covariance is banded.
+
+    Three terms of low rank complete it: the samples that the prefix repeats, the pilots and guards,
+    whose variance is taken out again, and the channel's parameters.
+    """
+
+    shares_variance = True
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, frame, like = layout, layout.frame, layout.like
+        length, (first, last) = frame.num_subcarriers, layout.lags
+        self._block = block = max(last - first, _SHORTEST_BLOCK)
+        self._num_blocks = -(-length // block)
+        # Source k is the sent sample k - first, so that the first lag counts as 0; block 0 is the prefix.
+        sources = torch.arange(-block, self._num_blocks * block, device=like.device)
+        self._unrepeated = ((sources >= 0) & (sources < length - last + first)).view(-1, 1, block)[1:]
+        lags = torch.arange(2 * block, device=like.device).unsqueeze(-1) - sources[block : 2 * block]
+        times = sources.view(-1, 1, block) + lags
+        inside = (lags >= 0) & (lags <= last - first) & (times >= 0) & (times < length)
+        self._tap_places = (lags * length + times + 1) * inside
+
+        repeated = torch.arange(length - last, length - first, device=like.device).unsqueeze(-1) % length
+        impulses = layout.amplitude * (repeated == torch.arange(length, device=like.device)).to(like.dtype)
+        known = layout.carriers((*frame.pilot_indices, *frame.guard_indices))
+        signs = torch.from_numpy(np.random.default_rng(0).choice((-1.0, 1.0), (_PROBES, 3 * length)))
+        signs = signs.to(like.device, like.real.dtype)
+        signals = torch.cat((impulses, known, layout.data_signal(signs[:, : 2 * layout.num_symbols])))
+        index, factor = extension(sources - first, frame.chirp_rates[0], signals)
+        self._signals = (signals[:, index] * factor).unflatten(1, (-1, block)).transpose(0, 1).contiguous()
+        self._walks = signs[:, -length:].cumsum(-1)
+        self._num_repeated, self._num_known = len(impulses), len(known)
+
+    @staticmethod
+    def suits(frame: Frame, num_lags: int) -> bool:
+        """Whether the band is narrow, and each chirp sweeps all frequencies, so that all symbols fare alike."""
+        length = frame.num_subcarriers
+        return 4 * num_lags <= length and abs(2 * length * frame.chirp_rates[0]) > 1 - 1e-9
+
+    @staticmethod
+    def frame_values(frame: Frame, num_lags: int, num_parameters: int) -> int:
+        """The real values that solving one frame holds at once."""
+        known = frame.num_subcarriers - len(frame.data_indices)
+        rows = num_parameters + 2 * (num_lags + known + _PROBES)
+        return frame.num_subcarriers * (12 * rows + 48 * max(num_lags, _SHORTEST_BLOCK)) + 4 * rows**2
+
+    def __call__(self, model: GaussianModel) -> Solution:
+        layout, channel, sites = self._layout, model.channel, model.sites
+        length, variance, half_noise = model.phase.shape[-1], sites.variance[:, :1], model.noise_variance / 2
+        step_size = torch.zeros_like(variance)
+        if model.phase_noise_variance is not None:
+            step_size = model.phase_noise_variance.sqrt()
+        turn = 1j * channel.signal
+        moved = (channel.taps * layout.copies(layout.data_signal(sites.mean - model.symbols))).sum(1)
+        target = model.derotated - channel.prediction - moved + turn * model.phase
+        matrices = pad(channel.taps.flatten(1), (1, 0))[:, self._tap_places]
+        chain = BlockChain(
+            self._banded(matrices, variance),
+            self._blocks((step_size * turn).unsqueeze(1))[:, :, 0],
+            half_noise,
+        )
+        walks = (step_size * turn).unsqueeze(1) * self._walks
+        whitened = chain.whiten(self._rows(matrices, variance, channel.jacobian, walks, target))
+
+        gram, groups = whitened @ whitened.mT, []
+        for size, sign in ((2 * self._num_repeated, 1), (2 * self._num_known, -1)):
+            gram, group = _eliminate(gram, size, sign)
+            groups.append(group)
+        split = channel.offset.shape[-1]
+        gram[:, :split, -1] -= channel.offset
+        gram, parameters = _eliminate(gram, split, 1, _ROUNDING)
+        groups.append(parameters)
+
+        coefficients = pad(-torch.ones_like(variance), (2 * _PROBES, 0))
+        for group in reversed(groups):
+            found = -group.sign * group.root @ (group.coupling @ coefficients.unsqueeze(-1))
+            coefficients = torch.cat((found.squeeze(-1), coefficients), -1)
+        weights = chain.complete(-coefficients.unsqueeze(1) @ whitened)[:, 0, : 2 * length]
+        weights = torch.view_as_complex(weights.unflatten(-1, (-1, 2)))
+
+        forms = gram.diagonal(dim1=1, dim2=2)
+        sharpness = forms[:, :_PROBES].mean(-1, keepdim=True) / (2 * layout.num_symbols)
+        phase_freedom = forms[:, _PROBES:-1].mean(-1, keepdim=True)
+        taken = 2 * layout.num_symbols * variance * sharpness + phase_freedom
+        taken = taken + split - parameters.root.square().sum((1, 2)).unsqueeze(-1)
+        cost = forms[:, -1] + channel.offset.square().sum(-1) + chain.log_determinant
+        cost = cost - 2 * (self._num_blocks * self._block - length) * half_noise[:, 0].log()
+        for group in groups:
+            cost = cost - 2 * group.root.diagonal(dim1=1, dim2=2).log().sum(-1)
+            cost = cost.masked_fill(group.failed, torch.inf)
+        steps = step_size.square() * (turn.conj() * weights).real.flip(-1).cumsum(-1).flip(-1)
+        return Solution(
+            step=coefficients[:, -split - 2 * _PROBES - 1 : -2 * _PROBES - 1],
+            root=parameters.root,
+            cavity=Gaussian(
+                sites.mean + layout.matched(self._adjoint(channel.taps, weights)) / sharpness,
+                (1 / sharpness - variance).maximum(1e-4 * variance).expand_as(sites.mean),
+            ),
+            phase=steps.cumsum(-1),
+            residual=half_noise * weights,
+            noise_freedom=2 * length - taken,
+            phase_freedom=phase_freedom,
+            cost=cost / 2,
+        )
+
+    def _banded(self, matrices: Tensor, variance: Tensor) -> Tensor:
+        """The real covariance that each block of sources gives, without those that the prefix repeats."""
+        scale = self._layout.amplitude * variance.sqrt()[..., None, None] * self._unrepeated
+        own = matrices[:, 1:] * scale
+        product = own.conj() @ own.mT
+        return torch.stack((interleaved(product), interleaved(1j * product)), -2).flatten(2, 3)
+
+    def _rows(
+        self, matrices: Tensor, variance: Tensor, jacobian: Tensor, walks: Tensor, target: Tensor
+    ) -> Tensor:
+        """All that is to be whitened, in the order of elimination, ``(B, n, K, m)``."""
+        echoes = self._signals @ matrices.mT
+        echoes = echoes[:, 1:, :, : self._block] + echoes[:, :-1, :, self._block :]
+        fixed = echoes[:, :, :-_PROBES] * variance.sqrt()[..., None, None]
+        repeated, known = fixed.split((self._num_repeated, self._num_known), 2)
+        parts = [interleaved(part) for part in (repeated, 1j * repeated, known, 1j * known)]
+        last = self._blocks(torch.cat((walks, target.unsqueeze(1)), 1))
+        return torch.cat((*parts, self._blocks(jacobian), interleaved(echoes[:, :, -_PROBES:]), last), 2)
+
+    def _blocks(self, rows: Tensor) -> Tensor:
+        """Complex ``(B, K, N)`` as real ``(B, n, K, m)``."""
+        spare = self._num_blocks * self._block - rows.shape[-1]
+        values = interleaved(pad(rows, (0, spare)) if spare else rows)
+        return values.unflatten(-1, (self._num_blocks, -1)).transpose(1, 2)
+
+    def _adjoint(self, taps: Tensor, weights: Tensor) -> Tensor:
+        """``Hᴴ weights``."""
+        index, factor = extension(
+            lagged_times(self._layout.lags, taps), self._layout.frame.chirp_rates[0], taps
+        )
+        spread = (taps * factor).conj() * weights.unsqueeze(1)
+        return torch.zeros_like(weights).index_add(1, index.flatten(), spread.flatten(1))
+
+
+def _eliminate(gram: Tensor, size: int, sign: int, rounding: float = 0) -> tuple[Tensor, _Eliminated]:
+    """Take out the first ``size`` unknowns, whose prior variance is ``sign``."""
+    block = sign * gram[:, :size, :size]
+    loading = 1 + rounding * torch.finfo(gram.dtype).eps * block.diagonal(dim1=1, dim2=2)
+    root, failed = inverse_factor(add_diagonal(block, loading))
+    coupling = root.mT @ gram[:, :size, size:]
+    rest = gram[:, size:, size:].baddbmm(coupling.mT, coupling, alpha=-sign)
+    return rest, _Eliminated(root, coupling, sign, failed)

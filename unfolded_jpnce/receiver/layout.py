@@ -1,0 +1,76 @@
+"""A frame's pilots and data bins as tensors."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.transform import daft, idaft, lagged_copies
+from unfolded_jpnce.receiver.beliefs import as_complex
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A frame scaled to unit mean energy, for a channel with these ``lags``.
+
+    Symbols are ``(B, 2S)``: the S real parts, then the S imaginary ones. ``like`` gives the precision
+    and the device.
+    """
+
+    frame: Frame
+    lags: tuple[int, int]
+    like: Tensor
+
+    @cached_property
+    def amplitude(self) -> float:
+        """That of a data symbol."""
+        return 1 / math.sqrt(self.frame.mean_energy)
+
+    @cached_property
+    def num_symbols(self) -> int:
+        return len(self.frame.data_indices)
+
+    @cached_property
+    def data_power(self) -> float:
+        """The data's mean power in one sample."""
+        return (1 - self.frame.pilot_share) / self.frame.num_subcarriers
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        """``(N,)``."""
+        return self.amplitude * self.frame.pilot_signal(self.like.dtype, self.like.device)
+
+    @cached_property
+    def _data_bins(self) -> Tensor:
+        return torch.tensor(self.frame.data_indices).to(self.like.device)
+
+    def carriers(self, bins: tuple[int, ...]) -> Tensor:
+        return self.amplitude * self.frame.carriers(bins, self.like.dtype, self.like.device)
+
+    def copies(self, signal: Tensor) -> Tensor:
+        """``signal (..., N)`` at every lag, ``(..., L, N)``."""
+        return lagged_copies(signal, self.lags, self.frame.chirp_rates[0])
+
+    def data_signal(self, symbols: Tensor) -> Tensor:
+        values = self.amplitude * as_complex(symbols)
+        bins = values.new_zeros(len(values), self.frame.num_subcarriers)
+        return idaft(bins.index_copy(1, self._data_bins, values), *self.frame.chirp_rates)
+
+    def signal(self, symbols: Tensor) -> Tensor:
+        return self.pilots + self.data_signal(symbols)
+
+    def matched(self, signal: Tensor) -> Tensor:
+        """The adjoint of :meth:`data_signal`."""
+        values = self.amplitude * daft(signal, *self.frame.chirp_rates).index_select(1, self._data_bins)
+        return torch.cat((values.real, values.imag), -1)
+
+
+def check_data_frame(frame: Frame) -> Frame:
+    if not isinstance(frame, Frame):
+        raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
+    if not frame.data_indices:
+        raise ValueError("frame has no data bins: pilots and guards fill it")
+    return frame

@@ -1,0 +1,139 @@
+"""One run of each channel model: from a start, through the rounds, to bits and their evidence."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.batching import in_chunks, select
+from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.paths import candidates
+from unfolded_jpnce.paths.model import Paths
+from unfolded_jpnce.receiver.beliefs import bit_llrs, mean_levels, nearest_levels
+from unfolded_jpnce.receiver.opinion import Opinion
+from unfolded_jpnce.receiver.propagation import Channel, LinkState, Propagation, State
+from unfolded_jpnce.receiver.sharp_paths import SharpPaths, as_link, as_paths
+from unfolded_jpnce.receiver.spread_channel import Spread, SpreadChannel
+from unfolded_jpnce.receiver.starts import AFTER_SEARCH, Start
+
+# A wider search finds the symbols of few more frames, at a cost that grows with it.
+_SEARCH_WIDTH = 256
+# The first step learns the noise level beside the known symbols, and the second gives the evidence.
+_EVIDENCE_STEPS = 2
+# A path that the search finds within this many cells of a known one is that path, refined.
+_SAME_PATH = 0.3
+# A learned σ² starts from this drift over one frame [rad²]. A larger one would rival the spread's Dopplers.
+_FIRST_DRIFT = 0.03
+# What the few steps of learning its prior add to a spread's evidence [nats].
+_SPREAD_PRICE = 8.0
+
+
+@dataclass(frozen=True)
+class PathRuns:
+    rounds: Propagation[Paths]
+    prior: SharpPaths
+    estimator: FastJPNCE
+
+    def run(
+        self, received: Tensor, start: Start, best: LinkState[Paths]
+    ) -> tuple[Opinion, LinkState[Paths], Tensor]:
+        """The bits, the link, and whether the rounds had all the paths that the bits then showed."""
+        if start.resume:
+            link = _resumed(best, start, self.rounds.layout.data_power)
+        else:
+            link = self.prior.from_pilots(received, self.estimator.no_paths(received), start)
+        prior = replace(self.prior, threshold=self.prior.search.threshold - start.relief)
+        state, rounds = _propagated(replace(self.rounds, prior=prior), received, link, start)
+        llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
+        link, cost = self.given_bits(received, llr, as_paths(state.link))
+        known = (candidates.distances(link.channel, state.link.channel) < _SAME_PATH).any(-1)
+        return Opinion.of(llr, cost, state.cavity.mean, rounds), link, (known | ~link.channel.present).all(-1)
+
+    def searched(self, received: Tensor, llr: Tensor, paths: Paths, warm: bool) -> Paths:
+        """The estimator's own search, with the data as known as ``llr`` makes them."""
+        layout, search = self.rounds.layout, self.prior.search
+        signal = layout.signal(mean_levels(llr, layout.frame.qam_order).mean)
+        if not warm:
+            search = replace(search, max_rounds=min(search.max_rounds, paths.gains.shape[-1] + 1))
+
+        def work(rows: slice) -> Paths:
+            return search.run(self.estimator.model(signal[rows]), received[rows], select(paths, rows), warm)[
+                0
+            ].paths
+
+        return in_chunks(work, len(received), self.estimator.frames_per_chunk(received))
+
+    def given_bits(self, received: Tensor, llr: Tensor, paths: Paths) -> tuple[LinkState[Paths], Tensor]:
+        """The link that these bits show, searching from ``paths``, and the cost of the frame with them."""
+        link = as_link(self.searched(received, llr, paths, warm=True))
+        return link, _refitted(self.rounds, received, link, llr, _EVIDENCE_STEPS)[1] + self.prior.price(
+            link.channel
+        )
+
+
+@dataclass(frozen=True)
+class SpreadRuns:
+    """The rounds use the ``coarse`` modes, which suffice to detect; with known symbols the ``fine`` serve."""
+
+    rounds: Propagation[Spread]
+    coarse: SpreadChannel
+    fine: SpreadChannel
+    phase_noise_variance: float | None
+
+    @property
+    def with_known_symbols(self) -> Propagation[Spread]:
+        return replace(self.rounds, prior=self.fine)
+
+    def unknown(self, received: Tensor, start: Start) -> LinkState[Spread]:
+        """Before anything is received. All of the data count as noise."""
+        layout, variance = self.rounds.layout, self.phase_noise_variance
+        column = torch.ones_like(received.real[:, :1])
+        variance = _FIRST_DRIFT / layout.frame.num_subcarriers if variance is None else variance
+        channel, phase = self.fine.unknown(received, start.profile_fall), torch.zeros_like(received.real)
+        return LinkState(channel, phase, layout.data_power * column, variance * column if variance else None)
+
+    def run(
+        self, received: Tensor, start: Start, best: LinkState[Spread]
+    ) -> tuple[Opinion, LinkState[Spread]]:
+        link = self.unknown(received, start)
+        channel = self.coarse.adopted(link.channel)
+        if start.resume:
+            channel = replace(channel, prior=best.channel.prior)
+        link = self.rounds.refitted(
+            self.rounds.start(received, replace(link, channel=channel)), 1, learn=False
+        )[0]
+        link = replace(link, noise_variance=start.noise_share * link.noise_variance)
+        state, rounds = _propagated(self.rounds, received, link, start)
+        llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
+        link, cost = self.given_bits(received, llr, state.link)
+        return Opinion.of(llr, cost, state.cavity.mean, rounds), link
+
+    def given_bits(
+        self, received: Tensor, llr: Tensor, link: LinkState[Spread], steps: int = _EVIDENCE_STEPS
+    ) -> tuple[LinkState[Spread], Tensor]:
+        """The link that these bits show, starting from ``link``, and the cost of the frame with them."""
+        link = replace(link, channel=self.fine.adopted(link.channel))
+        link, cost = _refitted(self.with_known_symbols, received, link, llr, steps)
+        return link, cost + _SPREAD_PRICE
+
+
+def _resumed(best: LinkState[Paths], start: Start, data_power: float) -> LinkState[Paths]:
+    return replace(best, noise_variance=best.noise_variance.clamp_min(start.noise_share * data_power))
+
+
+def _propagated(
+    rounds: Propagation[Channel], received: Tensor, link: LinkState[Channel], start: Start
+) -> tuple[State[Channel], Tensor]:
+    state, taken = rounds.run(rounds.start(received, link), start.schedule)
+    if not start.tree_search:
+        return state, taken
+    state, more = rounds.run(rounds.searched(state, _SEARCH_WIDTH), AFTER_SEARCH)
+    return state, taken.clamp_max(start.schedule.rounds) + more
+
+
+def _refitted(
+    rounds: Propagation[Channel], received: Tensor, link: LinkState[Channel], llr: Tensor, steps: int
+) -> tuple[LinkState[Channel], Tensor]:
+    order = rounds.layout.frame.qam_order
+    decided = nearest_levels(mean_levels(llr, order).mean, order)
+    return rounds.refitted(replace(rounds.start(received, link), symbols=decided), steps)

@@ -1,0 +1,81 @@
+"""A spread over delay and Doppler as the channel of a receiver."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.numerics import add_diagonal, real_matmul
+from unfolded_jpnce.receiver.beliefs import as_complex
+from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
+from unfolded_jpnce.spread.modes import SpreadModes
+from unfolded_jpnce.spread.prior import Learning, SpreadPrior
+
+# With the symbols in doubt a frame says little about its prior, least about the Doppler spectrum.
+_LEARNING = Learning(profile_rate=0.5, spectrum_rate=0.1, profile_pooling=1.5, spectrum_pooling=2.5)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The prior, the taps ``(B, L, N)``, and the white weights ``(B, 2R)`` that they were made of."""
+
+    prior: SpreadPrior
+    taps: Tensor
+    weights: Tensor
+
+
+@dataclass(frozen=True)
+class SpreadChannel:
+    """Each round estimates the weights of the prior's modes, and then learns the prior from them."""
+
+    modes: SpreadModes
+    learning: Learning = _LEARNING
+
+    def unknown(self, received: Tensor, profile_fall: float) -> Spread:
+        """No taps yet, and a delay profile that falls by ``profile_fall`` nepers over its range."""
+        (count, length), grid, like = received.shape, self.modes.grid, received.real
+        num_delays, num_dopplers = grid.shape
+        profile = torch.linspace(0, -profile_fall, num_delays, dtype=like.dtype, device=like.device).softmax(
+            0
+        )
+        prior = SpreadPrior(profile.expand(count, -1), like.new_full((count, num_dopplers), 1 / num_dopplers))
+        taps = received.new_zeros(count, grid.pulse.num_lags, length)
+        return Spread(prior, taps, like.new_zeros(count, 2 * self.modes.rank))
+
+    def adopted(self, channel: Spread) -> Spread:
+        """The prior and the taps of ``channel``, whose modes may be others."""
+        return replace(channel, weights=channel.weights.new_zeros(len(channel.weights), 2 * self.modes.rank))
+
+    def linearised(
+        self, channel: Spread, copies: Tensor
+    ) -> tuple[LinearChannel, Callable[[Solution], Spread]]:
+        modes, prior = self.modes, channel.prior
+        white = modes.whitened(prior, copies)
+        # Each complex weight is two real ones of unit variance.
+        patterns = white.patterns * math.sqrt(0.5)
+        atoms = real_matmul(patterns, copies)[:, modes.pairs[0]] * white.courses[:, modes.pairs[1]]
+
+        def updated(solution: Solution) -> Spread:
+            weights = channel.weights + solution.step
+            mean = as_complex(weights)
+            shown = modes.marginals(prior, white, mean.unsqueeze(-1) * mean.conj().unsqueeze(1) / 2)
+            expected = modes.marginals(prior, white, revealed_share(solution))
+            taps = real_matmul(patterns.mT, modes.as_matrix(mean) @ white.courses)
+            return Spread(prior.updated(shown, expected, self.learning), taps, weights)
+
+        linear = LinearChannel(
+            taps=channel.taps,
+            signal=(channel.taps * copies).sum(1),
+            jacobian=torch.cat((atoms, 1j * atoms), 1),
+            offset=channel.weights,
+            prediction=(as_complex(channel.weights).unsqueeze(1) @ atoms).squeeze(1),
+        )
+        return linear, updated
+
+
+def revealed_share(solution: Solution) -> Tensor:
+    """The identity less the posterior covariance of the complex white weights ``(B, R, R)``."""
+    root = torch.complex(*solution.root.chunk(2, 1))
+    return add_diagonal(root @ root.mH / -2, 1.0)

@@ -1,0 +1,69 @@
+"""The starts that a receiver tries, pass by pass, until two of them agree.
+
+They differ in the ways that lead to different mistakes. All were chosen on frames of their own.
+"""
+
+from dataclasses import dataclass
+
+from unfolded_jpnce.receiver.propagation import Schedule
+
+# Enough for most frames.
+_QUICK = Schedule(rounds=14, damping=0.85, softness=0.3, soft_rounds=11)
+# Frames in a fade need the channel and the symbols to grow clear together.
+_SLOW = Schedule(rounds=50, damping=0.75, softness=0.8, soft_rounds=40)
+_STEADY = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20)
+# A noise level learned from soft symbols can hold itself up; these two keep it down.
+_BOLD = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20, noise_bias=0.7)
+_QUIET = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20, noise_rate=0.2)
+# A tree search needs a fair channel, and sites that have not yet committed themselves.
+_BEFORE_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.6, soft_rounds=12)
+AFTER_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.1, soft_rounds=6, noise_rate=0.7)
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where one run begins.
+
+    Attributes:
+        noise_share: The share of what the pilots leave over that is first taken for noise.
+        profile_fall: How far a spread's first delay profile falls over its range [nepers].
+        num_paths: Begin with this many of the pilots' best matches; ``None`` is those with evidence.
+        relief: How far below the estimator's threshold a new path is still taken [nats].
+        resume: Begin with the best channel so far in place of the pilots' one.
+        tree_search: End with a tree search, and a few rounds from what it finds.
+    """
+
+    schedule: Schedule
+    noise_share: float = 0.4
+    profile_fall: float = 6.0
+    num_paths: int | None = None
+    relief: float = 2.5
+    resume: bool = False
+    tree_search: bool = False
+
+
+FIRST = Start(_QUICK)
+# For the channel model that is not in the lead.
+SECOND_OPINION = Start(_STEADY, relief=4, num_paths=3)
+
+_SHORT = (
+    (
+        Start(_BEFORE_SEARCH, 0.05, profile_fall=2, tree_search=True),
+        Start(_BOLD, profile_fall=9, num_paths=3, relief=4),
+        Start(_BEFORE_SEARCH, 0.05, resume=True, tree_search=True),
+    ),
+    (
+        Start(_STEADY, profile_fall=3, num_paths=1, relief=7),
+        Start(_BEFORE_SEARCH, profile_fall=14, num_paths=5, relief=4, tree_search=True),
+        Start(_BEFORE_SEARCH, 0.01, profile_fall=5, num_paths=2, relief=5.5, tree_search=True),
+    ),
+)
+_LONG = (
+    (Start(_SLOW, num_paths=3, relief=4), Start(_QUIET, 0.03, profile_fall=3, num_paths=1, relief=6)),
+    (Start(_BOLD, profile_fall=1.5, num_paths=6, relief=4), Start(_BOLD, resume=True)),
+)
+
+
+def later_passes(short: bool) -> tuple[tuple[Start, ...], ...]:
+    """The starts of the second and third passes. Only ``short`` frames are within a tree search's reach."""
+    return _SHORT if short else _LONG

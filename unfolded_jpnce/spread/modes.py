@@ -1,0 +1,121 @@
+"""The spread's prior at low rank: a few patterns over the lags times a few courses over time."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors
+from unfolded_jpnce.spread.prior import Marginals, SpreadGrid, SpreadPrior
+
+# Of a prior's power: keeps its covariance positive definite once most of its cells are empty.
+_LOADING = 1e-9
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """The responses of one axis of the grid as ``coordinates (G, M) @ modes (M, ·)``, strongest first."""
+
+    coordinates: Tensor
+    modes: Tensor
+
+    def whitened(self, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Modes ``(B, M, ·)`` whose weights are white under ``variances (B, G)``, and the coordinates."""
+        covariance = self.coordinates.T @ (variances.unsqueeze(-1) * self.coordinates.conj())
+        loading = _LOADING * variances.sum(-1, keepdim=True)
+        # Triangular, so that the weak modes stay last and can be cut.
+        lower = torch.linalg.cholesky_ex(add_diagonal(covariance, loading)).L
+        coordinates = torch.linalg.solve_triangular(lower, self.coordinates.T, upper=False)
+        return lower.mT @ self.modes, coordinates
+
+
+@dataclass(frozen=True)
+class WhiteModes:
+    """The taps of B priors as ``Σ_r z_r · patterns[i_r] ⊗ courses[j_r]``, with z a standard normal.
+
+    Attributes:
+        patterns: Over the lags ``(B, I, L)``.
+        courses: Over time ``(B, J, N)``.
+        delay_coordinates: With ``doppler_coordinates``, the z of each point of the grid.
+    """
+
+    patterns: Tensor
+    courses: Tensor
+    delay_coordinates: Tensor
+    doppler_coordinates: Tensor
+
+
+@dataclass(frozen=True)
+class SpreadModes:
+    """The products of modes that hold all of a flat prior's power but the share ``tail``.
+
+    Attributes:
+        pairs: The delay mode and the Doppler mode of each product ``(2, R)``.
+    """
+
+    grid: SpreadGrid
+    tail: float
+    pairs: Tensor
+    by_delay: _Axis
+    by_doppler: _Axis
+
+    @classmethod
+    def of(cls, grid: SpreadGrid, length: int, tail: float) -> "SpreadModes":
+        delays, dopplers = grid.axes(torch.empty(0, dtype=torch.float64, device="cpu"))
+        responses = grid.pulse.weights(delays, length), doppler_phasors(dopplers, length)
+        parts = [torch.linalg.svd(response, full_matrices=False) for response in responses]
+        powers = torch.outer(parts[0].S.square(), parts[1].S.square())
+        ordered = powers.flatten().sort().values
+        kept = powers >= ordered[ordered.cumsum(0) > tail * ordered.sum()][0]
+        axes = (
+            _Axis(part.U[:, :count], (part.S.unsqueeze(-1) * part.Vh)[:count])
+            for part, count in zip(parts, (int(kept[:, 0].sum()), int(kept[0].sum())), strict=True)
+        )
+        return cls(grid, tail, kept.nonzero().T, *axes)
+
+    @property
+    def rank(self) -> int:
+        return self.pairs.shape[-1]
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The numbers of delay modes and of Doppler modes."""
+        return len(self.by_delay.modes), len(self.by_doppler.modes)
+
+    def whitened(self, prior: SpreadPrior, like: Tensor) -> WhiteModes:
+        patterns, by_delay = self.by_delay.whitened(prior.profile.double())
+        courses, by_doppler = self.by_doppler.whitened(prior.spectrum.double())
+        parts = (part.to(like.dtype) for part in (courses, by_delay, by_doppler))
+        return WhiteModes(patterns.to(like.real.dtype), *parts)
+
+    def as_matrix(self, weights: Tensor) -> Tensor:
+        """``(B, R)`` as ``(B, I, J)``, zero where a product was cut."""
+        blank = weights.new_zeros(len(weights), self.counts[0] * self.counts[1])
+        return blank.index_copy(1, self.pairs[0] * self.counts[1] + self.pairs[1], weights).unflatten(
+            1, self.counts
+        )
+
+    def atom_coordinates(self, white: WhiteModes) -> Tensor:
+        """The z ``(B, R, D·V)`` of each atom of the grid at unit gain."""
+        by_delay, by_doppler = (
+            white.delay_coordinates[:, self.pairs[0]],
+            white.doppler_coordinates[:, self.pairs[1]],
+        )
+        return (by_delay.unsqueeze(-1) * by_doppler.unsqueeze(-2)).flatten(2)
+
+    def marginals(self, prior: SpreadPrior, white: WhiteModes, matrix: Tensor) -> Marginals:
+        """The sums of ``γ·aᴴ matrix a`` over atoms of variance γ and coordinates a; ``matrix`` is ``(B, R, R)``.
+
+        The coordinates are white, so summing over one axis of the grid is a trace over its modes.
+        """
+
+        def sums(axis: int, coordinates: Tensor, variances: Tensor) -> Tensor:
+            other, picks = self.pairs[1 - axis], one_hot(self.pairs[axis], self.counts[axis]).to(matrix.dtype)
+            traced = picks.T @ (matrix * (other == other.unsqueeze(-1))) @ picks
+            return variances * (coordinates.conj() * (traced @ coordinates)).real.sum(1).clamp_min(0)
+
+        return Marginals(
+            sums(0, white.delay_coordinates, prior.profile),
+            sums(1, white.doppler_coordinates, prior.spectrum),
+        )
