@@ -13,6 +13,7 @@ from unfolded_jpnce.estimators.stack import LayerStack
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.link.ambiguity import Ambiguity, AmbiguousReferenceWarning, reference_ambiguity
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel, nmse_db, squared_error
+from unfolded_jpnce.link.design import design_frame
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.oscillator import (
@@ -88,6 +89,7 @@ __all__ = [
     "choose_pilots",
     "cramer_rao_bound",
     "daft",
+    "design_frame",
     "full_precision",
     "guarded_frame",
     "idaft",

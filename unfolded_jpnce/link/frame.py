@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_number, check_positive
+from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
 from unfolded_jpnce.link.transform import idaft
+
+SNR_AXES = ("symbol", "total", "ebn0")
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,28 @@ class Frame:
     def pilot_share(self) -> float:
         """The pilots' share of the frame's energy."""
         return len(self.pilot_indices) * self.pilot_amplitude**2 / self.mean_energy
+
+    def symbol_snr_db(self, level_db: float, axis: str, data: bool = True) -> float:
+        """The SNR of a data symbol [dB], as :meth:`Link.simulate` takes it, at ``level_db`` on another axis.
+
+        Args:
+            axis: ``total`` is the mean power of all that is sent over the noise variance, and ``ebn0``
+                is its energy for each bit. Both count the pilots and the prefix. ``symbol`` changes nothing.
+            data: Whether the frame carries data; a sounding frame does not.
+
+        Example:
+            >>> [round(Frame().symbol_snr_db(39, axis), 1) for axis in ("symbol", "total", "ebn0")]
+            [39.0, 20.0, 21.9]
+        """
+        check_choice("axis", axis, SNR_AXES)
+        if axis == "symbol":
+            return level_db + 0.0
+        if axis == "ebn0" and not (data and self.num_bits):
+            raise ValueError("ebn0 needs frames that carry bits; use the axis total for sounding frames")
+        size, pilots = self.num_subcarriers, self.pilot_signal(torch.complex128, "cpu")
+        samples, prefix = size + self.prefix_length, pilots[size - self.prefix_length :]
+        sent = float(energy(pilots) + energy(prefix)) + data * len(self.data_indices) * samples / size
+        return level_db - 10 * math.log10(sent / (samples if axis == "total" else self.num_bits))
 
     def as_ofdm(self) -> "Frame":
         """The same layout with both chirps off."""

@@ -60,24 +60,27 @@ def guarded_frame(num_subcarriers: int, max_delay: int, max_doppler: float, **fi
     """
     frame = _base_frame(num_subcarriers, max_delay, max_doppler, fields)
     per_delay = abs(2 * num_subcarriers * frame.chirp_rates[0])
-    width = math.ceil(per_delay * max_delay - 1e-9) + _band(max_doppler) - 1
+    width = math.ceil(per_delay * max_delay - 1e-9) + doppler_band(max_doppler) - 1
     if num_subcarriers < 2 * width + 2:
         raise ValueError(
             f"a guard for max_delay={max_delay} and max_doppler={max_doppler} takes {width} bins on each "
             f"side, so num_subcarriers must be at least {2 * width + 2}; use choose_pilots() instead"
         )
-    guards = (*range(1, width + 1), *range(num_subcarriers - width, num_subcarriers))
-    return replace(frame, guard_indices=guards)
+    return replace(frame, guard_indices=guards_around_zero(num_subcarriers, width))
 
 
-def _band(max_doppler: float) -> int:
+def guards_around_zero(num_subcarriers: int, width: int) -> tuple[int, ...]:
+    return *range(1, width + 1), *range(num_subcarriers - width, num_subcarriers)
+
+
+def doppler_band(max_doppler: float) -> int:
     """The bins that one delay's Dopplers cover, with one more on each side for fractional ones."""
     return 2 * (math.ceil(check_number("max_doppler", max_doppler, 0)) + 1) + 1
 
 
 def _base_frame(num_subcarriers: int, max_delay: int, max_doppler: float, fields: dict[str, Any]) -> Frame:
     check_integer("max_delay", max_delay, 0, check_integer("num_subcarriers", num_subcarriers, 2) - 1)
-    defaults = {"c1": _band(max_doppler) / (2 * num_subcarriers), "prefix_length": max_delay}
+    defaults = {"c1": doppler_band(max_doppler) / (2 * num_subcarriers), "prefix_length": max_delay}
     frame = Frame(num_subcarriers, **{**defaults, "pilot_indices": (0,), **fields})
     frame.check_prefix(max_delay)
     return frame
