@@ -14,6 +14,8 @@ from tests.support import frames, seeded
 
 FRAME = uj.Frame()
 SOUNDING, DATA = frames(3), frames(3, data=True)
+LONG = uj.Link(uj.design_frame(130, 2, 1), uj.JakesChannel(max_delay=2, max_doppler=1))
+LONG_DATA = frames(1, link=LONG, data=True)
 BY_BACKEND = hasattr(torch.backends, "fp32_precision")
 SETTINGS = {
     "high": lambda: torch.set_float32_matmul_precision("high"),
@@ -98,6 +100,7 @@ CALLS = {
     "steps": by_hand,
     "layers": lambda: next(uj.JPNCESBL().layer_channels(SOUNDING.received, SOUNDING.reference)).gains,
     "joint": lambda: uj.JointReceiver(FRAME)(DATA.received).llr,
+    "banded": lambda: uj.JointReceiver(LONG.frame, 2, 1, pulse="sinc", max_passes=1)(LONG_DATA.received).llr,
     "chain": lambda: uj.SequentialReceiver(FRAME, uj.JPNCESBL(max_iterations=3))(DATA.received).llr,
     "detector": lambda: uj.EPDetector(FRAME, 1)(DATA.received, DATA.channel, 0.01).llr,
     "bound": lambda: uj.cramer_rao_bound(SOUNDING.channel, SOUNDING.reference, 0.01, 1e-3),

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from unfolded_jpnce._core.block_chain import BlockChain
 from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import extension, lagged_times
+from unfolded_jpnce.link.transform import extension
 from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
 from unfolded_jpnce.receiver.layout import Layout
@@ -69,7 +69,7 @@ class BandedSolver:
 
     @staticmethod
     def suits(frame: Frame, num_lags: int) -> bool:
-        """Whether the band is narrow, and each chirp sweeps all frequencies, so that all symbols fare alike."""
+        """Whether the band is narrow, and all symbols fare alike: each chirp sweeps all frequencies."""
         length = frame.num_subcarriers
         return 4 * num_lags <= length and abs(2 * length * frame.chirp_rates[0]) > 1 - 1e-9
 
@@ -129,7 +129,7 @@ class BandedSolver:
             step=coefficients[:, -split - 2 * _PROBES - 1 : -2 * _PROBES - 1],
             root=parameters.root,
             cavity=Gaussian(
-                sites.mean + layout.matched(self._adjoint(channel.taps, weights)) / sharpness,
+                sites.mean + layout.matched(channel.taps, weights) / sharpness,
                 (1 / sharpness - variance).maximum(1e-4 * variance).expand_as(sites.mean),
             ),
             phase=steps.cumsum(-1),
@@ -163,14 +163,6 @@ class BandedSolver:
         spare = self._num_blocks * self._block - rows.shape[-1]
         values = interleaved(pad(rows, (0, spare)) if spare else rows)
         return values.unflatten(-1, (self._num_blocks, -1)).transpose(1, 2)
-
-    def _adjoint(self, taps: Tensor, weights: Tensor) -> Tensor:
-        """``Hᴴ weights``."""
-        index, factor = extension(
-            lagged_times(self._layout.lags, taps), self._layout.frame.chirp_rates[0], taps
-        )
-        spread = (taps * factor).conj() * weights.unsqueeze(1)
-        return torch.zeros_like(weights).index_add(1, index.flatten(), spread.flatten(1))
 
 
 def _eliminate(gram: Tensor, size: int, sign: int, rounding: float = 0) -> tuple[Tensor, _Eliminated]:

@@ -17,8 +17,6 @@ _AXIS_POWER = 0.5
 _LARGEST_CERTAINTY = 100.0
 # A belief wider than its cavity would need a negative variance; it gets a wide site instead.
 _LARGEST_RATIO = 0.93
-# The share of each step that is taken. Full steps lock dense constellations in too early.
-_DAMPING = 0.85
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def on_constellation(cavity: Gaussian, order: int) -> Gaussian:
 
 
 def next_sites(
-    sites: Gaussian, cavity: Gaussian, belief: Gaussian, damping: float = _DAMPING, least_ratio: float = 0
+    sites: Gaussian, cavity: Gaussian, belief: Gaussian, damping: float, least_ratio: float = 0
 ) -> Gaussian:
     """Move the Gaussian stand-ins for the constellation towards those that give ``belief``.
 

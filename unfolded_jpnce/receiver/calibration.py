@@ -1,19 +1,57 @@
+"""What a decoded frame may claim: how sure its bits are, and how good its channel is.
+
+A channel that is fitted to the receiver's own decisions hides some of their errors, so both claims
+need correcting. The constants were fitted over 3GPP and sharp channels from 0 to 30 dB.
+"""
+
 import math
+from dataclasses import replace
 
+import torch
+from torch import Tensor
+
+from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.paths import candidates
+from unfolded_jpnce.receiver.layout import Layout
+from unfolded_jpnce.receiver.retries import Progress
+from unfolded_jpnce.receiver.sharp_paths import SharpPaths
+from unfolded_jpnce.receiver.starts import FIRST
+
+# Factors on the LLRs. Symbols that never settle have had the channel fitted to their errors.
+_UNSETTLED = 0.7
+# A spread has the parameters to hide a few errors even among symbols that settle, unless they do so at once.
+_RETRIED_SPREAD = 0.85
+# Wrong symbols pull the channel from what a known frame gives towards what the pilots alone would.
+_WRONG_SYMBOLS, _BER_POWER, _LOSS_POWER = 4.8, 0.65, 0.4
+# From about this error rate on the paths themselves may be wrong, unless the pilots outweigh the data.
+_LOST_BER, _LOST_STEEPNESS, _PILOT_STEEPNESS = 0.093, 3.5, 1.4
 
 
-def calibrated_llr(progress, layout):
-    return progress.opinion.llr
+def calibrated_llr(progress: Progress) -> Tensor:
+    cost, settled = progress.opinions.best.cost, progress.opinions.best.rounds.isfinite()
+    trusted = progress.done & (progress.passes == 1)
+    factor = torch.ones_like(cost).masked_fill(~settled, _UNSETTLED)
+    factor = torch.where(progress.is_spread & ~trusted, _RETRIED_SPREAD * factor, factor)
+    return progress.opinions.llr() * factor.unsqueeze(-1)
 
 
-def with_doubt(channel, symbols, layout):
-    return channel
+def with_doubt(channel: ChannelEstimate, expected_ber: Tensor, layout: Layout) -> ChannelEstimate:
+    """Widen the error of a channel at unit scale, which was worked out as if its symbols were known."""
+    assert channel.expected_error is not None
+    length, share, noise = layout.frame.num_subcarriers, layout.frame.pilot_share, channel.noise_variance
+    gain = (1 - length * noise).clamp_min(1 / length)
+    disturbance = noise + gain * layout.data_power
+    # How much less the pilots alone would tell than the known frame does.
+    loss = disturbance / (share * noise)
+    refitted = channel.expected_error * (1 + _WRONG_SYMBOLS * expected_ber**_BER_POWER * loss**_LOSS_POWER)
+    lost = (expected_ber / _LOST_BER) ** _LOST_STEEPNESS * (disturbance / (gain * share)) ** _PILOT_STEEPNESS
+    return replace(channel, expected_error=refitted + length * gain * lost.clamp_max(1))
 
 
-def has_signal(progress, prior):
+def has_signal(progress: Progress, prior: SharpPaths) -> Tensor:
+    """Whether the bits explain the frame better than noise does, or the pilots show a path ``(B,)``."""
     length = progress.received.shape[-1]
     noise_alone = length * (1 - math.log(2 * length))
-    return (progress.opinion.cost < noise_alone) | (
-        candidates.best_candidate(prior.template, progress.received).score > prior.search.threshold - 2.5
-    )
+    pilots = candidates.best_candidate(prior.template, progress.received)
+    shown = pilots.score > prior.search.threshold - FIRST.relief
+    return shown | (progress.opinions.best.cost < noise_alone)

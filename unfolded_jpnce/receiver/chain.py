@@ -18,16 +18,21 @@ from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.paths.fit import fit_derotated
 from unfolded_jpnce.paths.model import PathModel, Paths
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
-from unfolded_jpnce.receiver.result import ReceiverResult
+from unfolded_jpnce.receiver.result import ReceiverResult, softened
 
 # The first estimate takes the data for noise, so only about this share of its noise variance is noise.
 _NOISE_SHARE = 0.2
 # In noise variances: more than the best of a grid's atoms finds in noise alone.
 _LEAST_PATH_SNR = 14.0
+# Fitted over sharp and 3GPP channels so that lost frames are flagged, at the price of some good ones.
+_HIDDEN_PER_FITTED, _MOST_HIDDEN = 2.0, 0.8
 
 
 class SequentialReceiver(nn.Module):
     """Any estimator on the pilots, with the data taken for noise, followed by a detector.
+
+    Feedback and expectation propagation grow sure of wrong symbols where the channel's estimate can bend
+    to them. Their LLRs are therefore scaled down, by what a linear detector expects of the frame.
 
     Args:
         frame: The layout of the frames.
@@ -56,11 +61,25 @@ class SequentialReceiver(nn.Module):
         """Decode ``received (..., N)``, prefix removed."""
         check_signal("received", received, self.frame.num_subcarriers)
         channel = self._estimate(received, self.frame.pilot_signal(received.dtype, received.device))
-        detection = self.detector(received, channel, channel.noise_variance * _NOISE_SHARE)
+        noise = channel.noise_variance * _NOISE_SHARE
+        detection = linear = MMSEDetector(self.frame)(received, channel, noise)
+        if type(self.detector) is not MMSEDetector:
+            detection = self.detector(received, channel, noise)
         for _ in range(self.feedback_rounds):
             channel = self._estimate(received, self.frame.modulate(detection.bits, received.dtype))
             detection = self.detector(received, channel, channel.noise_variance)
+        if detection is not linear:
+            least = linear.expected_ber * self._hidden_share(channel)
+            detection = replace(detection, llr=softened(detection.llr, least))
         return ReceiverResult(**vars(detection), channel=channel)
+
+    def _hidden_share(self, channel: ChannelEstimate | TapEstimate) -> Tensor | float:
+        """The share of a linear detector's errors that may stay unseen once decisions feed on themselves."""
+        if not isinstance(channel, ChannelEstimate) or channel.expected_error is None:
+            return _MOST_HIDDEN
+        # The channel's error on the frame over the noise is the share of the samples that its fit took.
+        error = channel.expected_error * self.frame.mean_energy / self.frame.num_subcarriers**2
+        return (_HIDDEN_PER_FITTED * error / channel.noise_variance).nan_to_num(0).clamp_max(_MOST_HIDDEN)
 
     def _estimate(self, received: Tensor, reference: Tensor) -> ChannelEstimate | TapEstimate:
         source, c1 = type(self.estimator).__name__, self.frame.chirp_rates[0]

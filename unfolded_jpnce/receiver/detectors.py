@@ -11,39 +11,22 @@ from unfolded_jpnce._core.checks import (
     check_number,
     check_signal,
 )
-from unfolded_jpnce._core.numerics import add_diagonal, energy, interleaved, inverse_factor
+from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.receiver.beliefs import Gaussian, next_sites, on_constellation
+from unfolded_jpnce.receiver.beliefs import Gaussian
+from unfolded_jpnce.receiver.dense_solver import DenseSolver
+from unfolded_jpnce.receiver.known_channel import equalized
+from unfolded_jpnce.receiver.layout import Layout, check_data_frame
 from unfolded_jpnce.receiver.result import Detection, blank_unless, decide
 
 # Float64 matrices, which should stay near the cache.
 _CPU_CHUNK_BYTES = 32 * 2**20
 # As a share of the channel's power: enough to keep a faded channel's equations solvable in float64.
 _NOISE_FLOOR = 1e-13
-
-
-def symbol_responses(taps: Tensor, carrier_copies: Tensor) -> Tensor:
-    """What each symbol adds to the frame ``(B, S, N)``; taps are ``(B, L, N)``, copies ``(S, L, N)``."""
-    by_sample = taps.permute(2, 0, 1).contiguous() @ carrier_copies.permute(2, 1, 0).contiguous()
-    return by_sample.flatten(1).T.contiguous().unflatten(0, (len(taps), -1))
-
-
-def check_data_frame(frame: Frame, memory_limit: int | None = None) -> int:
-    """Require a frame with data, small enough for dense detection; return the bytes that one needs."""
-    if not isinstance(frame, Frame):
-        raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
-    if not frame.data_indices:
-        raise ValueError("frame has no data bins: pilots and guards fill it")
-    # About eight real matrices of 2N × 2N in float64.
-    needed = 256 * frame.num_subcarriers**2
-    subject = f"detecting a frame of {frame.num_subcarriers} samples"
-    check_memory(subject, needed, memory_limit or DEFAULT_MEMORY_LIMIT, "use shorter frames")
-    return needed
 
 
 class EPDetector(nn.Module):
@@ -56,8 +39,11 @@ class EPDetector(nn.Module):
 
     def __init__(self, frame: Frame, iterations: int = 10) -> None:
         super().__init__()
-        self._frame_bytes = check_data_frame(frame)
-        self.frame = frame
+        self.frame, length = check_data_frame(frame), frame.num_subcarriers
+        # About eight real matrices of 2N × 2N in float64.
+        self._frame_bytes = 256 * length**2
+        subject = f"detecting a frame of {length} samples"
+        check_memory(subject, self._frame_bytes, DEFAULT_MEMORY_LIMIT, "use shorter frames, or JointReceiver")
         self.iterations = check_integer("iterations", iterations, 0)
 
     @torch.no_grad()
@@ -121,23 +107,11 @@ class EPDetector(nn.Module):
             ~(unit.invalid | unit.silent) & (strength * (noise + 1)).isfinite()[:, 0] & (strength[:, 0] > 0)
         )
         noise = noise.maximum(_NOISE_FLOOR * strength)
-        c1 = frame.chirp_rates[0]
-        pilots = lagged_copies(frame.pilot_signal(taps.dtype, taps.device), channel.lags, c1)
-        carriers = lagged_copies(
-            frame.carriers(frame.data_indices, taps.dtype, taps.device), channel.lags, c1
-        )
-        responses = symbol_responses(taps, carriers)
-        rows = interleaved(torch.cat((responses, 1j * responses), 1))
-        information = rows @ rows.mT * (2 / noise).unsqueeze(-1)
-        data = interleaved(unit.values - (taps * pilots).sum(1))
-        match = (rows * data.unsqueeze(1)).sum(-1) * (2 / noise)
-
-        sites = Gaussian.unknown(len(received), len(frame.data_indices), taps)
-        for _ in range(self.iterations + 1):
-            root, _failed = inverse_factor(add_diagonal(information.clone(), 1 / sites.variance))
-            mean = (match + sites.mean / sites.variance).unsqueeze(1) @ root @ root.mT
-            cavity = Gaussian(mean.squeeze(1), root.square().sum(-1)).without(sites)
-            sites = next_sites(sites, cavity, on_constellation(cavity, frame.qam_order))
+        layout = Layout(frame, channel.lags, taps[:0])
+        # The layout's frame has unit energy.
+        taps = taps / layout.amplitude
+        data = unit.values - (taps * layout.copies(layout.pilots)).sum(1)
+        cavity = equalized(DenseSolver(layout).responses(taps), data, noise, frame.qam_order, self.iterations)
         cavity = map_tensors(lambda part: part.to(received.real.dtype), cavity)
         return blank_unless(usable, decide(cavity, frame.qam_order))
 

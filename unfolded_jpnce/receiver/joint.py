@@ -24,7 +24,7 @@ from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
-from unfolded_jpnce.receiver.beliefs import as_complex, mean_levels
+from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.calibration import calibrated_llr, has_signal, with_doubt
 from unfolded_jpnce.receiver.dense_solver import DenseSolver
 from unfolded_jpnce.receiver.gaussian_model import Solver
@@ -36,6 +36,7 @@ from unfolded_jpnce.receiver.retries import Retries
 from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns
 from unfolded_jpnce.receiver.sharp_paths import SharpPaths
 from unfolded_jpnce.receiver.spread_channel import SpreadChannel
+from unfolded_jpnce.receiver.starts import later_passes
 from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import SpreadGrid
 
@@ -65,7 +66,7 @@ class JointReceiver(nn.Module):
         max_delay: The largest delay [samples].
         max_doppler: The largest Doppler [subcarrier spacings].
         phase_noise_variance: σ² [rad²]; 0 is an ideal oscillator, and ``None`` estimates it.
-        rounds: A limit on the rounds from each start, which otherwise have from 8 to 50.
+        rounds: A limit on the rounds from each start, which otherwise have from 15 to 120.
         max_passes: 1 decodes each frame once. Each further pass, up to 3, tries a few more starts.
         options: Those of :class:`FastJPNCE`, such as ``pulse``, ``lags`` and ``tolerance``.
             ``spread=False`` leaves the spread out.
@@ -90,11 +91,8 @@ class JointReceiver(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.frame, length, spread = (
-            check_data_frame(frame),
-            frame.num_subcarriers,
-            options.pop("spread", None),
-        )
+        self.frame = check_data_frame(frame)
+        length, spread = frame.num_subcarriers, options.pop("spread", None)
         self.estimator = FastJPNCE(
             length, max_delay, max_doppler, phase_noise_variance, c1=frame.c1, spread=False, **options
         )
@@ -142,7 +140,7 @@ class JointReceiver(nn.Module):
         if len(frames) == 0:
             frames = frames.new_zeros(1, length)
         # Between rounds a frame is held as a few copies of its taps and of its symbols' beliefs.
-        waiting_bytes = length * (6 * estimator.pulse.num_lags + 60) * frames.element_size()
+        waiting_bytes = length * (6 * estimator.pulse.num_lags + 120) * frames.element_size()
         chunk_size = estimator.chunk_size or chunk_length(
             frames, waiting_bytes, _CPU_CHUNK_BYTES, estimator.memory_limit
         )
@@ -172,29 +170,24 @@ class JointReceiver(nn.Module):
             spread = SpreadRuns(
                 rounds(coarse, 2 * coarse.modes.rank), coarse, fine, estimator.phase_noise_variance
             )
-        short = self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME
-        return Retries(
-            paths, spread, self._spread_first, short, self.rounds, self.max_passes, search.tolerance > 0
-        )
+        passes = later_passes(self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME)[: self.max_passes - 1]
+        return Retries(paths, spread, self._spread_first, passes, self.rounds, search.tolerance > 0)
 
     def _decode(self, retries: Retries, frames: UnitFrames) -> ReceiverResult:
-        progress, layout, order = (
-            retries.decode(frames.values),
-            retries.paths.rounds.layout,
-            self.frame.qam_order,
-        )
-        llr, present = calibrated_llr(progress, layout), has_signal(progress, retries.paths.prior)
-        self.debug = progress
-        symbols, bits = mean_levels(llr, order), (llr > 0).to(torch.uint8)
-        detection = Detection(
-            map_bits(bits, order, frames.values.dtype), as_complex(progress.opinion.equalized), bits, llr
-        )
-        channel = with_doubt(channel_estimate(retries, progress, symbols), symbols, layout)
+        progress = retries.decode(frames.values)
+        layout, order = retries.paths.rounds.layout, self.frame.qam_order
+        llr, present = calibrated_llr(progress), has_signal(progress, retries.paths.prior)
+        bits = (llr > 0).to(torch.uint8)
+        points = map_bits(bits, order, frames.values.dtype)
+        detection = Detection(points, as_complex(progress.opinions.best.equalized), bits, llr)
+        # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
+        symbols = torch.cat((points.real, points.imag), -1)
+        channel = with_doubt(channel_estimate(retries, progress, symbols), detection.expected_ber, layout)
         channel = replace(
             choose(present, channel, _without_paths(channel)),
-            status=loop_status(progress.done & detection.reliable),
+            status=loop_status(progress.done & detection.reliable & present),
         )
-        sent = layout.signal(symbols.mean)
+        sent = layout.signal(symbols)
         channel = in_chunks(
             lambda rows: self.estimator.diagnose(select(channel, rows), frames.values[rows], sent[rows]),
             len(sent),
@@ -208,6 +201,7 @@ class JointReceiver(nn.Module):
 
 
 def _without_paths(channel: ChannelEstimate) -> ChannelEstimate:
-    """For unit-norm frames that are noise alone."""
-    noise = torch.full_like(channel.noise_variance, 1 / channel.phase.shape[-1])
-    return replace(channel, gains=0 * channel.gains, num_paths=0 * channel.num_paths, noise_variance=noise)
+    """For unit-norm frames that look like noise. All of their power may be data through a missed channel."""
+    length, one = channel.phase.shape[-1], torch.ones_like(channel.noise_variance)
+    blank = replace(channel, gains=0 * channel.gains, num_paths=0 * channel.num_paths)
+    return replace(blank, noise_variance=one / length, expected_error=one * length)

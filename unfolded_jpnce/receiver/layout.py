@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import daft, idaft, lagged_copies
+from unfolded_jpnce.link.transform import daft, extension, idaft, lagged_copies, lagged_times
 from unfolded_jpnce.receiver.beliefs import as_complex
 
 
@@ -62,8 +62,23 @@ class Layout:
     def signal(self, symbols: Tensor) -> Tensor:
         return self.pilots + self.data_signal(symbols)
 
-    def matched(self, signal: Tensor) -> Tensor:
-        """The adjoint of :meth:`data_signal`."""
+    def responses(self, taps: Tensor, chosen: Tensor) -> Tensor:
+        """What the ``chosen (B, K)`` symbols add to each frame ``(B, K, N)`` through ``taps (B, L, N)``."""
+        length, (first, last) = self.frame.num_subcarriers, self.lags
+        bins = self._data_bins[chosen].unsqueeze(-1) == torch.arange(length, device=taps.device)
+        carriers = idaft(self.amplitude * bins.to(taps.dtype), *self.frame.chirp_rates)
+        times = torch.arange(-last, length - first, device=taps.device)
+        index, factor = extension(times, self.frame.chirp_rates[0], taps)
+        extended, total = carriers[..., index] * factor, torch.zeros_like(carriers)
+        for start, tap in enumerate(reversed(taps.unbind(1))):
+            total.addcmul_(tap.unsqueeze(1), extended[..., start : start + length])
+        return total
+
+    def matched(self, taps: Tensor, samples: Tensor) -> Tensor:
+        """Each symbol's match ``(B, 2S)`` with ``samples (B, N)``: the adjoint of its response."""
+        index, factor = extension(lagged_times(self.lags, taps), self.frame.chirp_rates[0], taps)
+        echoes = (taps * factor).conj() * samples.unsqueeze(1)
+        signal = torch.zeros_like(samples).index_add(1, index.flatten(), echoes.flatten(1))
         values = self.amplitude * daft(signal, *self.frame.chirp_rates).index_select(1, self._data_bins)
         return torch.cat((values.real, values.imag), -1)
 

@@ -5,34 +5,33 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from unfolded_jpnce._core.batching import choose
-from unfolded_jpnce.receiver.result import expected_ber
+from unfolded_jpnce.receiver.result import RELIABLE_BER, expected_ber
 
-# Runs differ by a few nats of evidence through their priors and noise levels alone.
+# Runs differ by a few nats of evidence through their priors and noise levels alone. The best
+# run's entropy is added to this: the more bits are in doubt, the less its evidence proves.
 _TEMPERATURE = 4.0
 # Doubtful bits stand for many frames of about the same evidence, though not for as many as if each
 # were free to flip alone. So this share of their entropy counts.
-_ENTROPY_SHARE = 0.5
-# Runs that expect more wrong bits than this may agree because both are stuck.
-_MOST_AGREED_BER = 0.03
+_ENTROPY_SHARE = 0.6
+# The cost of a run that broke down: finite, so that it still counts where there is no other.
+_NO_EVIDENCE = 1e30
 
 
 @dataclass(frozen=True)
 class Opinion:
-    """One run's bits, or several runs'.
+    """One run's bits.
 
     Attributes:
-        llr: Of all runs together ``(B, num_bits)``.
-        log_weight: Their total weight over that of the best ``(B,)``.
-        cost: The best run's negative log evidence ``(B,)`` [nats].
-        equalized: Its symbols before the decision ``(B, 2S)``.
-        rounds: The rounds that it took to settle ``(B,)``; infinite if it did not.
+        llr: ``(B, num_bits)``.
+        cost: Their negative log evidence ``(B,)`` [nats].
+        equalized: The symbols before the decision ``(B, 2S)``.
+        rounds: The rounds that they took to settle ``(B,)``; infinite if they did not.
     """
 
     llr: Tensor
-    log_weight: Tensor
     cost: Tensor
     equalized: Tensor
     rounds: Tensor
@@ -42,26 +41,50 @@ class Opinion:
         """From a run, and the cost of the frame were the run's decisions known to be right."""
         cost = cost_if_known + llr.shape[-1] * math.log(2) - _ENTROPY_SHARE * entropy(llr)
         broken = ~cost.isfinite()
-        llr, cost = (
-            llr.masked_fill(broken.unsqueeze(-1), 0),
-            cost.masked_fill(broken, torch.finfo(cost.dtype).max / 4),
+        llr = llr.masked_fill(broken.unsqueeze(-1), 0)
+        return cls(
+            llr, cost.masked_fill(broken, _NO_EVIDENCE), equalized, rounds.masked_fill(broken, math.inf)
         )
-        return cls(llr, torch.zeros_like(cost), cost, equalized, rounds)
 
-    def agrees_with(self, other: "Opinion") -> Tensor:
-        """Whether the two differ in no more bits than they doubt themselves ``(B,)``."""
-        doubt = expected_ber(self.llr) + expected_ber(other.llr)
-        differing = ((self.llr > 0) != (other.llr > 0)).to(doubt.dtype).mean(-1)
-        return (differing <= doubt) & (doubt < 2 * _MOST_AGREED_BER)
 
-    def joined(self, other: "Opinion") -> "Opinion":
-        best = choose(other.cost < self.cost, other, self)
-        weights = torch.stack(
-            [part.log_weight + (best.cost - part.cost) / _TEMPERATURE for part in (self, other)]
-        )
-        llrs = torch.stack((self.llr, other.llr))
-        ones, zeros = ((weights.unsqueeze(-1) + logsigmoid(sign * llrs)).logsumexp(0) for sign in (1, -1))
-        return replace(best, llr=ones - zeros, log_weight=weights.logsumexp(0))
+@dataclass(frozen=True)
+class Opinions:
+    """The ``best`` run, and every run's LLRs ``(B, K, num_bits)`` and cost ``(B, K)``."""
+
+    best: Opinion
+    llrs: Tensor
+    costs: Tensor
+
+    @classmethod
+    def of(cls, first: Opinion, most_runs: int) -> "Opinions":
+        spare = most_runs - 1
+        costs = pad(first.cost.unsqueeze(1), (0, spare), value=math.inf)
+        return cls(first, pad(first.llr.unsqueeze(1), (0, 0, 0, spare)), costs)
+
+    def joined(self, other: Opinion) -> "Opinions":
+        llrs = torch.cat((other.llr.unsqueeze(1), self.llrs[:, :-1]), 1)
+        costs = torch.cat((other.cost.unsqueeze(1), self.costs[:, :-1]), 1)
+        return Opinions(choose(other.cost < self.best.cost, other, self.best), llrs, costs)
+
+    def with_best_at(self, cost: Tensor) -> "Opinions":
+        """Once another channel model has explained the best run's bits at this cost."""
+        costs = torch.where(self.costs == self.best.cost.unsqueeze(1), cost.unsqueeze(1), self.costs)
+        return Opinions(replace(self.best, cost=cost), self.llrs, costs)
+
+    def llr(self) -> Tensor:
+        """Of the runs together, each weighed by its evidence."""
+        temperature = _TEMPERATURE + entropy(self.best.llr)
+        weights = ((self.best.cost.unsqueeze(1) - self.costs) / temperature.unsqueeze(1)).unsqueeze(-1)
+        ones, zeros = ((weights + logsigmoid(sign * self.llrs)).logsumexp(1) for sign in (1, -1))
+        return ones - zeros
+
+    def confirmed_by(self, other: Opinion) -> Tensor:
+        """Whether a new run differs from these in no more bits than they both doubt ``(B,)``."""
+        llr = self.llr()
+        doubt = expected_ber(llr) + expected_ber(other.llr)
+        differing = ((llr > 0) != (other.llr > 0)).to(doubt.dtype).mean(-1)
+        # Unreliable runs may agree because both are stuck.
+        return (differing <= doubt) & (doubt < 2 * RELIABLE_BER)
 
 
 def entropy(llr: Tensor) -> Tensor:

@@ -23,8 +23,6 @@ Channel = TypeVar("Channel")
 
 # Of the data's power. Unknown symbols over less noise than this are more than float32 can factor.
 _LEAST_NOISE = 1e-5
-# Decisions are sure before the channel has converged, and until it has the equalised symbols scatter.
-_FEWEST_ROUNDS = 4
 # Symbols have settled when about this share of them is expected to be wrong.
 _SETTLED_DOUBT = 1e-3
 # In squared spacings: sure enough to hold a search's symbols together while the channel follows them.
@@ -120,8 +118,9 @@ class Propagation(Generic[Channel]):
         """The state when the symbols have settled, and the rounds that took; infinite if they did not."""
 
         def step(state: State[Channel], index: int) -> tuple[State[Channel], Tensor]:
-            state = self._in_chunks(lambda part: self._round(part, schedule, index), state)
-            return state, (state.doubt < _SETTLED_DOUBT) & (index + 1 >= _FEWEST_ROUNDS)
+            stepped = self._in_chunks(lambda part: self._round(part, schedule, index), state)
+            # One round with firm symbols confirms them, and takes the others' doubt out of each cavity.
+            return stepped, state.doubt.maximum(stepped.doubt) < _SETTLED_DOUBT
 
         state, rounds, settled = iterate(state, step, lambda state: state, schedule.rounds, self.stop_early)
         return state, rounds.to(state.doubt.dtype).masked_fill(~settled, math.inf)
@@ -145,6 +144,7 @@ class Propagation(Generic[Channel]):
     ) -> tuple[LinkState[Channel], Tensor]:
         """The link if the state's symbols are taken as known, and the negative log evidence ``(B,)``."""
 
+        # The states carry the cost in the place of their doubt.
         def work(part: State[Channel]) -> State[Channel]:
             model, updated = self.model(part)
             solution = with_known_symbols(model)
@@ -161,10 +161,8 @@ class Propagation(Generic[Channel]):
         linear, updated = self.prior.linearised(
             link.channel, self.layout.copies(self.layout.signal(state.symbols))
         )
-        derotated, variances = (
-            state.received * phasor(-link.phase),
-            (link.noise_variance, link.phase_noise_variance),
-        )
+        derotated = state.received * phasor(-link.phase)
+        variances = link.noise_variance, link.phase_noise_variance
         return GaussianModel(derotated, linear, state.symbols, state.sites, link.phase, *variances), updated
 
     def _round(self, state: State[Channel], schedule: Schedule, index: int) -> State[Channel]:
@@ -175,7 +173,13 @@ class Propagation(Generic[Channel]):
         if self.solver.shares_variance:
             belief = replace(belief, variance=variance)
         softness = schedule.softness * (1 - index / schedule.soft_rounds)
-        sites = next_sites(state.sites, solution.cavity, belief, schedule.damping, softness)
+        doubt = 2 * variance[:, 0] / level_spacing(order) ** 2
+        settled = doubt < _SETTLED_DOUBT
+        sites = choose(
+            settled,
+            next_sites(state.sites, solution.cavity, belief, damping=1),
+            next_sites(state.sites, solution.cavity, belief, schedule.damping, softness),
+        )
         link = self._learned(
             state.link,
             updated(solution),
@@ -187,7 +191,6 @@ class Propagation(Generic[Channel]):
         link = replace(
             link, noise_variance=link.noise_variance.clamp_min(_LEAST_NOISE * self.layout.data_power)
         )
-        doubt = 2 * variance[:, 0] / level_spacing(order) ** 2
         stepped = State(state.received, link, belief.mean, sites, solution.cavity, doubt)
         # More noise mends a factorisation that broke down.
         noisier = replace(state.link, noise_variance=4 * state.link.noise_variance)

@@ -11,7 +11,7 @@ from unfolded_jpnce._core.batching import in_chunks, on_rows, select
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.estimators.estimate import PATH_MEMBERS, ChannelEstimate
 from unfolded_jpnce.paths.uncertainty import channel_error
-from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex
+from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation import LinkState
 from unfolded_jpnce.receiver.retries import Progress, Retries
@@ -30,12 +30,12 @@ class _Report:
     estimate: ChannelEstimate
 
 
-def channel_estimate(retries: Retries, progress: Progress, symbols: Gaussian) -> ChannelEstimate:
+def channel_estimate(retries: Retries, progress: Progress, symbols: Tensor) -> ChannelEstimate:
     """Each frame's best model at unit scale, with error bars that hold if ``symbols`` are right."""
     estimator, runs, layout = retries.paths.estimator, retries.spread, retries.paths.rounds.layout
 
     def work(rows: slice) -> ChannelEstimate:
-        part, known = select(progress, rows), symbols.mean[rows]
+        part, known = select(progress, rows), symbols[rows]
         model = estimator.model(layout.signal(known))
         estimate = estimator.read_out(model, part.received, as_paths(part.paths), part.passes, part.done)
         if runs is None:
@@ -54,8 +54,9 @@ def channel_estimate(retries: Retries, progress: Progress, symbols: Gaussian) ->
 def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
     """The atoms of the spread's grid in the slots of the report's estimate."""
     rounds, modes, sparse = runs.with_known_symbols, runs.fine.modes, report.estimate
-    assert report.progress.spread is not None
-    state = replace(rounds.start(report.progress.received, report.progress.spread), symbols=report.symbols)
+    state = replace(
+        rounds.start(report.progress.received, report.progress.spread_link), symbols=report.symbols
+    )
     link: LinkState[Spread] = rounds.refitted(state, _LAST_STEPS)[0]
     model, updated = rounds.model(replace(state, link=link))
     solution = with_known_symbols(model)

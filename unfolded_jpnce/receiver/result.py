@@ -57,6 +57,16 @@ def expected_ber(llr: Tensor) -> Tensor:
     return (-llr.abs()).sigmoid().mean(-1)
 
 
+def softened(llr: Tensor, least_ber: Tensor) -> Tensor:
+    """Each frame's LLRs, scaled down as far as it takes to expect ``least_ber (...)``."""
+    # Bisection on the factor's exponent, from 2^-32 to 1.
+    exponent = torch.full_like(least_ber, -16).unsqueeze(-1)
+    for halvings in range(16):
+        too_sure = expected_ber(llr * exponent.exp2()) < least_ber
+        exponent = exponent + (1 - 2 * too_sure.unsqueeze(-1)) * 8 / 2**halvings
+    return torch.where((expected_ber(llr) < least_ber).unsqueeze(-1), llr * exponent.exp2(), llr)
+
+
 def decide(cavity: Gaussian, order: int) -> Detection:
     llr, symbols = bit_llrs(cavity, order), nearest_levels(cavity.mean, order)
     return Detection(as_complex(symbols), as_complex(cavity.mean), (llr > 0).to(torch.uint8), llr)

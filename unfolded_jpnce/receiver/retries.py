@@ -9,16 +9,13 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import choose, on_rows
 from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver import starts
-from unfolded_jpnce.receiver.opinion import Opinion
+from unfolded_jpnce.receiver.opinion import Opinion, Opinions
 from unfolded_jpnce.receiver.propagation import LinkState
-from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns
+from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns, trusted_rounds
 from unfolded_jpnce.receiver.sharp_paths import as_link
 from unfolded_jpnce.receiver.spread_channel import Spread
 from unfolded_jpnce.receiver.starts import Start
 
-# Symbols that settle within this many rounds are right. Later ones may have locked onto a wrong channel,
-# more easily where each has its own variance.
-_TRUSTED_ROUNDS = {"short": 6, "long": 9}
 # A channel that needs this many paths is a spread, and searching for more would take longer than decoding.
 _MOST_RIVAL_PATHS = 8
 # Enough for a spread to learn its prior and noise level from known symbols.
@@ -37,12 +34,17 @@ class Progress:
     """
 
     received: Tensor
-    opinion: Opinion
+    opinions: Opinions
     paths: LinkState[Paths]
     spread: LinkState[Spread] | None
     is_spread: Tensor
     done: Tensor
     passes: Tensor
+
+    @property
+    def spread_link(self) -> LinkState[Spread]:
+        assert self.spread is not None
+        return self.spread
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Retries:
 
     Attributes:
         spread_first: Whether the first run takes the channel for a spread.
-        short: Whether frames are solved densely, and within a tree search's reach.
+        later_passes: The starts of each pass after the first.
         max_rounds: A limit on the rounds of every run.
         read_host: Whether frames that are done leave the batch.
     """
@@ -59,54 +61,60 @@ class Retries:
     paths: PathRuns
     spread: SpreadRuns | None
     spread_first: bool
-    short: bool
+    later_passes: tuple[tuple[Start, ...], ...]
     max_rounds: int | None
-    max_passes: int
     read_host: bool
 
     def decode(self, received: Tensor) -> Progress:
-        progress = self._first_pass(received)
-        for number, planned in enumerate(starts.later_passes(self.short)[: self.max_passes - 1], 2):
+        progress = self._with_other_model(self._first_pass(received))
+        retried = ~progress.done & bool(self.later_passes)
+        for number, planned in enumerate(self.later_passes, 2):
             progress = replace(progress, passes=progress.passes.masked_fill(~progress.done, number))
             for start in planned:
                 progress = self._again(progress, start, progress.is_spread)
             if number == 2 and self.spread is not None:
                 progress = self._again(progress, starts.SECOND_OPINION, ~progress.is_spread)
-        return progress
+        # Wrong bits look like a spread, so the models are compared again once the bits have changed.
+        return self._on(retried & (progress.is_spread == self.spread_first), self._with_other_model, progress)
 
     def _first_pass(self, received: Tensor) -> Progress:
         start, paths = self._limited(starts.FIRST), as_link(self.paths.estimator.no_paths(received))
         spread = None if self.spread is None else self.spread.unknown(received, start)
         every = torch.ones_like(received.real[:, 0], dtype=torch.bool)
         if self.spread is not None and spread is not None and self.spread_first:
-            (opinion, spread), complete = self.spread.run(received, start, spread), every
+            (opinion, spread), clear = self.spread.run(received, start, spread), every
         else:
-            opinion, paths, complete = self.paths.run(received, start, paths)
-        done = complete & (opinion.rounds <= _TRUSTED_ROUNDS["short" if self.short else "long"])
-        progress = Progress(received, opinion, paths, spread, every & self.spread_first, done, every.long())
+            opinion, paths, clear = self.paths.run(received, start, paths)
+        done = clear & (opinion.rounds <= trusted_rounds(self.paths.rounds))
+        # The first run, the second opinion, and the passes' starts.
+        opinions = Opinions.of(opinion, 2 + sum(map(len, self.later_passes)))
+        return Progress(received, opinions, paths, spread, every & self.spread_first, done, every.long())
+
+    def _with_other_model(self, progress: Progress) -> Progress:
+        """For frames whose best run had the model that goes first."""
         if self.spread is None:
             return progress
-        return self._with_rival_paths(progress) if self.spread_first else self._with_rival_spread(progress)
+        if self.spread_first:
+            return self._with_rival_paths(progress)
+        return self._with_rival_spread(progress, self.spread)
 
     def _with_rival_paths(self, progress: Progress) -> Progress:
         """Put a few paths in the spread's place where they explain the frame and its bits better."""
-        none = progress.paths.channel
+        none, llr = progress.paths.channel, progress.opinions.best.llr
         slots = min(_MOST_RIVAL_PATHS, none.gains.shape[-1])
-        found = self.paths.searched(progress.received, progress.opinion.llr, none.resized(slots), warm=False)
+        found = self.paths.searched(progress.received, llr, none.resized(slots), warm=False)
 
         def compared(part: Progress) -> Progress:
-            link, cost = self.paths.given_bits(part.received, part.opinion.llr, part.paths.channel)
+            link, cost = self.paths.given_bits(part.received, part.opinions.best.llr, part.paths.channel)
             return _with_rival(replace(part, paths=link), cost)
 
         progress = replace(progress, paths=as_link(found.resized(none.gains.shape[-1])))
         return self._on(found.present.sum(-1) < _MOST_RIVAL_PATHS, compared, progress)
 
-    def _with_rival_spread(self, progress: Progress) -> Progress:
+    def _with_rival_spread(self, progress: Progress, runs: SpreadRuns) -> Progress:
         def compared(part: Progress) -> Progress:
-            assert self.spread is not None and part.spread is not None
-            noise = part.paths.noise_variance
-            link = replace(part.spread, noise_variance=noise, phase=part.paths.phase)
-            link, cost = self.spread.given_bits(part.received, part.opinion.llr, link, _RIVAL_SPREAD_STEPS)
+            link = replace(part.spread_link, noise_variance=part.paths.noise_variance, phase=part.paths.phase)
+            link, cost = runs.given_bits(part.received, part.opinions.best.llr, link, _RIVAL_SPREAD_STEPS)
             return _with_rival(replace(part, spread=link), cost)
 
         many = progress.paths.channel.present.sum(-1) >= _MOST_RIVAL_PATHS
@@ -114,40 +122,42 @@ class Retries:
 
     def _again(self, progress: Progress, start: Start, as_spread: Tensor) -> Progress:
         """One more run of each frame that is not done, with the model that ``as_spread`` names."""
-        start, waiting = self._limited(start), ~progress.done
+        start, waiting, runs = self._limited(start), ~progress.done, self.spread
 
         def with_paths(part: Progress) -> Progress:
             opinion, link, _ = self.paths.run(part.received, start, part.paths)
             return _with_run(part, opinion, replace(part, paths=link, is_spread=torch.zeros_like(part.done)))
 
+        progress = self._on(waiting & ~as_spread, with_paths, progress)
+        if runs is None:
+            return progress
+
         def with_spread(part: Progress) -> Progress:
-            assert self.spread is not None and part.spread is not None
-            opinion, link = self.spread.run(part.received, start, part.spread)
+            opinion, link = runs.run(part.received, start, part.spread_link)
             return _with_run(part, opinion, replace(part, spread=link, is_spread=torch.ones_like(part.done)))
 
-        progress = self._on(waiting & ~as_spread, with_paths, progress)
-        return progress if self.spread is None else self._on(waiting & as_spread, with_spread, progress)
+        return self._on(waiting & as_spread, with_spread, progress)
 
     def _limited(self, start: Start) -> Start:
-        return (
-            start
-            if self.max_rounds is None
-            else replace(start, schedule=start.schedule.within(self.max_rounds))
-        )
+        if self.max_rounds is None:
+            return start
+        return replace(start, schedule=start.schedule.within(self.max_rounds))
 
     def _on(self, wanted: Tensor, work: Callable[[Progress], Progress], progress: Progress) -> Progress:
         return on_rows(wanted, work, progress, self.read_host)
 
 
 def _with_run(progress: Progress, opinion: Opinion, if_best: Progress) -> Progress:
-    best = choose(opinion.cost < progress.opinion.cost, if_best, progress)
-    return replace(best, opinion=progress.opinion.joined(opinion), done=progress.opinion.agrees_with(opinion))
+    earlier = progress.opinions
+    best = choose(opinion.cost < earlier.best.cost, if_best, progress)
+    return replace(best, opinions=earlier.joined(opinion), done=earlier.confirmed_by(opinion))
 
 
 def _with_rival(progress: Progress, cost_if_known: Tensor) -> Progress:
-    """Change to the other model where the same bits cost less with it."""
-    own = progress.opinion
+    """Change to the other model where the best run's bits cost less with it."""
+    own = progress.opinions.best
     rival = Opinion.of(own.llr, cost_if_known, own.equalized, own.rounds)
+    opinions = progress.opinions.with_best_at(rival.cost)
     return choose(
-        rival.cost < own.cost, replace(progress, opinion=rival, is_spread=~progress.is_spread), progress
+        rival.cost < own.cost, replace(progress, opinions=opinions, is_spread=~progress.is_spread), progress
     )

@@ -1,5 +1,6 @@
 """One run of each channel model: from a start, through the rounds, to bits and their evidence."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,21 +8,27 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import in_chunks, select
 from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.link.qam import bits_per_symbol
 from unfolded_jpnce.paths import candidates
 from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver.beliefs import bit_llrs, mean_levels, nearest_levels
 from unfolded_jpnce.receiver.opinion import Opinion
+from unfolded_jpnce.receiver.patches import mended
 from unfolded_jpnce.receiver.propagation import Channel, LinkState, Propagation, State
 from unfolded_jpnce.receiver.sharp_paths import SharpPaths, as_link, as_paths
 from unfolded_jpnce.receiver.spread_channel import Spread, SpreadChannel
 from unfolded_jpnce.receiver.starts import AFTER_SEARCH, Start
 
+# For 4-QAM; each further bit of an axis takes one more. Symbols with their own variances lock more easily.
+_TRUSTED_ROUNDS = {"own": 7, "shared": 10}
 # A wider search finds the symbols of few more frames, at a cost that grows with it.
 _SEARCH_WIDTH = 256
 # The first step learns the noise level beside the known symbols, and the second gives the evidence.
 _EVIDENCE_STEPS = 2
 # A path that the search finds within this many cells of a known one is that path, refined.
 _SAME_PATH = 0.3
+# Two paths within this many cells can fade together, and then mimic a wrong symbol.
+_CROWDED = 0.5
 # A learned σ² starts from this drift over one frame [rad²]. A larger one would rival the spread's Dopplers.
 _FIRST_DRIFT = 0.03
 # What the few steps of learning its prior add to a spread's evidence [nats].
@@ -37,7 +44,7 @@ class PathRuns:
     def run(
         self, received: Tensor, start: Start, best: LinkState[Paths]
     ) -> tuple[Opinion, LinkState[Paths], Tensor]:
-        """The bits, the link, and whether the rounds had all the paths that the bits then showed."""
+        """The bits, the link, and whether its paths are apart and were all known to the rounds."""
         if start.resume:
             link = _resumed(best, start, self.rounds.layout.data_power)
         else:
@@ -47,7 +54,9 @@ class PathRuns:
         llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
         link, cost = self.given_bits(received, llr, as_paths(state.link))
         known = (candidates.distances(link.channel, state.link.channel) < _SAME_PATH).any(-1)
-        return Opinion.of(llr, cost, state.cavity.mean, rounds), link, (known | ~link.channel.present).all(-1)
+        crowded = (candidates.distances(link.channel, link.channel) < _CROWDED).sum(-1) > 1
+        clear = (known & ~crowded | ~link.channel.present).all(-1)
+        return Opinion.of(llr, cost, state.cavity.mean, rounds), link, clear
 
     def searched(self, received: Tensor, llr: Tensor, paths: Paths, warm: bool) -> Paths:
         """The estimator's own search, with the data as known as ``llr`` makes them."""
@@ -57,18 +66,16 @@ class PathRuns:
             search = replace(search, max_rounds=min(search.max_rounds, paths.gains.shape[-1] + 1))
 
         def work(rows: slice) -> Paths:
-            return search.run(self.estimator.model(signal[rows]), received[rows], select(paths, rows), warm)[
-                0
-            ].paths
+            model = self.estimator.model(signal[rows])
+            return search.run(model, received[rows], select(paths, rows), warm)[0].paths
 
         return in_chunks(work, len(received), self.estimator.frames_per_chunk(received))
 
     def given_bits(self, received: Tensor, llr: Tensor, paths: Paths) -> tuple[LinkState[Paths], Tensor]:
         """The link that these bits show, searching from ``paths``, and the cost of the frame with them."""
         link = as_link(self.searched(received, llr, paths, warm=True))
-        return link, _refitted(self.rounds, received, link, llr, _EVIDENCE_STEPS)[1] + self.prior.price(
-            link.channel
-        )
+        _, cost = _refitted(self.rounds, received, link, llr, _EVIDENCE_STEPS)
+        return link, cost + self.prior.price(link.channel)
 
 
 @dataclass(frozen=True)
@@ -99,11 +106,11 @@ class SpreadRuns:
         channel = self.coarse.adopted(link.channel)
         if start.resume:
             channel = replace(channel, prior=best.channel.prior)
-        link = self.rounds.refitted(
-            self.rounds.start(received, replace(link, channel=channel)), 1, learn=False
-        )[0]
+        pilots_alone = self.rounds.start(received, replace(link, channel=channel))
+        link, _ = self.rounds.refitted(pilots_alone, 1, learn=False)
         link = replace(link, noise_variance=start.noise_share * link.noise_variance)
-        state, rounds = _propagated(self.rounds, received, link, start)
+        slowed = replace(self.rounds, prior=replace(self.coarse, learning_share=start.learning))
+        state, rounds = _propagated(slowed, received, link, start)
         llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
         link, cost = self.given_bits(received, llr, state.link)
         return Opinion.of(llr, cost, state.cavity.mean, rounds), link
@@ -117,6 +124,12 @@ class SpreadRuns:
         return link, cost + _SPREAD_PRICE
 
 
+def trusted_rounds(rounds: Propagation[Channel]) -> int:
+    """Symbols that settle within this many rounds are right; later ones may fit a wrong channel."""
+    usual = _TRUSTED_ROUNDS["shared" if rounds.solver.shares_variance else "own"]
+    return usual + bits_per_symbol(rounds.layout.frame.qam_order) // 2 - 1
+
+
 def _resumed(best: LinkState[Paths], start: Start, data_power: float) -> LinkState[Paths]:
     return replace(best, noise_variance=best.noise_variance.clamp_min(start.noise_share * data_power))
 
@@ -125,6 +138,9 @@ def _propagated(
     rounds: Propagation[Channel], received: Tensor, link: LinkState[Channel], start: Start
 ) -> tuple[State[Channel], Tensor]:
     state, taken = rounds.run(rounds.start(received, link), start.schedule)
+    if rounds.solver.shares_variance:
+        state, patchy = mended(rounds, state, taken > trusted_rounds(rounds))
+        return state, taken.masked_fill(patchy, math.inf)
     if not start.tree_search:
         return state, taken
     state, more = rounds.run(rounds.searched(state, _SEARCH_WIDTH), AFTER_SEARCH)

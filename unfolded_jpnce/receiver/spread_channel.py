@@ -28,10 +28,14 @@ class Spread:
 
 @dataclass(frozen=True)
 class SpreadChannel:
-    """Each round estimates the weights of the prior's modes, and then learns the prior from them."""
+    """Each round estimates the weights of the prior's modes, and then learns the prior from them.
+
+    Attributes:
+        learning_share: The share of its usual steps that the prior takes.
+    """
 
     modes: SpreadModes
-    learning: Learning = _LEARNING
+    learning_share: float = 1.0
 
     def unknown(self, received: Tensor, profile_fall: float) -> Spread:
         """No taps yet, and a delay profile that falls by ``profile_fall`` nepers over its range."""
@@ -57,13 +61,15 @@ class SpreadChannel:
         patterns = white.patterns * math.sqrt(0.5)
         atoms = real_matmul(patterns, copies)[:, modes.pairs[0]] * white.courses[:, modes.pairs[1]]
 
+        learning = _LEARNING.slowed(self.learning_share)
+
         def updated(solution: Solution) -> Spread:
             weights = channel.weights + solution.step
             mean = as_complex(weights)
             shown = modes.marginals(prior, white, mean.unsqueeze(-1) * mean.conj().unsqueeze(1) / 2)
             expected = modes.marginals(prior, white, revealed_share(solution))
             taps = real_matmul(patterns.mT, modes.as_matrix(mean) @ white.courses)
-            return Spread(prior.updated(shown, expected, self.learning), taps, weights)
+            return Spread(prior.updated(shown, expected, learning), taps, weights)
 
         linear = LinearChannel(
             taps=channel.taps,

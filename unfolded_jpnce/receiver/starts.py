@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from unfolded_jpnce.receiver.propagation import Schedule
 
 # Enough for most frames.
-_QUICK = Schedule(rounds=14, damping=0.85, softness=0.3, soft_rounds=11)
+_QUICK = Schedule(rounds=15, damping=0.85, softness=0.3, soft_rounds=11)
 # Frames in a fade need the channel and the symbols to grow clear together.
 _SLOW = Schedule(rounds=50, damping=0.75, softness=0.8, soft_rounds=40)
 _STEADY = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20)
-# A noise level learned from soft symbols can hold itself up; these two keep it down.
+# A noise level learned from soft symbols can hold itself up; these keep it down.
 _BOLD = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20, noise_bias=0.7)
+_DARING = Schedule(rounds=50, damping=0.9, softness=0.8, soft_rounds=40, noise_bias=0.7)
+_PATIENT = Schedule(rounds=120, damping=0.9, softness=0.8, soft_rounds=100, noise_bias=0.7)
 _QUIET = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20, noise_rate=0.2)
 # A tree search needs a fair channel, and sites that have not yet committed themselves.
 _BEFORE_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.6, soft_rounds=12)
@@ -27,6 +29,8 @@ class Start:
     Attributes:
         noise_share: The share of what the pilots leave over that is first taken for noise.
         profile_fall: How far a spread's first delay profile falls over its range [nepers].
+        learning: The share of their usual steps that a spread's profile and spectrum take. In a
+            fade a prior learns the symbols' errors, so some starts hold it still.
         num_paths: Begin with this many of the pilots' best matches; ``None`` is those with evidence.
         relief: How far below the estimator's threshold a new path is still taken [nats].
         resume: Begin with the best channel so far in place of the pilots' one.
@@ -36,6 +40,7 @@ class Start:
     schedule: Schedule
     noise_share: float = 0.4
     profile_fall: float = 6.0
+    learning: float = 1.0
     num_paths: int | None = None
     relief: float = 2.5
     resume: bool = False
@@ -59,8 +64,15 @@ _SHORT = (
     ),
 )
 _LONG = (
-    (Start(_SLOW, num_paths=3, relief=4), Start(_QUIET, 0.03, profile_fall=3, num_paths=1, relief=6)),
-    (Start(_BOLD, profile_fall=1.5, num_paths=6, relief=4), Start(_BOLD, resume=True)),
+    (
+        Start(_DARING, learning=0, num_paths=3, relief=4),
+        Start(_QUIET, 0.03, profile_fall=3, num_paths=1, relief=6),
+    ),
+    (
+        Start(_SLOW, profile_fall=1.5, learning=0.4, num_paths=6, relief=4),
+        Start(_PATIENT, profile_fall=8, learning=0.2, num_paths=2, relief=4),
+        Start(_DARING, learning=0, resume=True),
+    ),
 )
 
 

@@ -105,7 +105,7 @@ class SpreadModes:
         return (by_delay.unsqueeze(-1) * by_doppler.unsqueeze(-2)).flatten(2)
 
     def marginals(self, prior: SpreadPrior, white: WhiteModes, matrix: Tensor) -> Marginals:
-        """The sums of ``γ·aᴴ matrix a`` over atoms of variance γ and coordinates a; ``matrix`` is ``(B, R, R)``.
+        """The sums of ``γ·aᴴ matrix a`` over atoms of variance γ and coordinates a, for ``(B, R, R)``.
 
         The coordinates are white, so summing over one axis of the grid is a trace over its modes.
         """

@@ -4,7 +4,7 @@ Both factors are learned from the frame by maximising the evidence, so no profil
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -60,6 +60,9 @@ class Learning:
     spectrum_rate: float
     profile_pooling: float
     spectrum_pooling: float
+
+    def slowed(self, share: float) -> "Learning":
+        return replace(self, profile_rate=share * self.profile_rate, spectrum_rate=share * self.spectrum_rate)
 
 
 # Known frames allow full steps. Neighbouring cells still pool a little: one frame has few to spare.
