@@ -1,4 +1,14 @@
+from pathlib import Path
+
 import pytest
+
+ALWAYS_ZERO = """
+from types import SimpleNamespace
+Frame = dict
+
+def JointReceiver(frame, **ranges):
+    return lambda received: SimpleNamespace(bits=received.real[:, :1] * 0)
+"""
 
 
 def test_benchmark_reports_ratios_to_numpy(cli):
@@ -8,3 +18,16 @@ def test_benchmark_reports_ratios_to_numpy(cli):
     numpy, fast = ([float(cell) for cell in line.split()[1:]] for line in lines[4:6])
     assert fast[1] == pytest.approx(fast[0] / numpy[0], rel=0.1, abs=0.1)
     assert lines[-2].split() == ["128"]
+
+
+def test_links_are_timed_beside_another_checkout(cli):
+    Path("other/unfolded_jpnce").mkdir(parents=True)
+    Path("other/unfolded_jpnce/__init__.py").write_text(ALWAYS_ZERO)
+    flags = ("--sections", "links", "--links", "link_designed", "--link-frames", 2, "--repeats", 1)
+    name, pilots, _, ber, _, other_ber, _ = (
+        cli("benchmark", *flags, "--against", "other").splitlines()[-1].split()
+    )
+    assert (name, pilots) == ("link_designed", "20%")
+    assert float(ber) < 0.02
+    assert float(other_ber) == pytest.approx(0.5, abs=0.06)
+    assert "no checkout of this project" in cli.error("benchmark", *flags, "--against", ".")

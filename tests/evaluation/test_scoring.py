@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import signal, special, stats
 
 import unfolded_jpnce as uj
 from tests.evaluation.folders import rows_in
@@ -156,10 +156,19 @@ def test_every_figure_of_an_error_rate_sweep(cli):
         "chain": lambda sent: uj.SequentialReceiver(frame, fast, ep, 1)(sent.received),
     }
     for name, receive in receivers.items():
-        errors = np.concatenate([(receive(sent).bits.numpy() ^ sent.bits.numpy()).sum(1) for sent in chunks])
+        found = [receive(sent) for sent in chunks]
+        llr = torch.cat([part.llr for part in found]).double().numpy()
+        errors = (
+            (torch.cat([part.bits for part in found]) != torch.cat([s.bits for s in chunks])).sum(1).numpy()
+        )
         row = figures_of(name, "ber", point)
         assert (row.value, row.low, row.high) == pytest.approx(by_the_book(errors, 118)), name
         assert (row.bit_errors, row.frames, row.failed_frames) == (errors.sum(), 11, 0)
+        expected = special.expit(-abs(llr)).mean(1)
+        assert row.expected_ber == pytest.approx(expected.mean())
+        lost, clean, flagged = errors >= 6, errors == 0, expected >= 0.015
+        assert (row.lost_frames, row.lost_unreliable) == (lost.sum(), (lost & flagged).sum())
+        assert (row.clean_frames, row.clean_unreliable) == (clean.sum(), (clean & flagged).sum())
 
 
 def test_a_point_ends_with_the_chunk_in_which_its_best_curve_has_enough_errors(cli):
@@ -196,30 +205,35 @@ def test_frames_have_the_stated_noise_and_are_drawn_afresh():
 
 def test_the_table_and_the_csv_show_the_rows(tmp_path):
     rows = [
-        Row("a", "ber", 0.001, 10.0, 0.02, 0.01, 0.04, 50, 2, 118),
-        Row("a", "ber", 0.001, 20.0, 0.0, 0.0, 0.03, 100, 3, 0),
+        Row("a", "ber", 0.001, 10.0, 0.02, 0.01, 0.04, 50, 2, 118, 0.03, 5, 4, 30, 1),
+        Row("a", "ber", 0.001, 20.0, 0.0, 0.0, 0.03, 100, 3, 0, 1e-4, 0, 0, 100, 2),
         Row("a", "nmse", 0.001, 10.0, 0.01, 0.005, 0.02, 50, 2, None),
         Row("a", "nmse", 0.001, 20.0, 0.002, None, None, 100, 3, None),
     ]
-    results = Results({"metric": "ber"}, {}, [Curve("a", "joint")], rows, [])
+    results = Results({"metric": "ber", "snr_axis": "ebn0"}, {}, [Curve("a", "joint")], rows, [], 0.2)
     assert [" ".join(line.split()) for line in results.table().splitlines()] == [
-        "Bit error rate at σ² = 0.001, with 95% intervals",
-        "SNR 10 dB 20 dB failed",
+        "Bit error rate at σ² = 0.001 rad², pilot share 20.0%, with 95% intervals",
+        "Eb/N0 10 dB 20 dB failed",
         "a 2.0e-02 (1.0e-02, 4.0e-02) 0.0e+00 (0.0e+00, 3.0e-02) 5",
         "frames 50 100",
         "",
-        "NMSE [dB] at σ² = 0.001, with 95% intervals",
-        "SNR 10 dB 20 dB failed",
+        "NMSE [dB] at σ² = 0.001 rad², pilot share 20.0%, with 95% intervals",
+        "Eb/N0 10 dB 20 dB failed",
         "a -20.00 ±3.01 -26.99 5",
         "frames 50 100",
+        "",
+        "What each method said of its own bits",
+        "unreliable, of frames over 5% wrong error-free expected / actual BER",
+        "a 4 of 5 3 of 130 1.50 -",
     ]
     results.save(tmp_path)
     assert (tmp_path / "results.csv").read_text().splitlines() == [
-        "estimator,metric,phase_noise_variance,snr_db,value,low,high,frames,failed_frames,bit_errors,value_db",
-        "a,ber,0.001,10.0,0.02,0.01,0.04,50,2,118,-16.99",
-        "a,ber,0.001,20.0,0.0,0.0,0.03,100,3,0,",
-        "a,nmse,0.001,10.0,0.01,0.005,0.02,50,2,,-20.0",
-        "a,nmse,0.001,20.0,0.002,,,100,3,,-26.99",
+        "estimator,metric,phase_noise_variance,snr_db,value,low,high,frames,failed_frames,bit_errors,value_db,"
+        "expected_ber,lost_frames,lost_unreliable,clean_frames,clean_unreliable,snr_axis,pilot_share",
+        "a,ber,0.001,10.0,0.02,0.01,0.04,50,2,118,-16.99,0.03,5,4,30,1,ebn0,0.2",
+        "a,ber,0.001,20.0,0.0,0.0,0.03,100,3,0,,0.0001,0,0,100,2,ebn0,0.2",
+        "a,nmse,0.001,10.0,0.01,0.005,0.02,50,2,,-20.0,,,,,,ebn0,0.2",
+        "a,nmse,0.001,20.0,0.002,,,100,3,,-26.99,,,,,,ebn0,0.2",
     ]
     assert Results.load(tmp_path) == results
 

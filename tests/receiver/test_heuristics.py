@@ -1,47 +1,99 @@
 """Each heuristic of the receivers, on a case that gets worse without it."""
 
+from dataclasses import replace
+
 import pytest
-import torch
 
 import unfolded_jpnce as uj
-from tests.support import error_rate, frames, subset, with_and_without
+from tests.receiver.links import on_link
+from tests.support import decibels, error_rate, frames, subset, with_and_without
+from unfolded_jpnce.receiver import starts
 
-FRAME = uj.Frame()
-# Frames, SNR, σ² and QAM order.
-CLEAN, NOISY_PHASE, DENSE = (3000, 22, 1e-3, 4), (800, 20, 1e-2, 4), (200, 30, 1e-3, 16)
+FRAME, DENSE, WEAK = uj.Frame(), uj.Frame(qam_order=16), uj.Frame(pilot_amplitude=2.2)
+# The frame, how many, the SNR, σ², and what the receiver is told of it.
+CASES = {
+    "dense": (DENSE, 100, 30, 1e-3, 1e-3),
+    "dense, σ² unknown": (DENSE, 100, 30, 1e-3, None),
+    "weak pilots": (WEAK, 60, 15, 1e-4, 1e-4),
+    "noisy phase": (FRAME, 200, 20, 1e-2, None),
+}
+
+
+def every_retry(**changes):
+    return tuple(
+        tuple(replace(start, **changes) for start in part) for part in starts.later_passes(short=True)
+    )
+
+
+def with_schedule(start, **changes):
+    return replace(start, schedule=replace(start.schedule, **changes))
 
 
 @pytest.mark.parametrize(
-    ("constant", "off", "case", "rows"),
+    ("constant", "off", "case", "passes", "rows"),
     [
-        ("joint._THRESHOLD_RELIEF", 0, CLEAN, [1477, 2775]),
-        ("joint._SEARCH_ROUNDS", (), CLEAN, [167, 590, 1008, 2293, 2575]),
-        ("joint._RETRY_NOISE", 0, CLEAN, [1863]),
-        ("joint._SIDE_PATH_OFFSETS", (), CLEAN, [896, 1863]),
-        ("joint._FIRST_NOISE_SHARE", 1, NOISY_PHASE, [102, 144, 218, 472]),
-        ("joint._VARIANCE_COST", 0, NOISY_PHASE, [104, 532]),
-        ("joint_step._NOISE_MEMORY", 1e-3, DENSE, [13, 138, 186, 190]),
+        ("starts._SHORT", every_retry(tree_search=False), "dense", 3, [20, 26, 27, 83]),
+        ("starts._SHORT", every_retry(num_paths=None), "weak pilots", 2, [0, 6]),
+        ("starts._SHORT", every_retry(relief=0), "weak pilots", 2, [0, 34, 43]),
+        ("sharp_paths._DROP_MARGIN", 1e9, "weak pilots", 2, [56]),
+        ("sharp_paths._LEAST_PHASE_NOISE", 0, "dense, σ² unknown", 1, [29, 70, 79]),
+        ("starts.FIRST", with_schedule(starts.FIRST, softness=0), "noisy phase", 1, [116, 119]),
     ],
+    ids=["tree search", "forced paths", "relief", "dropping paths", "least phase noise", "softness"],
 )
-def test_frames_that_would_lock_onto_wrong_symbols(monkeypatch, constant, off, case, rows):
-    count, snr_db, variance, order = case
-    link = uj.Link(uj.Frame(qam_order=order))
-    sent = subset(frames(count, snr_db, variance, link=link, data=True, dtype=torch.complex128), rows)
-    receiver = uj.JointReceiver(link.frame, 12, 3, variance)
+def test_frames_that_would_lock_onto_wrong_symbols(monkeypatch, constant, off, case, passes, rows):
+    frame, count, snr_db, variance, told = CASES[case]
+    sent = subset(frames(count, snr_db, variance, link=uj.Link(frame), data=True), rows)
+    receiver = uj.JointReceiver(frame, 12, 3, told, max_passes=passes)
     usual, without = with_and_without(
         monkeypatch, {f"receiver.{constant}": off}, lambda: error_rate(receiver(sent.received), sent)
     )
     assert usual < without / 2
 
 
+def test_crowded_paths_that_would_be_trusted(monkeypatch):
+    sent = subset(frames(6000, 30, seed=10, data=True), [233, 2672, 4895])
+    receiver = uj.JointReceiver(FRAME, 12, 3, 1e-3)
+    usual, without = with_and_without(
+        monkeypatch, {"receiver.runs._CROWDED": 0}, lambda: error_rate(receiver(sent.received), sent)
+    )
+    assert usual < without / 2
+
+
+def test_patches_that_would_stay_wrong(monkeypatch):
+    receiver, sent = on_link("e", 48)
+    sent = subset(sent, [10, 41])
+    monkeypatch.setattr(receiver, "max_passes", 1)
+    usual, without = with_and_without(
+        monkeypatch, {"receiver.patches._MENDS": 0}, lambda: error_rate(receiver(sent.received), sent)
+    )
+    assert usual < without / 4
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [lambda start: replace(start, learning=1), lambda start: with_schedule(start, noise_bias=1)],
+    ids=["still prior", "low noise level"],
+)
+def test_a_fade_that_would_be_lost(monkeypatch, changed):
+    receiver, sent = on_link("f", 100, 20, seed=2)
+    sent, second_pass = subset(sent, [8]), starts.later_passes(short=False)[0]
+    monkeypatch.setattr(receiver, "max_passes", 2)
+    usual, without = with_and_without(
+        monkeypatch,
+        {"receiver.starts._LONG": (tuple(map(changed, second_pass)),)},
+        lambda: error_rate(receiver(sent.received), sent),
+    )
+    assert usual < 0.7 * without
+
+
 @pytest.mark.parametrize(
     ("constant", "off", "snr_db", "receiver"),
     [
-        ("joint._LEAST_PHASE_NOISE", 0, 15, uj.JointReceiver(FRAME)),
         ("chain._NOISE_SHARE", 1, 25, uj.SequentialReceiver(FRAME, uj.FastJPNCE(64, 12, 3, 1e-3))),
         ("chain._LEAST_PATH_SNR", 0, 25, uj.SequentialReceiver(FRAME, uj.UnfoldedJPNCE.pretrained())),
     ],
-    ids=["least phase noise", "noise share", "clear paths"],
+    ids=["noise share", "clear paths"],
 )
 def test_error_rates_that_would_grow(monkeypatch, constant, off, snr_db, receiver):
     sent = frames(100, snr_db, data=True)
@@ -51,33 +103,23 @@ def test_error_rates_that_would_grow(monkeypatch, constant, off, snr_db, receive
     assert without > 1.15 * usual
 
 
-def test_llrs_that_would_be_too_sure(monkeypatch):
-    sent = frames(100, 12, data=True)
+def test_claims_that_would_be_too_sure(monkeypatch):
+    sent = frames(30, 18, link=uj.Link(DENSE), data=True)
 
-    def errors_over_predicted():
-        result = uj.JointReceiver(FRAME, 12, 3, 1e-3)(sent.received)
-        return error_rate(result, sent) / float((-result.llr.abs()).sigmoid().mean())
+    def shortfalls():
+        result = uj.JointReceiver(DENSE, 12, 3, 1e-3, max_passes=2)(sent.received)
+        channel = uj.squared_error(result.channel, sent.channel).sum() / result.channel.expected_error.sum()
+        return decibels(error_rate(result, sent) / result.expected_ber.mean()), decibels(channel)
 
-    changes = {"receiver.joint_step._NOISE_INFLATION": 1}
-    usual, without = with_and_without(monkeypatch, changes, errors_over_predicted)
-    assert 0.7 < usual < 1.3 < without
-
-
-def test_equalised_symbols_that_would_scatter(monkeypatch):
-    sent = frames(40, 30, data=True)
-
-    def error_power():
-        found = uj.JointReceiver(FRAME, 12, 3, 1e-3)(sent.received).equalized
-        return (found - uj.map_bits(sent.bits, 4)).abs().square().median()
-
-    usual, without = with_and_without(monkeypatch, {"receiver.joint._FEWEST_ROUNDS": 1}, error_power)
-    assert without > 1.1 * usual
+    changes = {"receiver.calibration._UNSETTLED": 1, "receiver.calibration._WRONG_SYMBOLS": 0}
+    usual, without = with_and_without(monkeypatch, changes, shortfalls)
+    assert without[0] > usual[0] + 0.5
+    assert without[1] > usual[1] + 3
 
 
-def test_dense_constellations_need_damping(monkeypatch):
-    link = uj.Link(uj.Frame(qam_order=16))
-    sent, receiver = frames(100, 25, link=link, data=True), uj.JointReceiver(link.frame, 12, 3, 1e-3)
-    usual, without = with_and_without(
-        monkeypatch, {"receiver.beliefs._DAMPING": 1}, lambda: error_rate(receiver(sent.received), sent)
-    )
-    assert without > 1.05 * usual
+def test_equalised_symbols_come_from_a_round_with_firm_neighbours():
+    sent = frames(40, 30, 0, data=True)
+    found = uj.JointReceiver(FRAME, 12, 3, 0)(sent.received).equalized
+    # With all other symbols known, each would see the noise over the channel's gain.
+    least = sent.noise_variance / (sent.channel.energy() / 64)
+    assert ((found - uj.map_bits(sent.bits, 4)).abs().square().mean(-1) / least).median() < 1.5

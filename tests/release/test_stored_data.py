@@ -85,6 +85,7 @@ def test_sweep_results_open_whole_and_plot(cli, release, sweep):
     for row, expected in zip(results.rows, stored["rows"], strict=True):
         assert expected.items() <= vars(row).items()
     assert (results.config, results.examples) == (stored["config"], stored["examples"])
+    assert (results.snr_axis, results.pilot_share) == ("symbol", pytest.approx(5000 / 5059))
     assert "fast" in cli("plot", release / sweep)
     assert only((release / sweep).glob("*.png")).read_bytes().startswith(b"\x89PNG")
 
@@ -101,7 +102,11 @@ def test_a_sweep_gives_the_released_table(cli, release, sweep, saved_chunks):
     assert ours[0][: len(theirs[0])] == theirs[0]
     for new, old in zip(ours[1:], theirs[1:], strict=True):
         assert new[:4] == old[:4]
-        assert float(new[4]) == pytest.approx(float(old[4]), rel=1e-12 if saved_chunks else 0.02)
+        if new[0] == "joint" and not saved_chunks:
+            # Its algorithm is not the released one, so only its accuracy is held.
+            assert 0.5 < float(new[4]) / float(old[4]) < 1.05
+        else:
+            assert float(new[4]) == pytest.approx(float(old[4]), rel=1e-12 if saved_chunks else 0.02)
 
 
 def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
@@ -118,6 +123,11 @@ def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
         ours = arrays(Path(path.name))
         for name, old in arrays(path).items():
             assert (ours[name].shape, ours[name].dtype) == (old.shape, old.dtype), name
-            if name not in ("format_version", "iterations"):
+            if name not in ("format_version", "iterations", "equalized", "llr"):
                 scale = np.abs(old.astype(complex)).max(initial=0)
                 assert np.allclose(ours[name], old, rtol=0, atol=0.02 * scale), name
+    # The soft values are the receiver's own, and may only get better.
+    ours, theirs = arrays(Path("decode.npz")), arrays(release / "decode.npz")
+    assert np.array_equal(np.sign(ours["llr"]), np.sign(theirs["llr"]))
+    scatters = [np.mean(abs(part["equalized"] - part["symbols"]) ** 2, 1) for part in (ours, theirs)]
+    assert (scatters[0] < 1.02 * scatters[1]).all()

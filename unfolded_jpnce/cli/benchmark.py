@@ -4,31 +4,42 @@ import argparse
 import platform
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
 
 from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce.cli.evaluate import described_by
 from unfolded_jpnce.cli.options import PRECISIONS, usable_device
 from unfolded_jpnce.evaluation import benchmark
 from unfolded_jpnce.evaluation.benchmark import NUMPY, SUBJECTS, Workload, peak_memory
+from unfolded_jpnce.evaluation.experiment import Point
+from unfolded_jpnce.evaluation.link_benchmark import THIS_CHECKOUT, Measurement, check_checkout, measure
+from unfolded_jpnce.link.design import design_frame
+from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.sionna import SionnaChannel
 
-_SECTIONS = ("throughput", "batch", "size", "large")
+_SECTIONS = ("throughput", "batch", "size", "large", "links", "long")
+_LINKS = ("a", "b", "c", "d", "e", "f")
 _OURS = ("classical", "unfolded", "fast", "joint")
 # The dense estimators cost N³, so they are not taken to long frames.
 _LONGEST_DENSE = 256
 # Samples in a call, so that each takes a second or so.
-_SIZE_SAMPLES = {"fast": 2**16, "unfolded": 2**11, "classical": 2**10}
+_SIZE_SAMPLES = {"fast": 2**16, "joint": 2**14, "unfolded": 2**11, "classical": 2**10}
+# Enough for 16 of the longest frames, so that one which is retried does not decide the time.
+_LONG_SAMPLES = 2**16
 
 
 def run(arguments: Sequence[str]) -> None:
     options = _parser().parse_args(arguments)
-    for name in ("threads", "batch", "repeats", "large_frames"):
+    for name in ("threads", "batch", "repeats", "large_frames", "link_frames"):
         check_integer(f"--{name.replace('_', '-')}", getattr(options, name), 1)
     for size in options.sizes:
         check_integer("--sizes", size, 64)
     for batch in options.batches:
         check_integer("--batches", batch, 1)
+    checkouts = [THIS_CHECKOUT, *(map(check_checkout, [options.against] if options.against else []))]
     device = str(usable_device(options.device))
     base = Workload(NUMPY, options.batch, 64, device, PRECISIONS[options.precision], options.threads)
     print(
@@ -76,7 +87,7 @@ def run(arguments: Sequence[str]) -> None:
                 )
                 for name in ours
                 for size in options.sizes
-                if name == "fast" or name in _SIZE_SAMPLES and size <= _LONGEST_DENSE
+                if name in ("fast", "joint") or size <= _LONGEST_DENSE
             ]
         )
         _print_growth(
@@ -87,6 +98,51 @@ def run(arguments: Sequence[str]) -> None:
         print(
             f"\nfast, {options.large_frames:,} frames in one call: {total / 2**20:,.0f} MiB at the "
             "peak, in all"
+        )
+    if "links" in options.sections:
+        _print_links(options, checkouts)
+    if "long" in options.sections:
+        _print_long_frames(options)
+
+
+def _measured(
+    options: argparse.Namespace, link: Link, point: Point, frames: int, checkouts: list[Path]
+) -> list[Measurement]:
+    settings = {name: getattr(options, name) for name in ("device", "threads", "precision")}
+    return measure(link, point, frames, checkouts, options.repeats, settings)
+
+
+def _print_links(options: argparse.Namespace, checkouts: list[Path]) -> None:
+    print(f"\njoint, {options.link_frames} frames of each link at its own SNR and σ², which is not told")
+    other = f"{'other [ms]':>12}{'other BER':>11}{'speed-up':>10}" if options.against else ""
+    print(f"{'':18}{'pilots':>8}{'ms a frame':>12}{'BER':>10}{other}")
+    for name in options.links:
+        experiment, link = described_by(f"link_{name}" if name in _LINKS else name)
+        point = experiment.points[0]
+        point = point._replace(snr_db=link.frame.symbol_snr_db(point.snr_db, experiment.snr_axis))
+        ours, *others = _measured(options, link, point, options.link_frames, checkouts)
+        cells = (
+            f"{1e3 * run.seconds:12.1f}{run.ber:11.1e}{run.seconds / ours.seconds:10.1f}" for run in others
+        )
+        own = f"{link.frame.pilot_share:8.0%}{1e3 * ours.seconds:12.1f}{ours.ber:10.1e}"
+        print(f"{experiment.name:18}{own}{''.join(cells)}", flush=True)
+
+
+def _print_long_frames(options: argparse.Namespace) -> None:
+    """Link c's channel, with the same ranges in samples and subcarriers at every N."""
+    print("\njoint, designed frames with a pilot share of 20% on TDL-C at 15 dB")
+    print(f"{'N':18}{'frames':>8}{'ms a frame':>12}{'BER':>10}{'peak, in all [MiB]':>20}")
+    point = described_by("link_c")[0].points[0]
+    for size in options.sizes:
+        channel = SionnaChannel(
+            "TDL-C", 300e-9 * 256 / size, 140, sample_rate=15e3 * size, num_subcarriers=size
+        )
+        link = Link(design_frame(size, channel.max_delay, channel.max_doppler), channel)
+        frames = max(1, min(options.link_frames, _LONG_SAMPLES // size))
+        (run,) = _measured(options, link, point, frames, [THIS_CHECKOUT])
+        print(
+            f"{size:<18}{frames:8}{1e3 * run.seconds:12.1f}{run.ber:10.1e}{run.peak_bytes / 2**20:20.0f}",
+            flush=True,
         )
 
 
@@ -115,6 +171,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch", type=int, default=256, help="frames in a call")
     add("--repeats", type=int, default=3, help="calls of each kind")
     add("--batches", type=int, nargs="+", default=(4, 16, 64), help="for the section batch")
-    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for the section size")
+    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for the sections size and long")
     add("--large-frames", type=int, default=100_000, help="for the section large")
+    add("--links", nargs="+", default=_LINKS, help="for the section links: these letters, or sweep configs")
+    add("--link-frames", type=int, default=48, help="for the sections links and long, which need Sionna")
+    add("--against", type=Path, help="another checkout, whose code the section links runs and times too")
     return parser

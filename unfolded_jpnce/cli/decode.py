@@ -18,6 +18,9 @@ from unfolded_jpnce.link.qam import axis_alphabet
 from unfolded_jpnce.receiver.joint import JointReceiver
 from unfolded_jpnce.receiver.result import Detection
 
+# Version 2 adds expected_ber and reliable.
+_FORMAT_VERSION = 2
+_STORED = (*Detection.__annotations__, "expected_ber", "reliable")
 # More would only paint the clouds solid.
 _MOST_PLOTTED_SYMBOLS = 20_000
 
@@ -42,24 +45,25 @@ def run(arguments: Sequence[str]) -> None:
     receiver = JointReceiver(frame, **source.ranges, phase_noise_variance=options.phase_noise_variance)
 
     report, plotted = ChannelReport(source, options.show), torch.empty(0, dtype=like.dtype)
-    num_bits, expected_errors = 0, 0.0
+    num_frames, unreliable, expected_ber_sum = 0, 0, 0.0
     with writing_results(output, source.batch_shape) as writer:
         for rows, received in source.blocks():
             result = receiver(received)
             assert isinstance(result.channel, ChannelEstimate)
-            data = {name: getattr(result, name).cpu().numpy() for name in Detection.__annotations__}
+            data = {name: getattr(result, name).cpu().numpy() for name in _STORED}
             writer.append({**data, **report.add(rows, received, result.channel)})
-            num_bits += result.llr.numel()
-            expected_errors += float((-result.llr.abs()).sigmoid().sum())
+            num_frames, unreliable = num_frames + len(received), unreliable + int((~result.reliable).sum())
+            expected_ber_sum += float(result.expected_ber.sum())
             plotted = torch.cat((plotted, result.equalized[result.equalized != 0].cpu()))[
                 :_MOST_PLOTTED_SYMBOLS
             ]
-        writer.constants.update(report.constants)
+        writer.constants.update(report.constants, format_version=_FORMAT_VERSION)
         if plot is not None:
             save_figure(_constellation(plotted, frame.qam_order), plot)
     report.print_summary()
     print(
-        f"Decoded {num_bits:,} bits; their LLRs predict a bit error rate of {expected_errors / num_bits:.1e}."
+        f"Decoded {num_frames * frame.num_bits:,} bits; their LLRs predict a bit error rate of "
+        f"{expected_ber_sum / num_frames:.1e}. {unreliable} of {num_frames} frames are unreliable."
     )
     print(f"Wrote {output}" + (f" and {plot}" if plot else ""))
 

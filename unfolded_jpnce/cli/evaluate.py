@@ -6,7 +6,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 
 import yaml
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
 from unfolded_jpnce._core.atomic import write_text
@@ -20,6 +20,8 @@ from unfolded_jpnce.evaluation.sweep import Sweep
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.evaluation.workers import Workers, launched_workers
 from unfolded_jpnce.io.config_file import config_text
+from unfolded_jpnce.link.design import design_frame
+from unfolded_jpnce.link.simulation import Link
 
 # These change where and how the work is done, never its result.
 _RUN_OPTIONS = ("output", "device", "tensorboard")
@@ -34,9 +36,8 @@ def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
     """Check everything and find any earlier progress. Also says whether to log for TensorBoard."""
     parser = _parser()
     options = parse(parser, arguments)
-    built = parser.instantiate(options)
-    experiment = Experiment(**{field.name: options[field.name] for field in fields(Experiment)})
-    trials = Trials(experiment, link_from(built), workers.place(usable_device(options.device)))
+    experiment, link = _described(parser, options)
+    trials = Trials(experiment, link, workers.place(usable_device(options.device)))
     config = {**json.loads(parser.dump(options, format="json")), **asdict(experiment)}
     config = {key: value for key, value in config.items() if key not in _RUN_OPTIONS}
     digests = workers.gather(fingerprint(config, trials))
@@ -44,6 +45,28 @@ def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
         raise ValueError("the workers differ in their config, code or weights; give every host the same")
     folder = Path(options.output) / f"{file_name(experiment.name)}-{digests[0]}"
     return Sweep(trials, config, folder, workers), options.tensorboard
+
+
+def described_by(config: str) -> tuple[Experiment, Link]:
+    parser = _parser()
+    return _described(parser, parse(parser, ["--config", config]))
+
+
+def _described(parser: ArgumentParser, options: Namespace) -> tuple[Experiment, Link]:
+    experiment = Experiment(**{field.name: options[field.name] for field in fields(Experiment)})
+    if experiment.pilot_share is None:
+        return experiment, link_from(parser.instantiate(options))
+    # The default pilots need not fit the frame that is to be designed.
+    usual, without_frame = parser.get_defaults().frame, options.clone()
+    without_frame.frame = usual
+    changed = {
+        name: value for name, value in options.frame.items() if json.dumps(value) != json.dumps(usual[name])
+    }
+    size = changed.pop("num_subcarriers", usual.num_subcarriers)
+    built = parser.instantiate(without_frame)
+    max_doppler = built.channel.max_doppler + abs(built.frequency_offset)
+    built.frame = design_frame(size, built.channel.max_delay, max_doppler, experiment.pilot_share, **changed)
+    return experiment, link_from(built)
 
 
 def finish(sweep: Sweep, tensorboard: bool) -> None:

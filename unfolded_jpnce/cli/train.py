@@ -79,7 +79,8 @@ class _CommandLine(LightningCLI):
     def dumped(self, start: Path | None) -> str:
         config = self.config.clone()
         config.ckpt_path = start and str(start)
-        return config_text(self.parser.dump(config))
+        # The run's folder is named after this text, and its keys are still those of version 1.
+        return config_text(self.parser.dump(config), version=1)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer

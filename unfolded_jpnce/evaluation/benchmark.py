@@ -2,13 +2,11 @@
 
 import multiprocessing
 import statistics
-import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 
-import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -16,6 +14,7 @@ from unfolded_jpnce._core.batching import in_chunks
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.evaluation.numpy_reference import numpy_jpnce_sbl
+from unfolded_jpnce.evaluation.timed_receiver import with_peak_memory
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import choose_pilots
 from unfolded_jpnce.link.simulation import Link
@@ -103,20 +102,8 @@ def _watch_memory(workload: Workload) -> tuple[int, int]:
         call()
         peak = torch.cuda.max_memory_allocated(workload.device)
         return peak - before, peak
-    process, finished = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not finished.wait(0.002):
-            samples.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    _result = call()
-    samples.append(process.memory_info().rss)
-    finished.set()
-    watcher.join()
-    return max(samples) - samples[0], max(samples)
+    _, before, peak = with_peak_memory(call)
+    return peak - before, peak
 
 
 def _finished(result: object, device: torch.device) -> object:

@@ -46,11 +46,13 @@ def write_dashboard(results: Results, trials: Trials, folder: Path) -> None:
 
 
 def _against_snr(results: Results, name: str) -> Iterator[_Scalar]:
+    axis = {"symbol": "snr", "total": "total_snr"}.get(results.snr_axis, results.snr_axis)
+    pilots = f"_pilot_share_{results.pilot_share:.3g}" if results.config["metric"] == "ber" else ""
     for row in results.rows:
         if row.estimator == name and row.metric in results.shown_metrics and row.value > 0:
             chart = "log10_ber" if row.metric == "ber" else f"{row.metric}_db"
             value = decibels(row.value) / (10 if row.metric == "ber" else 1)
-            yield f"{chart}_vs_snr/variance_{row.phase_noise_variance:g}", value, round(row.snr_db)
+            yield f"{chart}_vs_{axis}/variance_{row.phase_noise_variance:g}{pilots}", value, round(row.snr_db)
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
 from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, Method
 from unfolded_jpnce.link.fading import JakesChannel
+from unfolded_jpnce.link.frame import SNR_AXES
 from unfolded_jpnce.link.simulation import Link
 
 METRICS = ("nmse", "phase", "track", "ber")
@@ -33,7 +34,7 @@ class Experiment:
         name: Names the results folder and the plot.
         metric: nmse, phase (its MSE) or track (one trajectory) on sounding frames; ber on data frames.
         estimators: Short names such as classical, unfolded, fast and bound, or entries with a class_path.
-        snr_db: The SNRs [dB].
+        snr_db: The SNRs on snr_axis [dB].
         phase_noise_variance: The Wiener innovation variances [rad²].
         frames: Frames a point; for ber, the most.
         min_errors: For ber, a point ends once every curve has this many bit errors.
@@ -41,6 +42,8 @@ class Experiment:
         seed: Seeds the frames.
         precision: 32 or 64 bits.
         checkpoint: Weights for the unfolded estimator in place of the shipped ones.
+        snr_axis: symbol (a data symbol's power), total (all received power) or ebn0 (energy a bit).
+        pilot_share: If given, design_frame makes the frame, with this share of its energy in the pilots.
     """
 
     name: str = "default"
@@ -55,9 +58,16 @@ class Experiment:
     seed: int = 0
     precision: int = 32
     checkpoint: str | None = None
+    snr_axis: str = "symbol"
+    pilot_share: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
+        check_choice("snr_axis", self.snr_axis, SNR_AXES)
+        if self.snr_axis == "ebn0" and self.metric != "ber":
+            raise ValueError(
+                f"snr_axis: ebn0 needs metric: ber, since {self.metric} sends no bits; use total"
+            )
         check_choice("precision", self.precision, (32, 64))
         for name in ("frames", "min_errors", "chunk_frames"):
             check_integer(name, getattr(self, name), 1)

@@ -93,8 +93,8 @@ def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
             axes.grid(alpha=0.3)
         panels[0].set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
     for variance, top, bottom in zip(variances, grid[0], grid[-1], strict=True):
-        top.set_title(f"σ² = {variance:g} rad²", fontsize=10)
-        bottom.set_xlabel("SNR [dB]")
+        top.set_title(results.conditions(variance), fontsize=10)
+        bottom.set_xlabel(f"{results.axis_label} [dB]")
     _legend(figure, handles)
     return figure
 
@@ -120,7 +120,8 @@ def example_figure(results: Results, example: Mapping[str, Any], with_map: bool 
                 line["color"],
                 styles[name]["marker"],
             )
-    label_phase(left, f"σ² = {example['phase_noise_variance']:g} rad², SNR {example['snr_db']:g} dB")
+    conditions = results.conditions(example["phase_noise_variance"])
+    label_phase(left, f"{conditions}, {results.axis_label} {example['snr_db']:g} dB")
     if not with_map:
         label_phase(right, "Offset and slope removed")
     _legend(figure, handles)

@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_jpnce._core.atomic import write_text
+from unfolded_jpnce.evaluation.scoring import LOST_BER
+from unfolded_jpnce.link.frame import Frame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, READ_VERSIONS = 2, (1, 2)
+_AXIS_LABELS = {"symbol": "SNR", "total": "Total SNR", "ebn0": "Eb/N0"}
 METRIC_LABELS = {
     "nmse": "NMSE [dB]",
     "phase": "Phase MSE, offset and slope removed [dB rad²]",
@@ -29,7 +32,11 @@ class Curve:
 
 @dataclass(frozen=True)
 class Row:
-    """One figure with its 95% interval, on a linear scale."""
+    """One figure with its 95% interval, on a linear scale.
+
+    A bit error rate also has the method's own prediction, and how many of its lost and of its
+    error-free frames the method called unreliable.
+    """
 
     estimator: str
     metric: str
@@ -41,6 +48,15 @@ class Row:
     frames: int
     failed_frames: int
     bit_errors: int | None
+    expected_ber: float | None = None
+    lost_frames: int | None = None
+    lost_unreliable: int | None = None
+    clean_frames: int | None = None
+    clean_unreliable: int | None = None
+
+
+# Version 1's columns stay in front, for programs that count them.
+_FIRST_COLUMNS = [*(field.name for field in fields(Row)[:10]), "value_db"]
 
 
 @dataclass(frozen=True)
@@ -50,6 +66,7 @@ class Results:
     curves: list[Curve]
     rows: list[Row]
     examples: list[dict[str, Any]]
+    pilot_share: float
 
     @classmethod
     def load(cls, path: Path) -> "Results":
@@ -59,26 +76,47 @@ class Results:
             raise FileNotFoundError(f"no results at {path}")
         try:
             stored = json.loads(path.read_bytes())
-            if (version := stored.pop("format_version")) == FORMAT_VERSION:
+            if (version := stored.pop("format_version")) in READ_VERSIONS:
+                if version == 1:
+                    stored["pilot_share"] = Frame(**stored["config"]["frame"]).pilot_share
                 curves, rows = ([Curve(**c) for c in stored["curves"]], [Row(**r) for r in stored["rows"]])
                 return cls(**{**stored, "curves": curves, "rows": rows})
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{path} is damaged, or is not the results of a sweep") from None
-        raise ValueError(f"{path} has format version {version}, and this release reads {FORMAT_VERSION}")
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}"
+        )
 
     def save(self, folder: Path) -> None:
         write_text(folder / "results.json", json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
         text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([*(field.name for field in fields(Row)), "value_db"])
+        shared = {"snr_axis": self.snr_axis, "pilot_share": self.pilot_share}
+        columns = dict.fromkeys([*_FIRST_COLUMNS, *(field.name for field in fields(Row)), *shared])
+        writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+        writer.writeheader()
         for row in self.rows:
-            cells = {**asdict(row), "estimator": _inert(row.estimator)}
-            writer.writerow([*cells.values(), round(decibels(row.value), 3) if row.value > 0 else None])
+            value_db = round(decibels(row.value), 3) if row.value > 0 else None
+            writer.writerow(
+                {**asdict(row), **shared, "estimator": _inert(row.estimator), "value_db": value_db}
+            )
         write_text(folder / "results.csv", text.getvalue())
 
     @property
     def variances(self) -> list[float]:
         return sorted({row.phase_noise_variance for row in self.rows})
+
+    @property
+    def snr_axis(self) -> str:
+        return str(self.config.get("snr_axis", "symbol"))
+
+    @property
+    def axis_label(self) -> str:
+        return _AXIS_LABELS[self.snr_axis]
+
+    def conditions(self, variance: float) -> str:
+        """An error rate says little without the energy that went into the pilots."""
+        pilots = f", pilot share {self.pilot_share:.1%}" if self.config["metric"] == "ber" else ""
+        return f"σ² = {variance:g} rad²{pilots}"
 
     @property
     def shown_metrics(self) -> tuple[str, ...]:
@@ -101,19 +139,28 @@ class Results:
                 ]
                 if not series:
                     continue
-                lines = [["SNR", *(f"{row.snr_db:g} dB" for row in series[0]), "failed"]]
+                lines = [[self.axis_label, *(f"{row.snr_db:g} dB" for row in series[0]), "failed"]]
                 for rows in series:
                     lines.append(
                         [rows[0].estimator, *map(_cell, rows), str(sum(r.failed_frames for r in rows))]
                     )
                 lines.append(["frames", *(str(row.frames) for row in series[0]), ""])
-                widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-                blocks.append(f"{METRIC_LABELS[metric]} at σ² = {variance:g}, with 95% intervals")
-                for name, *cells in lines:
-                    padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-                    blocks.append("  ".join((name.ljust(widths[0]), *padded)).rstrip())
-                blocks.append("")
-        return "\n".join(blocks)
+                blocks.append(
+                    _block(
+                        f"{METRIC_LABELS[metric]} at {self.conditions(variance)}, with 95% intervals", lines
+                    )
+                )
+        return "\n".join([*blocks, *self._honesty()])
+
+    def _honesty(self) -> list[str]:
+        lines = [
+            ["unreliable, of frames", f"over {LOST_BER:.0%} wrong", "error-free", "expected / actual BER"]
+        ]
+        for curve in self.curves:
+            rows = [row for row in self.rows if row.estimator == curve.name and row.expected_ber is not None]
+            if rows:
+                lines.append([curve.name, _share(rows, "lost"), _share(rows, "clean"), _ratios(rows)])
+        return [_block("What each method said of its own bits", lines)] if lines[1:] else []
 
 
 def decibels(value: float) -> float:
@@ -123,6 +170,25 @@ def decibels(value: float) -> float:
 def file_name(name: str) -> str:
     """A user's label as one harmless path component."""
     return re.sub(r"[^\w=,+ -]", "_", name).strip()[:80] or "_"
+
+
+def _block(title: str, lines: list[list[str]]) -> str:
+    widths, text = [max(map(len, column)) for column in zip(*lines, strict=True)], title + "\n"
+    for name, *cells in lines:
+        padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        text += "  ".join((name.ljust(widths[0]), *padded)).rstrip() + "\n"
+    return text
+
+
+def _share(rows: list[Row], kind: str) -> str:
+    flagged, total = (
+        sum(getattr(row, f"{kind}_{part}") for row in rows) for part in ("unreliable", "frames")
+    )
+    return f"{flagged} of {total}"
+
+
+def _ratios(rows: list[Row]) -> str:
+    return " ".join(f"{(row.expected_ber or 0) / row.value:.2f}" if row.value else "-" for row in rows)
 
 
 def _cell(row: Row) -> str:

@@ -1,5 +1,6 @@
 """What a sweep measures on one method's answers to a chunk of frames."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,11 @@ from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, TapEstim
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.link.channel import Channel, squared_error
 from unfolded_jpnce.link.simulation import Transmission
+from unfolded_jpnce.receiver.result import Detection
 
 Record = dict[str, Any]
+# A frame with more than this share of wrong bits is lost: beyond what a high-rate code corrects.
+LOST_BER = 0.05
 
 
 @dataclass(frozen=True)
@@ -22,17 +26,17 @@ class Answer:
         channel: Its estimate of the channel.
         error: ``‖Ĥ − H‖²`` itself ``(B,)``, for a bound.
         phase: Its estimate of the phase noise ``(B, N)``.
-        bits: ``(B, num_bits)``.
+        detection: Its bits, and what it expects of them.
     """
 
     channel: Channel | None = None
     error: Tensor | None = None
     phase: Tensor | None = None
-    bits: Tensor | None = None
+    detection: Detection | None = None
 
 
 def scores(answer: Answer, sent: Transmission) -> Record:
-    """A tally for each metric, and the number of failed frames."""
+    """A tally for each metric, the number of failed frames, and for bits how honest the method was."""
     truth, tallies = sent.channel, {}
     failed = torch.zeros_like(sent.noise_variance, dtype=torch.bool)
     error = answer.error if answer.channel is None else squared_error(answer.channel, truth)
@@ -46,9 +50,24 @@ def scores(answer: Answer, sent: Transmission) -> Record:
         phase_error = answer.phase.masked_fill(failed.unsqueeze(-1), 0) - truth.phase
         tallies["phase_raw"] = Tally.of(phase_error.square().mean(-1), 1.0)
         tallies["phase"] = Tally.of(_detrended(phase_error).square().mean(-1), 1.0)
-    if answer.bits is not None:
-        tallies["ber"] = Tally.of((answer.bits != sent.bits).sum(-1), sent.bits.shape[-1])
-    return {"failed": int(failed.sum()), "tallies": {name: list(tally) for name, tally in tallies.items()}}
+    record: Record = {"failed": int(failed.sum())}
+    if answer.detection is not None:
+        errors = (answer.detection.bits != sent.bits).sum(-1)
+        tallies["ber"] = Tally.of(errors, sent.bits.shape[-1])
+        record["honesty"] = _honesty(answer.detection, errors)
+    return {**record, "tallies": {name: list(tally) for name, tally in tallies.items()}}
+
+
+def _honesty(detection: Detection, errors: Tensor) -> dict[str, float]:
+    """Sums over the frames, under the names of the results' columns."""
+    lost, clean, flagged = errors > LOST_BER * detection.bits.shape[-1], errors == 0, ~detection.reliable
+    return {
+        "expected_ber": math.fsum(detection.expected_ber.tolist()),
+        "lost_frames": int(lost.sum()),
+        "lost_unreliable": int((lost & flagged).sum()),
+        "clean_frames": int(clean.sum()),
+        "clean_unreliable": int((clean & flagged).sum()),
+    }
 
 
 def _detrended(phase: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import reduce
 from itertools import islice
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce.evaluation.provenance import versions
-from unfolded_jpnce.evaluation.results import FORMAT_VERSION, Curve, Results, Row
+from unfolded_jpnce.evaluation.results import FORMAT_VERSION, READ_VERSIONS, Curve, Results, Row
 from unfolded_jpnce.evaluation.scoring import Record
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.evaluation.trial import Trials
@@ -76,7 +77,7 @@ class Sweep:
             try:
                 point, chunk = map(int, path.stem.split("-"))
                 record = json.loads(path.read_bytes())
-                if record["format_version"] == FORMAT_VERSION and record["scores"]:
+                if record["format_version"] in READ_VERSIONS and record["scores"]:
                     records[point, chunk] = record
             except (ValueError, KeyError, TypeError):
                 continue  # A damaged chunk is simply run again.
@@ -93,9 +94,17 @@ class Sweep:
                 for metric in scores[0]["tallies"]:
                     tally = reduce(Tally.merged, (Tally(*score["tallies"][metric]) for score in scores))
                     low, high = tally.interval(counts=metric == "ber") or (None, None)
-                    errors = round(tally.top) if metric == "ber" else None
-                    rows.append(
-                        Row(method.name, metric, *point, tally.ratio, low, high, tally.frames, failed, errors)
-                    )
+                    row = Row(method.name, metric, *point, tally.ratio, low, high, tally.frames, failed, None)
+                    if metric == "ber":
+                        row = replace(row, bit_errors=round(tally.top), **_honesty(scores, tally.frames))
+                    rows.append(row)
         curves = [Curve(method.name, method.class_path) for method in self.trials.methods]
-        return Results(self.config, versions(), curves, rows, examples)
+        pilot_share = self.trials.links["afdm"].frame.pilot_share
+        return Results(self.config, versions(), curves, rows, examples, pilot_share)
+
+
+def _honesty(scores: list[Record], frames: int) -> dict[str, Any]:
+    if not all("honesty" in score for score in scores):
+        return {}  # Chunks of version 1 did not count it.
+    sums = {name: sum(score["honesty"][name] for score in scores) for name in scores[0]["honesty"]}
+    return {**sums, "expected_ber": sums["expected_ber"] / frames}

@@ -42,7 +42,7 @@ class Trials:
         keys = struct.unpack("<4I", struct.pack("<2d", *point))
         sent = self.links[waveform].simulate(
             min(experiment.chunk_frames, experiment.frames - chunk * experiment.chunk_frames),
-            point.snr_db,
+            self._symbol_snr_db(point, waveform),
             point.phase_noise_variance,
             generator=seeded_generator(Purpose.EVALUATION, experiment.seed, chunk, *keys),
             data=experiment.metric == "ber",
@@ -70,6 +70,10 @@ class Trials:
         """One method's tallies on these frames, and the answer behind them."""
         answer = self._answer(method, point, sent)
         return scores(answer, sent), answer
+
+    def _symbol_snr_db(self, point: Point, waveform: str) -> float:
+        axis, data = self.experiment.snr_axis, self.experiment.metric == "ber"
+        return self.links[waveform].frame.symbol_snr_db(point.snr_db, axis, data)
 
     def _build(self, method: Method, variance: float) -> Any:
         link = self.links[method.waveform]
@@ -99,15 +103,15 @@ class Trials:
             variances = (sent.noise_variance, point.phase_noise_variance)
             return Answer(error=cramer_rao_bound(truth, sent.reference, *variances, max_doppler=max_doppler))
         if method.class_path == ORACLE_LMMSE:
-            return Answer(built(sent.received, 10 ** (-point.snr_db / 10)))
+            return Answer(built(sent.received, 10 ** (-self._symbol_snr_db(point, method.waveform) / 10)))
         if method.class_path == PERFECT_CSI:
             known = replace(truth, phase=0 * truth.phase) if method.phase_noise == "ignored" else truth
-            return Answer(bits=built(sent.received, known, sent.noise_variance).bits)
+            return Answer(detection=built(sent.received, known, sent.noise_variance))
         # Copies, so that an estimator which works in place cannot spoil the frames of the next.
-        received, bits = sent.received.clone(), None
+        received, detection = sent.received.clone(), None
         if self.experiment.metric == "ber":
-            result = built(received)
-            found, bits = result.channel, result.bits
+            detection = built(received)
+            found = detection.channel
         else:
             found = built(received, sent.reference.clone())
         channel = as_channel(found, sent.received, truth.c1, method.name)
@@ -117,7 +121,7 @@ class Trials:
                 f"metric: {self.experiment.metric} needs a phase, and {method.name} gives a matrix"
             )
         has_phase = about_phase or isinstance(channel, ChannelEstimate)
-        return Answer(channel, phase=channel.phase if has_phase else None, bits=bits)
+        return Answer(channel, phase=channel.phase if has_phase else None, detection=detection)
 
 
 def _example(channel: Channel) -> Record:

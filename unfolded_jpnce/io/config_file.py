@@ -6,7 +6,8 @@ from typing import Any
 
 import yaml
 
-FORMAT_VERSION = 1
+# Version 2 adds keys to sweeps, so version 1 reads as it stands.
+FORMAT_VERSION = 2
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -81,10 +82,12 @@ def _check_version(path: Path, version: object) -> None:
         number = float(str(version))
     except ValueError:
         raise ValueError(f"format_version in {path} must be a whole number, got {version!r}") from None
-    if number != FORMAT_VERSION:
-        raise ValueError(f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}")
+    if number not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{path} has format_version {version}, and this release reads up to {FORMAT_VERSION}"
+        )
 
 
-def config_text(dumped: str) -> str:
+def config_text(dumped: str, version: int = FORMAT_VERSION) -> str:
     """A parser's YAML dump as a versioned config file."""
-    return f"format_version: {FORMAT_VERSION}\n{dumped}"
+    return f"format_version: {version}\n{dumped}"
