@@ -30,6 +30,7 @@ def block_error_rates(snr_db: float, blocks: int, generator: torch.Generator) ->
     llrs = {
         "Joint receiver": uj.JointReceiver(frame, 12, 3, PHASE_NOISE_VARIANCE)(received).llr,
         "Perfect CSI, MMSE": uj.MMSEDetector(frame)(received, drawn.channel, drawn.noise_variance).llr,
+        "Perfect CSI, EP": uj.EPDetector(frame)(received, drawn.channel, drawn.noise_variance).llr,
     }
     decoded = {name: decoder(llr.reshape(blocks, length)[:, order.argsort()]) for name, llr in llrs.items()}
     return {name: float((found != message).any(-1).float().mean()) for name, found in decoded.items()}
@@ -47,9 +48,10 @@ def main() -> None:
         print(f"{snr_db:g} dB:", *(f"{name} {rate:.3f};" for name, rate in rates[-1].items()), flush=True)
     figure = Figure((5.5, 3.8), layout="constrained")
     axes = figure.subplots()
-    for name, style in zip(rates[0], ("*-", "x--"), strict=True):
+    for name, style in zip(rates[0], ("*-", "x--", "+:"), strict=True):
         axes.plot(options.snr_db, [point[name] or None for point in rates], style, label=name)
     axes.set(xlabel="SNR [dB]", ylabel="Block error rate", ylim=(0.5 / options.blocks, 1.2), yscale="log")
+    axes.set_title(f"Pilot share {uj.Frame().pilot_share:.1%}", fontsize=10)
     axes.grid(alpha=0.3)
     axes.legend()
     save_figure(figure, options.output)
