@@ -126,7 +126,9 @@ class Retries:
 
         def with_paths(part: Progress) -> Progress:
             opinion, link, _ = self.paths.run(part.received, start, part.paths)
-            return _with_run(part, opinion, replace(part, paths=link, is_spread=torch.zeros_like(part.done)))
+            part = _with_run(part, opinion, replace(part, paths=link, is_spread=torch.zeros_like(part.done)))
+            # Runs that miss the same weak path agree on the same wrong bits, but they do not settle.
+            return replace(part, done=part.done & opinion.rounds.isfinite())
 
         progress = self._on(waiting & ~as_spread, with_paths, progress)
         if runs is None:
