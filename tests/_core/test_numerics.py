@@ -19,12 +19,12 @@ def test_wiener_system_equals_the_dense_one(size, exponent):
     assert_close(system.log_determinant(), matrix.logdet())
 
 
-@given(st.integers(2, 70))
-def test_block_inverse_reads_one_triangle_and_flags_failure(size):
-    half = noise(2, size, size + 3)
+@given(st.integers(2, 70), st.sampled_from([2, 9]))
+def test_block_inverse_reads_one_triangle_and_flags_failure(size, count):
+    half = noise(count, size, size + 3)
     matrix = half @ half.mH
     matrix[1, -1, -1] = -1
     root, failed = inverse_factor(matrix.triu())
-    assert failed.tolist() == [False, True]
+    assert failed.nonzero().tolist() == [[1]]
     assert_close(root[0] @ root[0].mH, matrix[0].inverse())
     assert_close(positive_inverse(matrix.triu())[0][0], matrix[0].inverse())

@@ -8,6 +8,7 @@ import unfolded_jpnce as uj
 from tests.receiver.links import on_link
 from tests.support import decibels, error_rate, frames, subset, with_and_without
 from unfolded_jpnce.receiver import starts
+from unfolded_jpnce.receiver.banded_solver import BandedSolver
 
 FRAME, DENSE, WEAK = uj.Frame(), uj.Frame(qam_order=16), uj.Frame(pilot_amplitude=2.2)
 # The frame, how many, the SNR, σ², and what the receiver is told of it.
@@ -58,6 +59,51 @@ def test_crowded_paths_that_would_be_trusted(monkeypatch):
         monkeypatch, {"receiver.runs._CROWDED": 0}, lambda: error_rate(receiver(sent.received), sent)
     )
     assert usual < without / 2
+
+
+def test_noisy_frames_that_would_take_every_retry(monkeypatch):
+    sent = frames(16, 8, data=True)
+
+    def last_passes_and_errors():
+        result = uj.JointReceiver(FRAME, 12, 3, 1e-3)(sent.received)
+        return (result.channel.iterations == 3).sum(), error_rate(result, sent)
+
+    usual, without = with_and_without(monkeypatch, {"receiver.opinion._QUORUM": 99}, last_passes_and_errors)
+    assert usual[0] < 0.6 * without[0]
+    assert usual[1] < 1.1 * without[1]
+
+
+def test_locked_symbols_that_would_stay_soft(monkeypatch):
+    (receiver, sent), solve, solved = on_link("f", 8), BandedSolver.__call__, []
+    monkeypatch.setattr(
+        BandedSolver, "__call__", lambda *both: solved.append(len(both[1].phase)) or solve(*both)
+    )
+    monkeypatch.setattr(starts, "FIRST", starts.later_passes(short=False)[0][0])
+    monkeypatch.setattr(receiver, "max_passes", 1)
+
+    def rounds():
+        solved.clear()
+        receiver(sent.received)
+        return sum(solved)
+
+    usual, without = with_and_without(monkeypatch, {"receiver.propagation._LOCKED_PACE": 1}, rounds)
+    assert usual < 0.85 * without
+
+
+@pytest.mark.parametrize(
+    ("name", "passes", "size", "max_delay", "num_paths", "count", "rows"),
+    [("SECOND_OPINION", 2, 128, 3, 40, 60, [6, 28]), ("FLAT_SPREAD", 3, 64, 2, 30, 80, [68, 76, 79])],
+)
+def test_rich_channels_with_late_power_that_would_be_lost(
+    monkeypatch, name, passes, size, max_delay, num_paths, count, rows
+):
+    channel = uj.JakesChannel(num_paths=num_paths, max_delay=max_delay, max_doppler=1)
+    link = uj.Link(uj.design_frame(size, max_delay, 1), channel)
+    sent = subset(frames(count, 25, 1e-4, link=link, data=True, seed=10), rows)
+    receiver = uj.JointReceiver(link.frame, max_delay, 1, max_passes=passes)
+    falling = {f"receiver.starts.{name}": replace(getattr(starts, name), profile_fall=6)}
+    usual, without = with_and_without(monkeypatch, falling, lambda: error_rate(receiver(sent.received), sent))
+    assert usual < without / 4
 
 
 def test_patches_that_would_stay_wrong(monkeypatch):

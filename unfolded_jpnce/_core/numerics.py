@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-# LAPACK handles one small matrix at a time; above this size batched products beat it.
-_LAPACK_BLOCK = 16
+# LAPACK handles one matrix at a time; batched products beat it above both this size and this count.
+_LAPACK_BLOCK, _LAPACK_COUNT = 16, 8
 
 
 def power(values: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     ``matrix`` is ``(B, n, n)``. Only its upper triangle is read.
     """
     size = matrix.shape[-1]
-    if size <= _LAPACK_BLOCK:
+    if size <= _LAPACK_BLOCK or len(matrix) <= _LAPACK_COUNT:
         if matrix.requires_grad:
             # Cholesky's gradient assumes that both triangles were read.
             matrix = matrix.triu() + matrix.triu(1).mH

@@ -47,15 +47,14 @@ def on_constellation(cavity: Gaussian, order: int) -> Gaussian:
 
 
 def next_sites(
-    sites: Gaussian, cavity: Gaussian, belief: Gaussian, damping: float, least_ratio: float = 0
+    sites: Gaussian, cavity: Gaussian, belief: Gaussian, damping: float, least_ratio: Tensor | float = 0
 ) -> Gaussian:
     """Move the Gaussian stand-ins for the constellation towards those that give ``belief``.
 
     The belief counts as at least ``least_ratio`` times as wide as the cavity, which keeps it soft.
     """
-    ratio = (belief.variance / cavity.variance).clamp(
-        max(least_ratio, 1 / _LARGEST_CERTAINTY), _LARGEST_RATIO
-    )
+    ratio = (belief.variance / cavity.variance).clamp_min(least_ratio)
+    ratio = ratio.clamp(1 / _LARGEST_CERTAINTY, _LARGEST_RATIO)
     mean = (belief.mean - ratio * cavity.mean) / (1 - ratio)
     variance = cavity.variance * ratio / (1 - ratio)
     return Gaussian(sites.mean.lerp(mean, damping), sites.variance.lerp(variance, damping))

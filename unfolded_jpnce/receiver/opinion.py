@@ -16,6 +16,10 @@ _TEMPERATURE = 4.0
 # Doubtful bits stand for many frames of about the same evidence, though not for as many as if each
 # were free to flip alone. So this share of their entropy counts.
 _ENTROPY_SHARE = 0.6
+# This many runs within this many nats have found one answer. Its doubt is the noise's, and stays.
+_QUORUM, _SAME_EVIDENCE = 3, 2.0
+# If together they expect more errors than this, each may instead have missed the channel in its own way.
+_NOISY_BER = 0.1
 # The cost of a run that broke down: finite, so that it still counts where there is no other.
 _NO_EVIDENCE = 1e30
 
@@ -85,6 +89,11 @@ class Opinions:
         differing = ((llr > 0) != (other.llr > 0)).to(doubt.dtype).mean(-1)
         # Unreliable runs may agree because both are stuck.
         return (differing <= doubt) & (doubt < 2 * RELIABLE_BER)
+
+    def unanimous(self) -> Tensor:
+        """Whether enough runs have been made, and all came to the same evidence ``(B,)``."""
+        made, close = self.costs.isfinite(), self.costs < self.best.cost.unsqueeze(1) + _SAME_EVIDENCE
+        return (made == close).all(1) & (made.sum(1) >= _QUORUM) & (expected_ber(self.llr()) < _NOISY_BER)
 
 
 def entropy(llr: Tensor) -> Tensor:

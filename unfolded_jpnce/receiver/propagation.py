@@ -25,6 +25,8 @@ Channel = TypeVar("Channel")
 _LEAST_NOISE = 1e-5
 # Symbols have settled when about this share of them is expected to be wrong.
 _SETTLED_DOUBT = 1e-3
+# Below this doubt the channel is found, and a run sheds its softness this many times as fast.
+_LOCKED_DOUBT, _LOCKED_PACE = 0.04, 4.0
 # In squared spacings: sure enough to hold a search's symbols together while the channel follows them.
 _SEARCHED_VARIANCE = 0.0125
 # The share of a full step that a learned σ² takes while symbols are unknown.
@@ -39,7 +41,7 @@ class Schedule:
         rounds: The most rounds.
         damping: The share of each step that the sites take.
         softness: The least ratio of a belief's variance to its cavity's in the first round.
-        soft_rounds: The rounds over which that falls to 0.
+        soft_rounds: The rounds over which that falls to 0, unless the symbols lock sooner.
         noise_rate: The share of a full step that the noise level takes.
         noise_bias: The noise level is drawn to this multiple of its estimate.
     """
@@ -77,6 +79,7 @@ class State(Generic[Channel]):
         sites: The Gaussian stand-ins for the constellation.
         cavity: What the frame says of each symbol.
         doubt: The symbols' mean variance over the squared spacing, near their error rate ``(B,)``.
+        softness: What is left of the schedule's ``(B, 1)``.
     """
 
     received: Tensor
@@ -85,6 +88,7 @@ class State(Generic[Channel]):
     sites: Gaussian
     cavity: Gaussian
     doubt: Tensor
+    softness: Tensor
 
 
 class ChannelPrior(Protocol[Channel]):
@@ -112,16 +116,18 @@ class Propagation(Generic[Channel]):
 
     def start(self, received: Tensor, link: LinkState[Channel]) -> State[Channel]:
         unknown = Gaussian.unknown(len(received), self.layout.num_symbols, received)
-        return State(received, link, unknown.mean, unknown, unknown, torch.ones_like(link.phase[:, 0]))
+        ones = torch.ones_like(link.phase[:, :1])
+        return State(received, link, unknown.mean, unknown, unknown, ones[:, 0], ones)
 
     def run(self, state: State[Channel], schedule: Schedule) -> tuple[State[Channel], Tensor]:
         """The state when the symbols have settled, and the rounds that took; infinite if they did not."""
 
-        def step(state: State[Channel], index: int) -> tuple[State[Channel], Tensor]:
-            stepped = self._in_chunks(lambda part: self._round(part, schedule, index), state)
+        def step(state: State[Channel], _: int) -> tuple[State[Channel], Tensor]:
+            stepped = self._in_chunks(lambda part: self._round(part, schedule), state)
             # One round with firm symbols confirms them, and takes the others' doubt out of each cavity.
             return stepped, state.doubt.maximum(stepped.doubt) < _SETTLED_DOUBT
 
+        state = replace(state, softness=torch.full_like(state.softness, schedule.softness))
         state, rounds, settled = iterate(state, step, lambda state: state, schedule.rounds, self.stop_early)
         return state, rounds.to(state.doubt.dtype).masked_fill(~settled, math.inf)
 
@@ -165,20 +171,19 @@ class Propagation(Generic[Channel]):
         variances = link.noise_variance, link.phase_noise_variance
         return GaussianModel(derotated, linear, state.symbols, state.sites, link.phase, *variances), updated
 
-    def _round(self, state: State[Channel], schedule: Schedule, index: int) -> State[Channel]:
+    def _round(self, state: State[Channel], schedule: Schedule) -> State[Channel]:
         order, (model, updated) = self.layout.frame.qam_order, self.model(state)
         solution = self.solver(model)
         belief = on_constellation(solution.cavity, order)
         variance = belief.variance.mean(-1, keepdim=True)
         if self.solver.shares_variance:
             belief = replace(belief, variance=variance)
-        softness = schedule.softness * (1 - index / schedule.soft_rounds)
         doubt = 2 * variance[:, 0] / level_spacing(order) ** 2
         settled = doubt < _SETTLED_DOUBT
         sites = choose(
             settled,
             next_sites(state.sites, solution.cavity, belief, damping=1),
-            next_sites(state.sites, solution.cavity, belief, schedule.damping, softness),
+            next_sites(state.sites, solution.cavity, belief, schedule.damping, state.softness),
         )
         link = self._learned(
             state.link,
@@ -191,7 +196,9 @@ class Propagation(Generic[Channel]):
         link = replace(
             link, noise_variance=link.noise_variance.clamp_min(_LEAST_NOISE * self.layout.data_power)
         )
-        stepped = State(state.received, link, belief.mean, sites, solution.cavity, doubt)
+        pace = torch.ones_like(doubt).masked_fill(doubt < _LOCKED_DOUBT, _LOCKED_PACE).unsqueeze(-1)
+        softness = state.softness - pace * schedule.softness / schedule.soft_rounds
+        stepped = State(state.received, link, belief.mean, sites, solution.cavity, doubt, softness)
         # More noise mends a factorisation that broke down.
         noisier = replace(state.link, noise_variance=4 * state.link.noise_variance)
         return choose((solution.cost + doubt).isfinite(), stepped, replace(state, link=noisier))

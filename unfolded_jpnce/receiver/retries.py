@@ -11,6 +11,7 @@ from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver import starts
 from unfolded_jpnce.receiver.opinion import Opinion, Opinions
 from unfolded_jpnce.receiver.propagation import LinkState
+from unfolded_jpnce.receiver.result import RELIABLE_BER, expected_ber
 from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns, trusted_rounds
 from unfolded_jpnce.receiver.sharp_paths import as_link
 from unfolded_jpnce.receiver.spread_channel import Spread
@@ -29,7 +30,7 @@ class Progress:
     Attributes:
         received: The unit-norm frames ``(B, N)``.
         is_spread: Whether the best run's channel is ``spread`` rather than ``paths`` ``(B,)``.
-        done: Whether the bits are trusted, or were found twice ``(B,)``.
+        done: Whether the bits are trusted, or were found again ``(B,)``.
         passes: The passes taken ``(B,)``.
     """
 
@@ -67,15 +68,32 @@ class Retries:
 
     def decode(self, received: Tensor) -> Progress:
         progress = self._with_other_model(self._first_pass(received))
-        retried = ~progress.done & bool(self.later_passes)
+        first_bits = progress.opinions.best.llr > 0
         for number, planned in enumerate(self.later_passes, 2):
             progress = replace(progress, passes=progress.passes.masked_fill(~progress.done, number))
+            if number == 3:
+                progress = self._unless_reliable_spread(progress, self._with_flat_spread)
             for start in planned:
                 progress = self._again(progress, start, progress.is_spread)
-            if number == 2 and self.spread is not None:
-                progress = self._again(progress, starts.SECOND_OPINION, ~progress.is_spread)
+                progress = replace(progress, done=progress.done | progress.opinions.unanimous())
+            if number == 2:
+                progress = self._unless_reliable_spread(progress, self._with_second_opinion)
         # Wrong bits look like a spread, so the models are compared again once the bits have changed.
-        return self._on(retried & (progress.is_spread == self.spread_first), self._with_other_model, progress)
+        changed = ((progress.opinions.best.llr > 0) != first_bits).any(-1)
+        return self._on(changed & (progress.is_spread == self.spread_first), self._with_other_model, progress)
+
+    def _unless_reliable_spread(self, progress: Progress, work: Callable[[Progress], Progress]) -> Progress:
+        """A spread with reliable bits has found its profile, and has beaten the paths that its bits show."""
+        if self.spread is None:
+            return progress
+        reliable = expected_ber(progress.opinions.llr()) <= RELIABLE_BER
+        return self._on(~(progress.is_spread & reliable), work, progress)
+
+    def _with_second_opinion(self, progress: Progress) -> Progress:
+        return self._again(progress, starts.SECOND_OPINION, ~progress.is_spread)
+
+    def _with_flat_spread(self, progress: Progress) -> Progress:
+        return self._again(progress, starts.FLAT_SPREAD, torch.ones_like(progress.is_spread))
 
     def _first_pass(self, received: Tensor) -> Progress:
         start, paths = self._limited(starts.FIRST), as_link(self.paths.estimator.no_paths(received))
@@ -86,8 +104,8 @@ class Retries:
         else:
             opinion, paths, clear = self.paths.run(received, start, paths)
         done = clear & (opinion.rounds <= trusted_rounds(self.paths.rounds))
-        # The first run, the second opinion, and the passes' starts.
-        opinions = Opinions.of(opinion, 2 + sum(map(len, self.later_passes)))
+        # Each later pass has its own starts, and one that may change the model.
+        opinions = Opinions.of(opinion, 1 + sum(len(planned) + 1 for planned in self.later_passes))
         return Progress(received, opinions, paths, spread, every & self.spread_first, done, every.long())
 
     def _with_other_model(self, progress: Progress) -> Progress:

@@ -48,8 +48,10 @@ class Start:
 
 
 FIRST = Start(_QUICK)
-# For the channel model that is not in the lead.
-SECOND_OPINION = Start(_STEADY, relief=4, num_paths=3)
+# For the channel model that is not in the lead. Where paths have failed, the power is seldom at one delay.
+SECOND_OPINION = Start(_STEADY, profile_fall=0, relief=4, num_paths=3)
+# The passes' profiles fall, as real ones do. They miss a spread whose power comes late.
+FLAT_SPREAD = Start(_DARING, profile_fall=0, learning=0)
 
 _SHORT = (
     (
