@@ -84,7 +84,9 @@ def test_wrong_settings_are_named(cli, flags, message):
     assert message in cli.error("evaluate", *flags)
 
 
-@pytest.mark.parametrize(("name", "share"), zip("abcdef", (0.988, 0.728, 0.2, 0.25, 0.25, 0.25), strict=True))
+@pytest.mark.parametrize(
+    ("name", "share"), [*zip("abcdef", (0.988, 0.728, 0.2, 0.25, 0.25, 0.25), strict=True)]
+)
 def test_the_shipped_links_have_their_pilot_share(name, share):
     pytest.importorskip("sionna.phy")
     assert evaluate.described_by(f"link_{name}")[1].frame.pilot_share == pytest.approx(share, abs=1e-3)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import unfolded_jpnce as uj
-from tests.support import frames
+from tests.support import decibels, frames
 from unfolded_jpnce.cli.evaluate import described_by
 
 
@@ -22,3 +22,9 @@ def on_link(name, count, snr_db=None, seed=0, dtype=torch.complex64):
 def receiver_for(link, **options):
     ranges = {k: v for k, v in link.estimator_settings().items() if k not in ("num_subcarriers", "c1")}
     return uj.JointReceiver(link.frame, **ranges, **options)
+
+
+def error_over_expected(result, sent):
+    return decibels(
+        uj.squared_error(result.channel, sent.channel).sum() / result.channel.expected_error.sum()
+    )

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import unfolded_jpnce as uj
-from tests.receiver.links import on_link
-from tests.support import decibels, frames, noise
+from tests.receiver.links import error_over_expected, on_link, receiver_for
+from tests.support import frames, noise
 
 FRAME, DENSE = uj.Frame(), uj.Frame(qam_order=16)
 
@@ -29,14 +29,7 @@ def test_the_joint_receiver_on_sharp_paths(frame, low, high):
     result = uj.JointReceiver(frame, 12, 3)(sent.received)
     check_claims(result, sent)
     assert not (result.status == uj.Status.CONVERGED)[~result.reliable].any()
-    assert (
-        abs(
-            decibels(
-                uj.squared_error(result.channel, sent.channel).sum() / result.channel.expected_error.sum()
-            )
-        )
-        < 3
-    )
+    assert abs(error_over_expected(result, sent)) < 3
 
 
 @pytest.mark.parametrize(
@@ -53,14 +46,17 @@ def test_the_joint_receiver_on_a_spread(name, count, low, high):
     receiver, sent = on_link(name, count, torch.linspace(low, high, count))
     result = receiver(sent.received)
     check_claims(result, sent)
-    assert (
-        abs(
-            decibels(
-                uj.squared_error(result.channel, sent.channel).sum() / result.channel.expected_error.sum()
-            )
-        )
-        < 3
-    )
+    assert abs(error_over_expected(result, sent)) < 3
+
+
+@pytest.mark.parametrize(("order", "guard", "snr_db"), [(256, 14, 20), (16, 0, 12)])
+def test_lost_frames_know_their_channels_error_with_and_without_a_guard(order, guard, snr_db):
+    channel = uj.JakesChannel(num_paths=20, max_delay=2, max_doppler=1, pulse="sinc", lags=(-6, 8))
+    link = uj.Link(uj.design_frame(160, 2, 1, qam_order=order, guard=guard), channel)
+    sent = frames(12, snr_db, 1e-4, link=link, data=True)
+    result = receiver_for(link, max_passes=1)(sent.received)
+    assert not result.reliable.any()
+    assert abs(error_over_expected(result, sent)) < 3
 
 
 @pytest.mark.parametrize("detector", [uj.MMSEDetector, uj.EPDetector])

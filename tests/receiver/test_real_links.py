@@ -8,18 +8,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
-from tests.receiver.links import on_link, receiver_for
-from tests.support import decibels, error_rate, frames, noise
+from tests.receiver.links import error_over_expected, on_link, receiver_for
+from tests.support import error_rate, frames, noise
 
 
 def with_perfect_csi(frame, sent):
     return error_rate(uj.MMSEDetector(frame)(sent.received, sent.channel, sent.noise_variance), sent)
-
-
-def error_over_expected(result, sent):
-    return decibels(
-        uj.squared_error(result.channel, sent.channel).sum() / result.channel.expected_error.sum()
-    )
 
 
 def is_spread(result):

@@ -10,7 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.link.transform import daft
 from unfolded_jpnce.paths import candidates
 from unfolded_jpnce.receiver.layout import Layout
 from unfolded_jpnce.receiver.retries import Progress
@@ -22,9 +24,11 @@ _UNSETTLED = 0.7
 # A spread has the parameters to hide a few errors even among symbols that settle, unless they do so at once.
 _RETRIED_SPREAD = 0.85
 # Wrong symbols pull the channel from what a known frame gives towards what the pilots alone would.
-_WRONG_SYMBOLS, _BER_POWER, _LOSS_POWER = 4.8, 0.65, 0.4
+_WRONG_SYMBOLS, _BER_POWER, _LOSS_POWER = 5.0, 0.57, 0.37
 # From about this error rate on the paths themselves may be wrong, unless the pilots outweigh the data.
-_LOST_BER, _LOST_STEEPNESS, _PILOT_STEEPNESS = 0.093, 3.5, 1.4
+_LOST_BER, _LOST_STEEPNESS, _PILOT_STEEPNESS = 0.047, 2.4, 1.4
+# A guard clears the strong echoes best, so the weak ones stay more exposed than the mean says.
+_EXPOSURE_POWER = 0.7
 
 
 def calibrated_llr(progress: Progress) -> Tensor:
@@ -35,17 +39,26 @@ def calibrated_llr(progress: Progress) -> Tensor:
     return progress.opinions.llr() * factor.unsqueeze(-1)
 
 
-def with_doubt(channel: ChannelEstimate, expected_ber: Tensor, layout: Layout) -> ChannelEstimate:
-    """Widen the error of a channel at unit scale, which was worked out as if its symbols were known."""
+def with_doubt(
+    channel: ChannelEstimate, symbols: Tensor, expected_ber: Tensor, layout: Layout
+) -> ChannelEstimate:
+    """Widen the error of a channel at unit scale, which was worked out as if ``symbols`` were known."""
     assert channel.expected_error is not None
     length, share, noise = layout.frame.num_subcarriers, layout.frame.pilot_share, channel.noise_variance
     gain = (1 - length * noise).clamp_min(1 / length)
-    disturbance = noise + gain * layout.data_power
-    # How much less the pilots alone would tell than the known frame does.
-    loss = disturbance / (share * noise)
+    disturbance = noise + gain * layout.data_power * _exposure(channel, symbols, layout) ** _EXPOSURE_POWER
+    # How much more disturbs the pilots when the data are unknown.
+    loss = disturbance / noise
     refitted = channel.expected_error * (1 + _WRONG_SYMBOLS * expected_ber**_BER_POWER * loss**_LOSS_POWER)
     lost = (expected_ber / _LOST_BER) ** _LOST_STEEPNESS * (disturbance / (gain * share)) ** _PILOT_STEEPNESS
     return replace(channel, expected_error=refitted + length * gain * lost.clamp_max(1))
+
+
+def _exposure(channel: ChannelEstimate, symbols: Tensor, layout: Layout) -> Tensor:
+    """The data's power under the pilots' echoes over their mean power ``(B,)``; near 0 behind a guard."""
+    sent = torch.stack(torch.broadcast_tensors(layout.pilots, layout.data_signal(symbols)))
+    pilots, data = power(daft(channel.apply(sent), *layout.frame.chirp_rates))
+    return ((pilots * data).sum(-1) / pilots.sum(-1) / data.mean(-1)).nan_to_num(1)
 
 
 def has_signal(progress: Progress, prior: SharpPaths) -> Tensor:

@@ -182,17 +182,18 @@ class JointReceiver(nn.Module):
         detection = Detection(points, as_complex(progress.opinions.best.equalized), bits, llr)
         # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
         symbols = torch.cat((points.real, points.imag), -1)
-        channel = with_doubt(channel_estimate(retries, progress, symbols), detection.expected_ber, layout)
-        channel = replace(
-            choose(present, channel, _without_paths(channel)),
+        fitted = replace(
+            channel_estimate(retries, progress, symbols),
             status=loop_status(progress.done & detection.reliable & present),
         )
-        sent = layout.signal(symbols)
-        channel = in_chunks(
-            lambda rows: self.estimator.diagnose(select(channel, rows), frames.values[rows], sent[rows]),
-            len(sent),
-            (retries.spread or retries.paths).rounds.chunk_size,
-        )
+        sent, ber = layout.signal(symbols), detection.expected_ber
+
+        def checked(rows: slice) -> ChannelEstimate:
+            part = with_doubt(select(fitted, rows), symbols[rows], ber[rows], layout)
+            part = choose(present[rows], part, _without_paths(part))
+            return self.estimator.diagnose(part, frames.values[rows], sent[rows])
+
+        channel = in_chunks(checked, len(sent), (retries.spread or retries.paths).rounds.chunk_size)
         channel = restore(
             channel, Scale(frames.norm * layout.amplitude, frames.norm, frames.invalid, frames.silent)
         )
