@@ -1,5 +1,5 @@
 # The main settings of `python train.py`, at their defaults. `--print_config` lists them all.
-format_version: 1
+format_version: 2
 seed_everything: 0
 trainer:
   max_epochs: 16

@@ -17,6 +17,7 @@ LEVELS = [
     {"radio"},
     {"receiver"},
     {"estimators", "bounds"},
+    {"evidence"},
     {"sbl"},
     {"paths", "spread"},
     {"link"},

@@ -10,7 +10,11 @@ from unfolded_jpnce.estimators.classical import JPNCESBL
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.estimators.stack import LayerStack
+from unfolded_jpnce.estimators.training_range import OutsideTrainingWarning
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
+from unfolded_jpnce.evidence.joint import JointUpdate
+from unfolded_jpnce.evidence.phase import MarginalPhaseUpdate
+from unfolded_jpnce.evidence.prior import SparsePriorUpdate, SpreadPriorUpdate
 from unfolded_jpnce.link.ambiguity import Ambiguity, AmbiguousReferenceWarning, reference_ambiguity
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel, nmse_db, squared_error
 from unfolded_jpnce.link.design import design_frame
@@ -28,16 +32,19 @@ from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.link.simulation import Link, Transmission
 from unfolded_jpnce.link.sionna import SionnaChannel
+from unfolded_jpnce.link.sionna_mix import SionnaMix
 from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
 from unfolded_jpnce.link.units import Units
 from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.joint import JointReceiver
+from unfolded_jpnce.receiver.learned_schedule import LearnedSchedule
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult
 from unfolded_jpnce.sbl.grid import GridUpdate
 from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
 from unfolded_jpnce.sbl.iteration import Iteration
 from unfolded_jpnce.sbl.phase import PhaseUpdate
+from unfolded_jpnce.sbl.phase_noise import PhaseNoiseUpdate
 from unfolded_jpnce.sbl.posterior import PosteriorUpdate
 from unfolded_jpnce.sbl.state import SBLState
 from unfolded_jpnce.version import __version__
@@ -60,15 +67,20 @@ __all__ = [
     "JPNCESBL",
     "JakesChannel",
     "JointReceiver",
+    "JointUpdate",
     "LayerStack",
+    "LearnedSchedule",
     "Link",
     "MMSEDetector",
+    "MarginalPhaseUpdate",
     "NewtonOMP",
     "OffGridSBL",
     "OnGridSBL",
     "OracleLMMSE",
     "Oscillator",
+    "OutsideTrainingWarning",
     "PathChannel",
+    "PhaseNoiseUpdate",
     "PhaseUpdate",
     "PoleZeroOscillator",
     "PosteriorUpdate",
@@ -77,6 +89,9 @@ __all__ = [
     "SBLState",
     "SequentialReceiver",
     "SionnaChannel",
+    "SionnaMix",
+    "SparsePriorUpdate",
+    "SpreadPriorUpdate",
     "StandardOscillator",
     "Status",
     "TabulatedOscillator",

@@ -31,3 +31,12 @@ def test_links_are_timed_beside_another_checkout(cli):
     assert float(ber) < 0.02
     assert float(other_ber) == pytest.approx(0.5, abs=0.06)
     assert "no checkout of this project" in cli.error("benchmark", *flags, "--against", ".")
+
+
+@pytest.mark.slow
+def test_the_unfolded_estimator_is_timed_beside_its_rivals(cli):
+    pytest.importorskip("sionna.phy")
+    rows = cli("benchmark", "--sections", "unfolded", "--batch", 2, "--repeats", 1).splitlines()[-8:]
+    names, errors = zip(*((row.split()[-4], float(row.split()[-1])) for row in rows), strict=True)
+    assert names == ("UnfoldedJPNCE", "FastJPNCE") * 4
+    assert max(errors) < -12

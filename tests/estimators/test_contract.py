@@ -16,6 +16,7 @@ from unfolded_jpnce import Status
 BUILDERS = {
     "classical": partial(uj.JPNCESBL, max_iterations=30),
     "unfolded": uj.UnfoldedJPNCE.pretrained,
+    "unfolded_paper": partial(uj.UnfoldedJPNCE.pretrained, weights="paper"),
     "fast": uj.FastJPNCE,
     "newton_omp": uj.NewtonOMP,
     "off_grid": partial(uj.OffGridSBL, max_iterations=15),
@@ -177,6 +178,17 @@ def test_no_stray_cpu_tensor_and_no_host_read(name, build):
     with FakeTensorMode(allow_non_fake_inputs=True):
         received = torch.empty(3, 64, dtype=torch.complex64, device="meta")
         assert estimator(received, received[0]).matrix().device.type == "meta"
+
+
+@pytest.mark.parametrize("length", [64, 1024])
+@pytest.mark.parametrize("weights", ["default", "tdl", "paper"])
+def test_no_host_read_with_the_variance_unknown(weights, length):
+    ranges = {"num_subcarriers": length, "max_delay": 2, "max_doppler": 1}
+    estimator = uj.UnfoldedJPNCE.pretrained(None, weights=weights, **ranges).to("meta")
+    estimator.layers = estimator.layers[:2]
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        received = torch.empty(3, length, dtype=torch.complex64, device="meta")
+        assert estimator(received, received[0]).phase_noise_variance.device.type == "meta"
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,45 @@ def test_shipped_weights_everywhere(variance):
         assert variance == 0 or above_bound(estimate, sent, variance) < (3 if snr_db == 30 else 2)
 
 
+@pytest.mark.parametrize(("num_paths", "variance", "snr_db"), [(2, 1e-2, 0), (5, 0, 30), (5, 1e-3, 20)])
+def test_shipped_weights_need_not_be_told_the_variance(num_paths, variance, snr_db):
+    sent = frames(150, snr_db, variance, link=uj.Link(channel=uj.JakesChannel(num_paths)))
+    estimate = uj.UnfoldedJPNCE.pretrained(None)(sent.received, sent.reference)
+    assert above_bound(estimate, sent, variance) < 1.5
+    assert (estimate.status == uj.Status.CONVERGED).float().mean() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variance", [0, 1e-5, 1e-4, 1e-3, 1e-2])
+@pytest.mark.parametrize("num_paths", [2, 3, 4, 5])
+def test_shipped_weights_everywhere_with_the_variance_unknown(num_paths, variance):
+    for snr_db in SNRS:
+        sent = frames(1000, snr_db, variance, 1, uj.Link(channel=uj.JakesChannel(num_paths)))
+        estimate = uj.UnfoldedJPNCE.pretrained(None)(sent.received, sent.reference)
+        assert above_bound(estimate, sent, variance) < (2.5 if snr_db == 30 else 1.5)
+
+
+def test_long_frames_are_near_the_bound():
+    sent = frames(12, 10, 1e-4, link=uj.Link(uj.choose_pilots(512, 12, 3, trials=5)))
+    estimator = uj.UnfoldedJPNCE.pretrained(None, num_subcarriers=512)
+    assert above_bound(estimator(sent.received, sent.reference), sent, 1e-4) < 1.5
+
+
+def test_untrained_weights_do_not_pass_for_converged():
+    sent = frames(30)
+    assert (uj.UnfoldedJPNCE()(sent.received, sent.reference).status == uj.Status.MAX_ITERATIONS).all()
+
+
+def test_a_last_layer_that_spoils_the_fit_is_not_converged():
+    class Forgets(torch.nn.Module):
+        def forward(self, state):
+            return replace(state, prior_variance=1e-9 * state.prior_variance)
+
+    sent, estimator = frames(8), uj.UnfoldedJPNCE.pretrained()
+    estimator.layers[-1].grid = Forgets()
+    assert (estimator(sent.received, sent.reference).status != uj.Status.CONVERGED).all()
+
+
 def test_saved_weights_come_back(tmp_path):
     sent, original = frames(2), uj.UnfoldedJPNCE.pretrained(1e-2, phase_rank=24)
     original.save(tmp_path / "w.safetensors")
@@ -87,7 +127,7 @@ def test_damaged_mismatched_and_newer_files_are_named(tmp_path):
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(ValueError, match="damaged"):
         uj.UnfoldedJPNCE.load(path)
-    header = {"unfolded_jpnce": json.dumps({"format_version": 2, "settings": {}})}
+    header = {"unfolded_jpnce": json.dumps({"format_version": 3, "settings": {}})}
     safetensors.torch.save_file(estimator.state_dict(), path, header)
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         uj.UnfoldedJPNCE.load(path)

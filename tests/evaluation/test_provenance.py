@@ -7,7 +7,7 @@ from tests.support import ROOT
 
 def test_a_changed_config_or_checkpoint_gets_its_own_folder(cli):
     weights = Path("w.safetensors")
-    weights.write_bytes((ROOT / "unfolded_jpnce/pretrained/unfolded.safetensors").read_bytes())
+    weights.write_bytes((ROOT / "unfolded_jpnce/pretrained/default.safetensors").read_bytes())
     changes = ([], ["--seed=1"], ["--channel.num_paths=2"], ["--frame.c2=0"], ["--checkpoint", weights])
     folders = [folder_of(*change) for change in changes]
     weights.write_bytes(weights.read_bytes()[:-4] + bytes(4))

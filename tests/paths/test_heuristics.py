@@ -85,7 +85,7 @@ def test_path_counts_that_would_be_wrong(monkeypatch, changes, case):
     [
         ({"paths.search._PHASE_NOISE_RESTART": 0}, (uj.JakesChannel(), 400, 10, 1e-4, None), 0.1),
         (
-            {"paths.linearisation.Linearisation.shared_freedom": lambda *_: 0},
+            {"_core.linearisation.Linearisation.shared_freedom": lambda *_: 0},
             (uj.JakesChannel(), 200, 10, 1e-4, None),
             0.7,
         ),

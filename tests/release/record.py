@@ -78,7 +78,7 @@ if __name__ == "__main__":
     Path(sys.argv[1]).mkdir()
     os.chdir(sys.argv[1])
     Path("interface.yaml").write_text(yaml.safe_dump(describe(), default_flow_style=None, width=110))
-    shutil.copy(package / "pretrained/unfolded.safetensors", "shipped.safetensors")
+    shutil.copy(package / "pretrained/default.safetensors", "shipped.safetensors")
     shutil.copytree(package.parent / "configs", "configs")
     record_training()
     record_sweeps()

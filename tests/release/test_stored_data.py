@@ -47,7 +47,9 @@ def arrays(path):
 )
 def test_weights_give_the_released_estimate(release, name, pattern):
     estimator = (
-        uj.UnfoldedJPNCE.load(only(release.glob(pattern))) if pattern else uj.UnfoldedJPNCE.pretrained()
+        uj.UnfoldedJPNCE.load(only(release.glob(pattern)))
+        if pattern
+        else uj.UnfoldedJPNCE.pretrained(weights="paper")
     )
     frames = {key: torch.from_numpy(values) for key, values in np.load(release / "frames.npz").items()}
     assert_close(estimator(**frames).taps()[..., ::16].numpy(), np.load(release / "taps.npz")[name])

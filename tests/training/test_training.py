@@ -19,9 +19,12 @@ QUIET = {
 }
 
 
-def test_training_learns():
-    data = SimulatedFrames(batch_size=6, steps_per_epoch=30)
-    module, sent = UnfoldingModule(data.grid, num_layers=3, learning_rate=0.03), frames(30)
+@pytest.mark.parametrize("structure", ["paper", "sparse"])
+def test_training_learns(structure):
+    data = SimulatedFrames(batch_size=6, steps_per_epoch=30, for_papers_steps=structure == "paper")
+    layers = 3 if structure == "paper" else 2
+    module = UnfoldingModule(data.grid, num_layers=layers, learning_rate=0.03, structure=structure)
+    sent = frames(30)
     before = uj.nmse_db(module.estimator(sent.received, sent.reference), sent.channel)
     Trainer(max_epochs=1, **QUIET).fit(module, data)
     assert uj.nmse_db(module.estimator(sent.received, sent.reference), sent.channel) < before - 5
@@ -58,9 +61,9 @@ def test_a_run_in_64_bits_can_be_used_and_compared(cli):
 
 def test_validation_frames_are_fixed_and_apart_from_training():
     first, second = SimulatedFrames(batch_size=48, seed=0), SimulatedFrames(batch_size=48, seed=1)
-    validation = first.validation_batches()[0].sent.channel.dopplers
-    assert torch.equal(validation, second.validation_batches()[0].sent.channel.dopplers)
-    assert not torch.isin(first.training_batch(0, 0, 0).sent.channel.dopplers, validation).any()
+    validation = first.validation_batches()[0].channel.dopplers
+    assert torch.equal(validation, second.validation_batches()[0].channel.dopplers)
+    assert not torch.isin(first.training_batch(0, 0, 0).channel.dopplers, validation).any()
 
 
 def test_the_shipped_config_is_the_default_run(cli, capsys):
@@ -71,4 +74,23 @@ def test_the_shipped_config_is_the_default_run(cli, capsys):
 
     assert read_config("train")["model"]
     assert printed("--config", ROOT / "configs/train.yaml") == printed()
-    assert printed("--config", ROOT / "unfolded_jpnce/pretrained/config.yaml") == printed()
+
+
+@pytest.mark.parametrize(
+    ("weights", "config"), [("default", "train"), ("tdl", "train_tdl"), ("paper", "train_paper")]
+)
+def test_each_shipped_network_is_the_one_that_its_config_trains(cli, weights, config):
+    if weights == "tdl":
+        pytest.importorskip("sionna.phy")
+        assert "TDL-C" not in read_config(config)["data"]["channel"]["init_args"]["profiles"]
+    cli("train", "--config", config, *TINY[1:], "--trainer.max_steps=1", "--trainer.logger=false")
+    trained = uj.UnfoldedJPNCE.load(run_folder() / "unfolded.safetensors", phase_noise_variance=None)
+    assert trained.settings() == uj.UnfoldedJPNCE.pretrained(None, weights=weights).settings()
+
+
+def test_a_3gpp_channel_gets_a_grid_that_can_fit_it(cli):
+    pytest.importorskip("sionna.phy")
+    cli("train", *TINY, "--trainer.max_epochs=1", "--data.channel=SionnaChannel", "--trainer.logger=false")
+    sent = frames(8, link=uj.Link(channel=uj.SionnaChannel()))
+    trained = uj.UnfoldedJPNCE.load(run_folder() / "unfolded.safetensors")
+    assert uj.nmse_db(trained(sent.received, sent.reference), sent.channel) < -25

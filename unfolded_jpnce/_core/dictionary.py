@@ -36,11 +36,14 @@ class Dictionary:
     lag_products: Tensor | None = None
 
     @classmethod
-    def on_grid(cls, copies: Tensor, delays: Tensor, dopplers: Tensor, num_frames: int) -> "Dictionary":
+    def on_grid(
+        cls, copies: Tensor, delays: Tensor, dopplers: Tensor, num_frames: int, for_covariance: bool = True
+    ) -> "Dictionary":
         count, num_delays, length = copies.shape
         shape = (num_frames, num_delays, len(dopplers))
         products = None
-        if count == 1 and len(dopplers) >= _FEWEST_DOPPLERS and num_delays * length**2 <= _MOST_PRODUCTS:
+        pays = len(dopplers) >= _FEWEST_DOPPLERS and num_delays * length**2 <= _MOST_PRODUCTS
+        if for_covariance and count == 1 and pays:
             later = pad(copies, (0, length - 1)).unfold(-1, length, 1)
             products = (later * copies.conj().unsqueeze(-2)).transpose(1, 2).contiguous()
         phasors = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()

@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 # A learned σ² stays in here [rad²]. From 0 it could not grow back, and above 0.05 the phase turns
 # so fast that it could pass noise off as any signal.
 PHASE_NOISE_RANGE = (1e-10, 0.05)
+# An estimator's learned σ² starts from this drift over one frame [rad²], about the paper's oscillator's.
+FIRST_DRIFT = 0.1
 
 
 def wiener_modes(length: int, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,20 +15,27 @@ from unfolded_jpnce.cli.options import PRECISIONS, usable_device
 from unfolded_jpnce.evaluation import benchmark
 from unfolded_jpnce.evaluation.benchmark import NUMPY, SUBJECTS, Workload, peak_memory
 from unfolded_jpnce.evaluation.experiment import Point
-from unfolded_jpnce.evaluation.link_benchmark import THIS_CHECKOUT, Measurement, check_checkout, measure
+from unfolded_jpnce.evaluation.link_benchmark import (
+    THIS_CHECKOUT,
+    Contender,
+    Measurement,
+    check_checkout,
+    measure,
+)
 from unfolded_jpnce.link.design import design_frame
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.sionna import SionnaChannel
+from unfolded_jpnce.link.sionna_mix import SionnaMix
 
-_SECTIONS = ("throughput", "batch", "size", "large", "links", "long")
+_SECTIONS = ("throughput", "batch", "size", "large", "links", "long", "unfolded")
 _LINKS = ("a", "b", "c", "d", "e", "f")
 _OURS = ("classical", "unfolded", "fast", "joint")
-# The dense estimators cost N³, so they are not taken to long frames.
-_LONGEST_DENSE = 256
 # Samples in a call, so that each takes a second or so.
-_SIZE_SAMPLES = {"fast": 2**16, "joint": 2**14, "unfolded": 2**11, "classical": 2**10}
+_SIZE_SAMPLES = {"fast": 2**16, "joint": 2**14, "unfolded": 2**13, "classical": 2**10}
 # Enough for 16 of the longest frames, so that one which is retried does not decide the time.
 _LONG_SAMPLES = 2**16
+# A checkout that solves in the samples' dimension takes seconds for each frame of this length.
+_UNFOLDED_SIZE, _UNFOLDED_FRAMES = 1024, 8
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -87,7 +94,6 @@ def run(arguments: Sequence[str]) -> None:
                 )
                 for name in ours
                 for size in options.sizes
-                if name in ("fast", "joint") or size <= _LONGEST_DENSE
             ]
         )
         _print_growth(
@@ -103,13 +109,15 @@ def run(arguments: Sequence[str]) -> None:
         _print_links(options, checkouts)
     if "long" in options.sections:
         _print_long_frames(options)
+    if "unfolded" in options.sections:
+        _print_unfolded(options, checkouts)
 
 
 def _measured(
-    options: argparse.Namespace, link: Link, point: Point, frames: int, checkouts: list[Path]
+    options: argparse.Namespace, link: Link, point: Point, frames: int, contenders: list[Contender]
 ) -> list[Measurement]:
     settings = {name: getattr(options, name) for name in ("device", "threads", "precision")}
-    return measure(link, point, frames, checkouts, options.repeats, settings)
+    return measure(link, point, frames, contenders, options.repeats, settings)
 
 
 def _print_links(options: argparse.Namespace, checkouts: list[Path]) -> None:
@@ -120,11 +128,11 @@ def _print_links(options: argparse.Namespace, checkouts: list[Path]) -> None:
         experiment, link = described_by(f"link_{name}" if name in _LINKS else name)
         point = experiment.points[0]
         point = point._replace(snr_db=link.frame.symbol_snr_db(point.snr_db, experiment.snr_axis))
-        ours, *others = _measured(options, link, point, options.link_frames, checkouts)
+        ours, *others = _measured(options, link, point, options.link_frames, [*map(Contender, checkouts)])
         cells = (
-            f"{1e3 * run.seconds:12.1f}{run.ber:11.1e}{run.seconds / ours.seconds:10.1f}" for run in others
+            f"{1e3 * run.seconds:12.1f}{run.error:11.1e}{run.seconds / ours.seconds:10.1f}" for run in others
         )
-        own = f"{link.frame.pilot_share:8.0%}{1e3 * ours.seconds:12.1f}{ours.ber:10.1e}"
+        own = f"{link.frame.pilot_share:8.0%}{1e3 * ours.seconds:12.1f}{ours.error:10.1e}"
         print(f"{experiment.name:18}{own}{''.join(cells)}", flush=True)
 
 
@@ -139,20 +147,42 @@ def _print_long_frames(options: argparse.Namespace) -> None:
         )
         link = Link(design_frame(size, channel.max_delay, channel.max_doppler), channel)
         frames = max(1, min(options.link_frames, _LONG_SAMPLES // size))
-        (run,) = _measured(options, link, point, frames, [THIS_CHECKOUT])
+        (run,) = _measured(options, link, point, frames, [Contender(THIS_CHECKOUT)])
         print(
-            f"{size:<18}{frames:8}{1e3 * run.seconds:12.1f}{run.ber:10.1e}{run.peak_bytes / 2**20:20.0f}",
+            f"{size:<18}{frames:8}{1e3 * run.seconds:12.1f}{run.error:10.1e}{run.peak_bytes / 2**20:20.0f}",
             flush=True,
         )
+
+
+def _print_unfolded(options: argparse.Namespace, checkouts: list[Path]) -> None:
+    """Each job's first row is this checkout's unfolded estimator, and the rows below it are its rivals."""
+    unfolded, variance = "UnfoldedJPNCE.pretrained", benchmark.PHASE_NOISE_VARIANCE
+    fast = [Contender(path, "FastJPNCE", {"phase_noise_variance": None}) for path in checkouts]
+
+    def compare(job: str, link: Link, snr_db: float, frames: int, contenders: list[Contender]) -> None:
+        runs = _measured(options, link, Point(variance, snr_db), min(frames, options.batch), contenders)
+        for contender, run in zip(contenders, runs, strict=True):
+            name = ("" if contender.checkout == THIS_CHECKOUT else "other ") + contender.factory.split(".")[0]
+            ratio = run.seconds / runs[0].seconds
+            print(f"{job:18}{name:22}{1e3 * run.seconds:12.2f}{ratio:13.1f}{run.error:11.1f}", flush=True)
+
+    print(
+        "\nsounding frames; TDL-C has 100 to 300 ns and 50 to 300 m/s; only the default weights are told σ²"
+    )
+    print(f"{'':40}{'ms a frame':>12}{'× unfolded':>13}{'NMSE [dB]':>11}")
+    told = [Contender(path, unfolded, {"phase_noise_variance": variance}) for path in checkouts]
+    long_link = benchmark.default_link(_UNFOLDED_SIZE)
+    compare(f"N = {_UNFOLDED_SIZE}", long_link, benchmark.SNR_DB, _UNFOLDED_FRAMES, [*told, fast[0]])
+    spread = Link(channel=SionnaMix(["TDL-C"], (100e-9, 300e-9), (50, 300), max_delay=3))
+    tdl = Contender(THIS_CHECKOUT, unfolded, {"phase_noise_variance": None, "weights": "tdl"})
+    for snr_db in (0, 10, 20):
+        compare(f"TDL-C, {snr_db} dB", spread, snr_db, options.batch, [tdl, *fast])
 
 
 def _print_growth(axis: str, values: Sequence[int], times: dict[tuple[str, int], float]) -> None:
     print(f"\nms a frame by {axis}\n{'':18}" + "".join(f"{value:10}" for value in values))
     for name in dict.fromkeys(name for name, _ in times):
-        cells = (
-            f"{1e3 * times[name, value]:10.2f}" if (name, value) in times else f"{'-':>10}"
-            for value in values
-        )
+        cells = (f"{1e3 * times[name, value]:10.2f}" for value in values)
         print(f"{name:18}{''.join(cells)}", flush=True)
 
 
@@ -175,5 +205,5 @@ def _parser() -> argparse.ArgumentParser:
     add("--large-frames", type=int, default=100_000, help="for the section large")
     add("--links", nargs="+", default=_LINKS, help="for the section links: these letters, or sweep configs")
     add("--link-frames", type=int, default=48, help="for the sections links and long, which need Sionna")
-    add("--against", type=Path, help="another checkout, whose code the section links runs and times too")
+    add("--against", type=Path, help="another checkout, whose code the sections links and unfolded time too")
     return parser

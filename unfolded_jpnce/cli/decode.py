@@ -27,12 +27,15 @@ _MOST_PLOTTED_SYMBOLS = 20_000
 
 def run(arguments: Sequence[str]) -> None:
     parser = file_parser("decode", "Decode the data frames in a file.", (12.0, 3.0))
+    parser.add_argument(
+        "--schedule", type=str, default="fixed", help="fixed, learned (half the rounds), or your own weights."
+    )
     parser.set_defaults(show=0)
     options = parse(parser, arguments)
     frame = parser.instantiate(options).frame
     frame.check_prefix(options.max_delay)
     capture = open_capture(Path(options.file), options.sample_type)
-    output, plot = destinations(options, "decode", capture.files)
+    output, plot = destinations(options, "decode", [*capture.files, Path(options.schedule)])
     length, like = frame.num_subcarriers, sample_like(options, capture)
     if is_recording(capture.received, length):
         pilots = frame.pilot_signal(like.dtype, like.device)
@@ -42,7 +45,9 @@ def run(arguments: Sequence[str]) -> None:
         source = FrameSource.aligned(
             options, capture, FrameArray.arrange(capture.received, [length], options.layout, layout)
         )
-    receiver = JointReceiver(frame, **source.ranges, phase_noise_variance=options.phase_noise_variance)
+    receiver = JointReceiver(
+        frame, **source.ranges, phase_noise_variance=options.phase_noise_variance, schedule=options.schedule
+    )
 
     report, plotted = ChannelReport(source, options.show), torch.empty(0, dtype=like.dtype)
     num_frames, unreliable, expected_ber_sum = 0, 0, 0.0

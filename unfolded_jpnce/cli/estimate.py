@@ -15,6 +15,7 @@ from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.path_count import distinct_paths
+from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS
 from unfolded_jpnce.evaluation.figures import draw_paths, label_phase, save_figure
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.io.arrays import Stored
@@ -30,12 +31,18 @@ from unfolded_jpnce.io.output import writing_results
 from unfolded_jpnce.link.frame import Frame
 
 _PILOTS = "pilots"
+_LEARN_PHASE_NOISE = ("fast", "unfolded", "classical")
 
 
 def run(arguments: Sequence[str]) -> None:
     parser = file_parser("estimate", "Estimate the channel and the phase noise in a file.", None)
     parser.add_argument("--estimator", type=str | None, help=f"{', '.join(ESTIMATORS)}; by default fast.")
     parser.add_argument("--checkpoint", type=str | None, help="Your weights for the unfolded estimator.")
+    parser.add_argument(
+        "--weights",
+        type=str | None,
+        help=f"Shipped weights for it: {', '.join(SHIPPED_WEIGHTS)}; by default tdl if there is a pulse.",
+    )
     parser.add_argument(
         "--reference",
         type=str | None,
@@ -46,16 +53,12 @@ def run(arguments: Sequence[str]) -> None:
         "--c1", type=float | None, help="The reference's chirp rate, if its prefix is not cyclic."
     )
     options = parse(parser, arguments)
-    name = options.estimator or ("unfolded" if options.checkpoint else "fast")
-    check_choice("--estimator", name, ("unfolded",) if options.checkpoint else ESTIMATORS)
-    if name != "fast" and options.phase_noise_variance is None:
-        raise ValueError(f"the {name} estimator needs --phase-noise-variance; only fast can estimate it")
+    method = _method(options)
 
     capture = open_capture(Path(options.file), options.sample_type)
     others = [Path(path) for path in (options.reference, options.checkpoint) if path]
     output, plot = destinations(options, "estimate", [*capture.files, *others])
     source, reference_of, c1 = _frames_and_reference(options, capture, parser.instantiate(options).frame)
-    method = Method(name, name).with_checkpoint(options.checkpoint)
     settings = {"num_subcarriers": source.length, **source.ranges, "c1": c1}
     estimator = method.build(settings, options.phase_noise_variance, sample_like(options, capture).device)
 
@@ -72,6 +75,21 @@ def run(arguments: Sequence[str]) -> None:
             save_figure(_picture(*pictured), plot)
     report.print_summary()
     print(f"Wrote {output}" + (f" and {plot}" if plot else ""))
+
+
+def _method(options: Namespace) -> Method:
+    if options.checkpoint and options.weights:
+        raise ValueError("--checkpoint and --weights both name the weights; give one of them")
+    has_weights = options.checkpoint or options.weights
+    name = options.estimator or ("unfolded" if has_weights else "fast")
+    check_choice("--estimator", name, ("unfolded",) if has_weights else ESTIMATORS)
+    if name not in _LEARN_PHASE_NOISE and options.phase_noise_variance is None:
+        raise ValueError(
+            f"the {name} estimator needs --phase-noise-variance; "
+            f"only {', '.join(_LEARN_PHASE_NOISE)} estimate it"
+        )
+    shipped = {"weights": options.weights} if options.weights else {}
+    return Method(name, name, shipped).with_checkpoint(options.checkpoint)
 
 
 def _frames_and_reference(

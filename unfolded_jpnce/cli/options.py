@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from jsonargparse import ArgumentParser, Namespace
 
-from unfolded_jpnce.io.config_file import read_config
+from unfolded_jpnce.io.config_file import Migration, read_config
 from unfolded_jpnce.link.fading import ChannelModel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.oscillator import Oscillator
@@ -18,7 +18,7 @@ from unfolded_jpnce.link.simulation import Link
 PRECISIONS = {32: torch.complex64, 64: torch.complex128}
 
 
-def with_configs_read(arguments: Sequence[str]) -> list[str]:
+def with_configs_read(arguments: Sequence[str], from_version_1: Migration | None = None) -> list[str]:
     """Ready arguments for jsonargparse.
 
     Config files are decoded here and put first, so that flags override them wherever they stand.
@@ -35,7 +35,7 @@ def with_configs_read(arguments: Sequence[str]) -> list[str]:
         if name in ("--config", "-c"):
             if not (source := value or next(remaining, "")):
                 raise ValueError("--config needs the name of a YAML file")
-            configs += ["--config", as_flag_value(read_config(source))]
+            configs += ["--config", as_flag_value(read_config(source, from_version_1))]
         else:
             flags.append(re.sub(r"^--([^=]+)", lambda flag: "--" + flag[1].replace("-", "_"), argument))
     return configs + flags

@@ -6,9 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import yaml
 from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -17,17 +19,26 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce._core.checks import check_choice, check_integer
 from unfolded_jpnce._core.precision import full_precision
-from unfolded_jpnce.cli import evaluate
+from unfolded_jpnce._core.weights_file import ESTIMATOR, read_weights
+from unfolded_jpnce.cli import train_tasks
 from unfolded_jpnce.cli.options import check_values_given, with_configs_read
-from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
-from unfolded_jpnce.evaluation.workers import Workers
+from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS, UnfoldedJPNCE
+from unfolded_jpnce.evidence.structure import PAPER
 from unfolded_jpnce.io.config_file import config_text
+from unfolded_jpnce.receiver.learned_schedule import KIND, LearnedSchedule
 from unfolded_jpnce.training.callbacks import AtomicCheckpointIO, ValidationYardsticks, checkpoint_callbacks
 from unfolded_jpnce.training.data import SimulatedFrames
 from unfolded_jpnce.training.hardware import accelerator_with_float64, launched_processes
-from unfolded_jpnce.training.module import UnfoldingModule
+from unfolded_jpnce.training.links import DataFrames
+from unfolded_jpnce.training.module import HELD_OUT_METRIC, VALIDATION_METRIC, UnfoldingModule
 from unfolded_jpnce.training.run_folder import RunFolder
+from unfolded_jpnce.training.schedule_module import SCHEDULE_METRIC, ScheduleModule
 
+_TASKS = ("estimator", "receiver")
+_DESCRIPTION = (
+    "Train the unfolded estimator on simulated frames, or with --data.file FILE on your own; or with "
+    "--task receiver the receiver's schedule. Beside either flag, --help lists that task's options."
+)
 # The run that gave the shipped weights. Each process simulates its own frames, so none are sampled.
 _TRAINER_DEFAULTS = {
     "max_epochs": 16,
@@ -53,8 +64,16 @@ class _CommandLine(LightningCLI):
     """Fits the trainer to the machine and the launcher, and gives each run its folder."""
 
     folder: RunFolder
+    saved_config: str
+    # The validation metric's name, and for an estimator its value before the first step.
+    start: tuple[str, float] = (SCHEDULE_METRIC, 0.0)
+
+    @property
+    def trains_schedule(self) -> bool:
+        return self.model_class is ScheduleModule
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--task", type=str | None, help="estimator, which is the default, or receiver.")
         parser.add_argument(
             "--ckpt_path", type=str | None, help="Start from this checkpoint; a rerun goes on from its own."
         )
@@ -62,31 +81,62 @@ class _CommandLine(LightningCLI):
             "--report_frames",
             type=int,
             default=64,
-            help="Frames a point in the closing comparison with the classical estimator; 0 skips it.",
+            help="Frames a point in the closing sweep of simulated frames; 0 skips any closing comparison.",
         )
         parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
-        parser.link_arguments("data.grid", "model.grid", apply_on="instantiate")
+        if not self.trains_schedule:
+            parser.link_arguments("data.grid", "model.grid", apply_on="instantiate")
+        if self.datamodule_class is SimulatedFrames:
+            parser.link_arguments("model.structure", "data.for_papers_steps", compute_fn=_is_papers)
 
     def before_instantiate_classes(self) -> None:
-        check_values_given(self.parser, self.config)
-        check_integer("report_frames", self.config.report_frames, 0)
-        settings = self.config.trainer
+        config, settings = self.config, self.config.trainer
+        check_values_given(self.parser, config)
+        check_integer("report_frames", config.report_frames, 0)
         check_choice("trainer.precision", str(settings.precision or 32).removesuffix("-true"), ("32", "64"))
         settings.devices, settings.num_nodes = launched_processes(settings.devices, settings.num_nodes)
-        start = Path(self.config.ckpt_path) if self.config.ckpt_path else None
-        self.folder = RunFolder.of(Path(settings.default_root_dir or "."), self.dumped(None), start)
+        named = (config.data.get("file"), config.model.weights)
+        inputs = [Path(name) for name in named if name not in (None, "learned", *SHIPPED_WEIGHTS)]
+        if missing := [path for path in inputs if not path.is_file()]:
+            raise FileNotFoundError(f"no file at {missing[0]}")
+        start = Path(config.ckpt_path) if config.ckpt_path else None
+        root, kind = Path(settings.default_root_dir or "."), KIND if self.trains_schedule else ESTIMATOR
+        self.folder = RunFolder.of(root, self._identity(), start, kind, inputs)
+        self.saved_config = config_text(self._dumped(self.folder.start))
+        if not self.trains_schedule and (checkpoint := self.folder.resume_from()):
+            self._adopt_network(read_weights(checkpoint).settings)
 
-    def dumped(self, start: Path | None) -> str:
+    def _adopt_network(self, saved: dict[str, Any]) -> None:
+        """What the config leaves open is as in the checkpoint, whatever today's defaults are."""
+        for name in ("structure", "delay_resolution", "doppler_resolution"):
+            if self.config.model[name] is None and not self.config.model.weights:
+                self.config.model[name] = saved.get(name)
+        if self.datamodule_class is SimulatedFrames:
+            self.config.data.for_papers_steps = _is_papers(self.config.model.structure)
+
+    def _dumped(self, start: Path | None, **model: Any) -> str:
         config = self.config.clone()
         config.ckpt_path = start and str(start)
-        # The run's folder is named after this text, and its keys are still those of version 1.
-        return config_text(self.parser.dump(config), version=1)
+        for name, value in model.items():
+            config.model[name] = value
+        return str(self.parser.dump(config))
+
+    def _identity(self) -> str:
+        """The text that the folder is named after. For the paper's steps it is that of a version 1 config."""
+        if self.config.model.get("structure") == PAPER:
+            return config_text(self._dumped(None, structure=None), version=1)
+        return config_text(self._dumped(None))
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer
-        callbacks: list[Callback] = [ValidationYardsticks(self.folder.path, self.datamodule)]
+        callbacks: list[Callback] = []
+        if not self.trains_schedule:
+            batches = self.datamodule.validation_batches()
+            metric = HELD_OUT_METRIC if batches[0].channel is None else VALIDATION_METRIC
+            self.start = metric, self.model.mean_error_db(batches)
+            callbacks.append(ValidationYardsticks(self.folder.path, self.datamodule, self.start))
         if settings.enable_checkpointing is not False:
-            callbacks += checkpoint_callbacks(self.folder)
+            callbacks += checkpoint_callbacks(self.folder, self.start[0])
         self.trainer_defaults["callbacks"] = callbacks
         kwargs["accelerator"] = accelerator_with_float64(settings.accelerator)
         if settings.logger in (None, True):
@@ -96,19 +146,48 @@ class _CommandLine(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
 
+def _is_papers(structure: str | None) -> bool:
+    return structure == PAPER
+
+
+def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
+    model = settings.get("model", {})
+    return {**settings, "model": {"structure": PAPER, **model}} if isinstance(model, dict) else settings
+
+
+def _classes(arguments: Sequence[str]) -> tuple[Any, Any]:
+    """The module and the data. They decide which flags there are, so their own two are looked for first."""
+    task, has_file = None, False
+    for argument, following in pairwise([*arguments, ""]):
+        name, _, value = argument.partition("=")
+        if name == "--task":
+            task = value or following
+        elif name == "--config":
+            config = yaml.safe_load(following)
+            task = config.get("task") or task
+            has_file |= (
+                "data.file" in config or isinstance(config.get("data"), dict) and "file" in config["data"]
+            )
+        has_file |= name == "--data.file"
+    check_choice("task", task or _TASKS[0], _TASKS)
+    if task == "receiver":
+        return ScheduleModule, DataFrames
+    return UnfoldingModule, train_tasks.FileFrames if has_file else SimulatedFrames
+
+
 def run(arguments: Sequence[str]) -> None:
     for message in _IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", message)
+    flags = with_configs_read(arguments[1:] if list(arguments[:1]) == ["fit"] else arguments, _from_version_1)
     cli = _CommandLine(
-        UnfoldingModule,
-        SimulatedFrames,
-        args=with_configs_read(arguments[1:] if list(arguments[:1]) == ["fit"] else arguments),
+        *_classes(flags),
+        args=flags,
         run=False,
         trainer_defaults=dict(_TRAINER_DEFAULTS),
         seed_everything_default=0,
         save_config_callback=None,
         auto_configure_optimizers=False,
-        parser_kwargs={"prog": "unfolded-jpnce train", "description": "Train the unfolded estimator."},
+        parser_kwargs={"prog": "unfolded-jpnce train", "description": _DESCRIPTION},
     )
     leads = cli.trainer.is_global_zero
     with cli.folder.claimed() if leads else nullcontext():
@@ -126,7 +205,7 @@ def _fit(cli: _CommandLine) -> signal.Signals | None:
     trainer, folder = cli.trainer, cli.folder
     resume = folder.resume_from()
     if trainer.is_global_zero:
-        write_text(folder.path / "config.yaml", cli.dumped(folder.start))
+        write_text(folder.path / "config.yaml", cli.saved_config)
         print(f"Resuming from {resume}, into {folder.path}." if resume else f"Training into {folder.path}.")
         print("If it is stopped, run the same command again to go on from the last epoch.", flush=True)
     on_interrupt = signal.getsignal(signal.SIGINT)
@@ -147,9 +226,9 @@ def _fit(cli: _CommandLine) -> signal.Signals | None:
 def _save_weights(cli: _CommandLine, finished: bool) -> None:
     folder = cli.folder
     if folder.best.exists():
-        UnfoldedJPNCE.load(folder.best).save(folder.weights)
+        (LearnedSchedule if cli.trains_schedule else UnfoldedJPNCE).load(folder.best).save(folder.weights)
     elif finished or not folder.weights.exists():
-        cli.model.estimator.save(folder.weights)
+        (cli.model.schedule if cli.trains_schedule else cli.model.estimator).save(folder.weights)
 
 
 def _report(cli: _CommandLine, stopped_by: signal.Signals | None) -> None:
@@ -163,30 +242,21 @@ def _report(cli: _CommandLine, stopped_by: signal.Signals | None) -> None:
         return
     if cli.config.report_frames:
         _compare(cli, weights)
+    usage = (train_tasks.schedule_usage if cli.trains_schedule else train_tasks.estimator_usage)(weights)
     print(
         f"Took {cli.trainer.global_step} steps and skipped {cli.model.skipped_steps} that were not finite.\n"
-        f"The best weights are in {weights}. To use them:\n"
-        f"  unfolded-jpnce evaluate --checkpoint {weights}\n"
-        f"  unfolded-jpnce estimate FILE --checkpoint {weights} --max-delay 12 --max-doppler 3 "
-        "--phase-noise-variance 1e-3\n"
-        f"  UnfoldedJPNCE.load({str(weights)!r}, phase_noise_variance=1e-3)\n"
-        f"  tensorboard --logdir {folder}"
+        f"The best weights are in {weights}. To use them:",
+        *usage,
+        f"tensorboard --logdir {folder}",
+        sep="\n  ",
     )
 
 
 def _compare(cli: _CommandLine, weights: Path) -> None:
-    """Evaluate the new weights beside the classical estimator, on the link that they were trained on."""
-    data = json.loads(cli.parser.dump(cli.config, format="json"))["data"]
-    settings = {name: data[name] for name in ("frame", "channel") if data.get(name) is not None}
-    settings.update(
-        name="comparison",
-        estimators=["classical", "unfolded", "bound"],
-        checkpoint=str(weights),
-        frames=cli.config.report_frames,
-        output=str(cli.folder.path),
-    )
-    flags = [
-        f"--{name}={value if isinstance(value, str) else json.dumps(value)}"
-        for name, value in settings.items()
-    ]
-    evaluate.finish(*evaluate.prepare(flags, Workers()))
+    if cli.trains_schedule:
+        train_tasks.compare_schedules(cli.datamodule, weights)
+    elif cli.datamodule_class is SimulatedFrames:
+        data = json.loads(cli.parser.dump(cli.config, format="json"))["data"]
+        train_tasks.compare_on_link(data, weights, cli.config.report_frames)
+    else:
+        train_tasks.compare_on_file(cli.datamodule, weights, cli.start[1])

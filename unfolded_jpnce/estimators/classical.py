@@ -8,7 +8,7 @@ from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.layered import LayeredEstimator
-from unfolded_jpnce.sbl.iteration import Iteration
+from unfolded_jpnce.sbl.iteration import USUAL_TOLERANCE
 
 
 class JPNCESBL(LayeredEstimator):
@@ -33,17 +33,17 @@ class JPNCESBL(LayeredEstimator):
         num_subcarriers: int = 64,
         max_delay: float = 12,
         max_doppler: float = 3,
-        phase_noise_variance: float = 1e-3,
+        phase_noise_variance: float | None = 1e-3,
         *,
         phase_rank: int | None = 16,
         max_iterations: int = 100,
-        tolerance: float = 3e-5,
+        tolerance: float = USUAL_TOLERANCE,
         **options: Any,
     ) -> None:
         super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
         self.max_iterations = check_integer("max_iterations", max_iterations, 1)
         self.tolerance = check_number("tolerance", tolerance, 0)
-        self.iteration = Iteration(phase_rank, self.doppler_resolution)
+        self.iteration = self._structure.iteration(phase_rank, self.doppler_resolution)
 
     def iterations(self) -> list[nn.Module]:
         return [self.iteration] * self.max_iterations

@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import choose, chunk_length, put, select
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
-from unfolded_jpnce._core.gain_posterior import dense_values
 from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.sample_posterior import sample_values
+from unfolded_jpnce._core.wiener import FIRST_DRIFT
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
@@ -31,8 +32,6 @@ from unfolded_jpnce.spread.prior import SpreadGrid
 _USUAL_PATHS = 6
 # The spread's fit costs N³, and beyond this takes seconds a frame.
 _LONGEST_DEFAULT_SPREAD = 512
-# A learned σ² starts from this drift over one frame [rad²], about that of the paper's oscillator.
-_FIRST_PHASE_NOISE_GUESS = 0.1
 
 
 class FastJPNCE(Estimator):
@@ -100,7 +99,7 @@ class FastJPNCE(Estimator):
         self._spread_grid = SpreadGrid(self.pulse, self.max_delay, self.max_doppler)
         atoms = math.prod(self._spread_grid.shape) if spread else 0
         self.num_slots = max(self.max_paths, atoms)
-        self._spread_values = dense_values(num_subcarriers, atoms) if spread else 1
+        self._spread_values = sample_values(num_subcarriers, atoms) if spread else 1
         self._reserve_for_search(atoms)
 
     def _reserve_for_search(self, spread_atoms: int) -> None:
@@ -122,7 +121,7 @@ class FastJPNCE(Estimator):
     def no_paths(self, received: Tensor) -> Paths:
         variance = self.phase_noise_variance
         if variance is None:
-            variance = _FIRST_PHASE_NOISE_GUESS / self.num_subcarriers
+            variance = FIRST_DRIFT / self.num_subcarriers
         return Paths.none(received, self.max_paths, variance)
 
     @torch.no_grad()

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_number, check_positive
-from unfolded_jpnce._core.gain_posterior import dense_values
+from unfolded_jpnce._core.gain_posterior import posterior_values
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
+from unfolded_jpnce._core.wiener import FIRST_DRIFT
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status, restore
 from unfolded_jpnce.estimators.path_count import paths_and_noise
+from unfolded_jpnce.evidence.features import Fit
+from unfolded_jpnce.evidence.structure import PAPER, Structure
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.paths.evidence import detection_threshold
@@ -27,12 +30,15 @@ class GridEstimator(Estimator):
     """An estimator on the grid ``[0, max_delay] × [−max_doppler − 1, max_doppler + 1]``.
 
     Args:
-        phase_noise_variance: σ², the Wiener innovation variance [rad²]; 0 is an ideal oscillator.
+        phase_noise_variance: σ², the Wiener innovation variance [rad²]; 0 is an ideal oscillator,
+            and ``None`` estimates it.
         doppler_resolution: r_ν, the widest spacing of the Doppler grid [subcarrier spacings].
         delay_resolution: r_τ, the widest spacing of the delay grid [samples].
         pulse: The pulse through which delays between the samples are seen; sinc if r_τ is below 1.
         lags: The first and last lag of the pulse [samples].
         rolloff: Excess bandwidth of the raised cosine.
+        structure: The kind of iteration: the ``paper``'s, or one that needs far fewer, for a channel
+            that is ``sparse`` or a ``spread``. A spread's grid ends at ``±max_doppler``.
     """
 
     def __init__(
@@ -40,32 +46,34 @@ class GridEstimator(Estimator):
         num_subcarriers: int = 64,
         max_delay: float = 12,
         max_doppler: float = 3,
-        phase_noise_variance: float = 1e-3,
+        phase_noise_variance: float | None = 1e-3,
         *,
         doppler_resolution: float = 1.0,
         delay_resolution: float = 1.0,
         pulse: str | None = None,
         lags: Sequence[int] | None = None,
         rolloff: float = DEFAULT_ROLLOFF,
+        structure: str = PAPER,
         **options: Any,
     ) -> None:
         super().__init__(num_subcarriers, max_delay, max_doppler, **options)
-        if phase_noise_variance is None:
-            raise TypeError(
-                f"{type(self).__name__} needs phase_noise_variance as a number; FastJPNCE can estimate it"
-            )
-        self.phase_noise_variance = check_number("phase_noise_variance", phase_noise_variance, 0)
+        if phase_noise_variance is not None:
+            phase_noise_variance = check_number("phase_noise_variance", phase_noise_variance, 0)
+        self.phase_noise_variance = phase_noise_variance
+        self.structure, self._structure = structure, Structure(structure)
         self.doppler_resolution = check_positive("doppler_resolution", doppler_resolution)
         self.delay_resolution = check_positive("delay_resolution", delay_resolution, 1)
         if delay_resolution < 1:
             pulse = pulse or "sinc"
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)
-        self._grid = VirtualGrid(self.max_delay, self.max_doppler, delay_resolution, doppler_resolution)
+        papers = VirtualGrid(self.max_delay, self.max_doppler, delay_resolution, doppler_resolution)
+        self._grid = self._structure.grid(papers)
+        self.doppler_margin = self._grid.doppler_margin
         self.num_delays, self.num_dopplers = self._grid.shape
         atoms = self.num_delays * self.num_dopplers
         self.reserve(
             f"{self.num_delays} delays × {self.num_dopplers} Dopplers = {atoms:,} atoms",
-            dense_values(num_subcarriers, atoms),
+            posterior_values(num_subcarriers, atoms),
         )
 
     @at_full_precision
@@ -75,15 +83,30 @@ class GridEstimator(Estimator):
         reference: Tensor,
         prior_variance: Tensor | float = 1.0,
         noise_precision: Tensor | float = 1.0,
+        held_out: Sequence[int] = (),
     ) -> SBLState:
         """The state before the first iteration, for frames of any scale, flattened to ``(B, N)``.
 
-        γ and β refer to frames and references of unit norm.
+        γ and β refer to frames and references of unit norm, and multiply the structure's own, which for
+        the paper's are 1. Nothing of the samples ``held_out`` reaches the state.
         """
-        frames, known = map(UnitFrames.of, self.flatten(received, reference))
-        dictionary = self._grid.dictionary(known.values, self.pulse, self.c1, len(frames.values))
-        variance, scale = frames.norm.new_full((1, 1), self.phase_noise_variance), Scale.of(frames, known)
-        return initial_state(frames.values, scale, dictionary, variance, prior_variance, noise_precision)
+        (samples, references), observed = self.flatten(received, reference), None
+        if held_out:
+            observed = torch.ones_like(samples.real[0], dtype=torch.bool)
+            observed[list(held_out)] = False
+            samples = samples.where(observed, 0)
+        frames, known, length = UnitFrames.of(samples), UnitFrames.of(references), self.num_subcarriers
+        dictionary = self._grid.dictionary(known.values, self.pulse, self.c1, len(samples), observed)
+        told = self.phase_noise_variance
+        variance = frames.norm.new_full((1, 1), FIRST_DRIFT / length if told is None else told)
+        prior, precision = self._structure.first_values(length, self.num_delays * self.num_dopplers)
+        first = (variance, prior * prior_variance, precision * noise_precision)
+        return replace(
+            initial_state(frames.values, Scale.of(frames, known), dictionary, *first),
+            phase_noise_unknown=variance > 0 if told is None else None,
+            max_doppler=self.max_doppler,
+            num_held_out=len(set(held_out)),
+        )
 
     @at_full_precision
     def converge(
@@ -119,7 +142,9 @@ class GridEstimator(Estimator):
         """:meth:`channel_of` with its path count, noise level and status, strongest path first."""
         failed = state.posterior.failed
         threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
-        num_paths, noise_variance = paths_and_noise(state, threshold, self.phase_noise_variance > 0)
+        num_paths, noise_variance = paths_and_noise(state, threshold, self.phase_noise_variance != 0)
+        if self.structure != PAPER:
+            noise_variance = Fit.of(state).noise[:, 0]
         estimate = ChannelEstimate(
             **vars(self._unit_channel(state)),
             num_paths=num_paths,

@@ -14,7 +14,7 @@ from unfolded_jpnce._core.batching import in_chunks
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.evaluation.numpy_reference import numpy_jpnce_sbl
-from unfolded_jpnce.evaluation.timed_receiver import with_peak_memory
+from unfolded_jpnce.evaluation.timed_job import with_peak_memory
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import choose_pilots
 from unfolded_jpnce.link.simulation import Link
@@ -47,7 +47,7 @@ class Workload:
         torch.set_num_threads(self.threads)
         threadpool_limits(self.threads)
         size, device = self.num_subcarriers, torch.device(self.device)
-        link = Link(Frame() if size == 64 else choose_pilots(size, 12, 3, trials=40))
+        link = default_link(size)
         generator, count = seeded_generator(Purpose.BENCHMARK), self.timed_frames
 
         def draw(rows: slice) -> torch.Tensor:
@@ -69,6 +69,11 @@ class Workload:
         method = Method(self.subject, self.subject, every_iteration)
         estimator = method.build(link.estimator_settings(), PHASE_NOISE_VARIANCE, device)
         return lambda: _finished(estimator(received, reference), device)
+
+
+def default_link(num_subcarriers: int) -> Link:
+    """The default channel, with frames of any length."""
+    return Link(Frame() if num_subcarriers == 64 else choose_pilots(num_subcarriers, 12, 3, trials=40))
 
 
 def seconds_per_frame(

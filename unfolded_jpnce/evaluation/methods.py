@@ -26,6 +26,8 @@ ESTIMATORS = {
 }
 _CLASSES = {**ESTIMATORS, "joint": "unfolded_jpnce.JointReceiver"}
 FAMILIES = (*_CLASSES, BOUND, ORACLE_LMMSE, PERFECT_CSI)
+# An entry that states the size of its network means the default weights, on any link.
+_NETWORK_KEYS = {"num_layers", "hidden_size"}
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,8 @@ class Method:
             elif (checkpoint := extra.pop("checkpoint", None)) is not None:
                 built = UnfoldedJPNCE.load(checkpoint, **{**offered, **extra})
             else:
-                built = UnfoldedJPNCE.pretrained(**{**offered, **extra})
+                suited = "default" if offered.get("pulse") is None or _NETWORK_KEYS & set(extra) else "tdl"
+                built = UnfoldedJPNCE.pretrained(**{"weights": suited, **offered, **extra})
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot build {self.name}: {error}") from None
         if not callable(built):

@@ -48,7 +48,7 @@ def open_capture(path: Path, sample_type: str | None = None) -> Capture:
         return Capture(stream, files, sample_rate=sample_rate)
     if suffix in ARRAY_SUFFIXES:
         found, names = read_variables(path, ("received", "reference", "sample_rate", "c1"))
-        rate, c1 = (_scalar(path, name, found.get(name)) for name in ("sample_rate", "c1"))
+        rate, c1 = (scalar_in(path, name, found.get(name)) for name in ("sample_rate", "c1"))
         reference = _samples(path, "reference", found, names) if "reference" in found else None
         received = _samples(path, "received", found, names)
         return Capture(received, [path], reference, rate, c1, [] if suffix == ".npy" else names)
@@ -144,7 +144,7 @@ def _samples(path: Path, name: str, found: dict[str, Stored], names: list[str]) 
     return array
 
 
-def _scalar(path: Path, name: str, array: Stored | None) -> float | None:
+def scalar_in(path: Path, name: str, array: Stored | None) -> float | None:
     if array is None:
         return None
     if math.prod(array.shape) != 1 or array.dtype.kind not in "fiu":

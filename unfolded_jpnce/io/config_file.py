@@ -1,14 +1,17 @@
 """YAML as people save it."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-# Version 2 adds keys to sweeps, so version 1 reads as it stands.
+# Version 2 adds keys. A sweep of version 1 reads as it stands; a training of version 1 has the paper's steps.
 FORMAT_VERSION = 2
 _PACKAGE = Path(__file__).resolve().parents[1]
+
+Migration = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 class _Loader(yaml.SafeLoader):
@@ -50,7 +53,7 @@ def bundled_configs() -> Path:
     return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
-def read_config(name: str | Path) -> dict[str, Any]:
+def read_config(name: str | Path, from_version_1: Migration | None = None) -> dict[str, Any]:
     """The settings in a file, or in the bundled config of that name."""
     path = Path(name)
     bundled = bundled_configs() / f"{str(name).removeprefix('configs/').removesuffix('.yaml')}.yaml"
@@ -71,11 +74,11 @@ def read_config(name: str | Path) -> dict[str, Any]:
         raise ValueError(f"{path} is empty: it holds no settings. Leave --config out to run the defaults")
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold 'key: value' lines, not a {type(settings).__name__}")
-    _check_version(path, settings.pop("format_version", FORMAT_VERSION))
-    return settings
+    version = _checked_version(path, settings.pop("format_version", FORMAT_VERSION))
+    return from_version_1(settings) if from_version_1 and version == 1 else settings
 
 
-def _check_version(path: Path, version: object) -> None:
+def _checked_version(path: Path, version: object) -> int:
     if version is None:
         raise ValueError(f"format_version in {path} has no value; write {FORMAT_VERSION}, or remove the line")
     try:
@@ -86,6 +89,7 @@ def _check_version(path: Path, version: object) -> None:
         raise ValueError(
             f"{path} has format_version {version}, and this release reads up to {FORMAT_VERSION}"
         )
+    return int(number)
 
 
 def config_text(dumped: str, version: int = FORMAT_VERSION) -> str:

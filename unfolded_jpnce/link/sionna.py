@@ -55,7 +55,8 @@ class SionnaChannel(ChannelModel):
         self.units = Units(sample_rate, num_subcarriers, carrier_frequency)
         self.pulse, self.rolloff = pulse, rolloff
         self._config, self._model = _build(profile, delay_spread, carrier_frequency, slowest, speed)
-        self.max_delay = math.ceil(float(self._draw(1, 1, 0)[1].max()))
+        self.last_delay = float(self._draw(1, 1, 0)[1].max())
+        self.max_delay = math.ceil(self.last_delay)
         self.max_doppler = self.units.doppler_from_speed(speed)
         self.lags = self._covering_lags(num_subcarriers) if lags is None else lags
 
@@ -67,12 +68,15 @@ class SionnaChannel(ChannelModel):
             return None
         return Pulse.covering(self.max_delay, num_subcarriers, self.pulse, None, self.rolloff).lags
 
-    def check_frame_size(self, num_subcarriers: int) -> None:
+    def check_units(self, num_subcarriers: int) -> None:
         if num_subcarriers != self.units.num_subcarriers:
             raise ValueError(
-                f"the frame has {num_subcarriers} subcarriers but SionnaChannel was given "
+                f"the frame has {num_subcarriers} subcarriers but the channel was given "
                 f"num_subcarriers={self.units.num_subcarriers}"
             )
+
+    def check_frame_size(self, num_subcarriers: int) -> None:
+        self.check_units(num_subcarriers)
         if self.max_delay >= num_subcarriers:
             raise ValueError(
                 f"the profile's last tap is {self.max_delay} samples late, which outlasts a frame of "
@@ -81,24 +85,35 @@ class SionnaChannel(ChannelModel):
         super().check_frame_size(num_subcarriers)
 
     def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> TapChannel:
-        pulse = self.resolved_pulse(num_subcarriers)
+        return self.stretched(num_frames, num_subcarriers, self.resolved_pulse(num_subcarriers), generator)
+
+    def stretched(
+        self,
+        num_frames: int,
+        num_subcarriers: int,
+        pulse: Pulse,
+        generator: torch.Generator,
+        delay_factor: float = 1.0,
+        speed_factor: float = 1.0,
+    ) -> TapChannel:
+        """:meth:`sample` with the delay spread and the speed multiplied by these factors."""
         parts = [torch.zeros(0, pulse.num_lags, num_subcarriers, dtype=torch.complex128)]
         block = max(1, _SAMPLES_AT_A_TIME // num_subcarriers)
         for start in range(0, num_frames, block):
             seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-            gains, delays = self._draw(min(block, num_frames - start), num_subcarriers, seed)
-            parts.append(real_matmul(pulse.weights(delays, num_subcarriers).mT, gains))
+            gains, delays = self._draw(min(block, num_frames - start), num_subcarriers, seed, speed_factor)
+            parts.append(real_matmul(pulse.weights(delays * delay_factor, num_subcarriers).mT, gains))
         values = torch.cat(parts).to(generator.device)
         return TapChannel(values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, 0].real))
 
-    def _draw(self, count: int, length: int, seed: int) -> tuple[Tensor, Tensor]:
+    def _draw(self, count: int, length: int, seed: int, speed_factor: float = 1.0) -> tuple[Tensor, Tensor]:
         """The gains ``(B, P, N)`` and delays ``(B, P)`` [samples] of the profile's taps."""
         # Sionna draws from a generator of its own; it is borrowed, and left as it was found.
         borrowed = self._config.torch_rng("cpu")
         state = borrowed.get_state()
         borrowed.manual_seed(seed)
         try:
-            gains, seconds = self._model(count, length, self.units.sample_rate)
+            gains, seconds = self._model(count, length, self.units.sample_rate / speed_factor)
         finally:
             borrowed.set_state(state)
         return gains[:, 0, 0, 0, 0], self.units.delay_from_seconds(seconds[:, 0, 0])

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import choose
+from unfolded_jpnce._core.linearisation import Linearisation
 from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, solve_positive
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import learned_phase_noise
 from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Fit, fit_gains
-from unfolded_jpnce.paths.linearisation import Linearisation
 from unfolded_jpnce.paths.model import PathModel, Paths
 
 # Levenberg-Marquardt damping, for close pairs. A round has few steps, so it moves in large ones.

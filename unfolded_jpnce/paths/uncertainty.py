@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.linearisation import Linearisation
 from unfolded_jpnce._core.numerics import (
     add_diagonal,
     doppler_phasors,
@@ -14,7 +15,6 @@ from unfolded_jpnce._core.numerics import (
     power,
     real_matmul,
 )
-from unfolded_jpnce.paths.linearisation import Linearisation
 from unfolded_jpnce.paths.model import PathModel
 
 

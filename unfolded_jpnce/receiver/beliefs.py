@@ -47,7 +47,12 @@ def on_constellation(cavity: Gaussian, order: int) -> Gaussian:
 
 
 def next_sites(
-    sites: Gaussian, cavity: Gaussian, belief: Gaussian, damping: float, least_ratio: Tensor | float = 0
+    sites: Gaussian,
+    cavity: Gaussian,
+    belief: Gaussian,
+    mean_damping: Tensor | float = 1.0,
+    variance_damping: Tensor | float = 1.0,
+    least_ratio: Tensor | float = 0,
 ) -> Gaussian:
     """Move the Gaussian stand-ins for the constellation towards those that give ``belief``.
 
@@ -57,7 +62,7 @@ def next_sites(
     ratio = ratio.clamp(1 / _LARGEST_CERTAINTY, _LARGEST_RATIO)
     mean = (belief.mean - ratio * cavity.mean) / (1 - ratio)
     variance = cavity.variance * ratio / (1 - ratio)
-    return Gaussian(sites.mean.lerp(mean, damping), sites.variance.lerp(variance, damping))
+    return Gaussian(sites.mean.lerp(mean, mean_damping), sites.variance.lerp(variance, variance_damping))
 
 
 def level_spacing(order: int) -> float:

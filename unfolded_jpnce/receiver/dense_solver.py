@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.linearisation import Linearisation
 from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor
 from unfolded_jpnce._core.wiener import roughness
-from unfolded_jpnce.paths.linearisation import Linearisation
 from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
 from unfolded_jpnce.receiver.layout import Layout

@@ -1,7 +1,10 @@
 """The receiver that estimates the channel, the phase noise and the data together."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -24,11 +27,12 @@ from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
-from unfolded_jpnce.receiver.beliefs import as_complex
+from unfolded_jpnce.receiver.beliefs import as_complex, bit_llrs
 from unfolded_jpnce.receiver.calibration import calibrated_llr, has_signal, with_doubt
 from unfolded_jpnce.receiver.dense_solver import DenseSolver
 from unfolded_jpnce.receiver.gaussian_model import Solver
 from unfolded_jpnce.receiver.layout import Layout, check_data_frame
+from unfolded_jpnce.receiver.learned_schedule import LearnedSchedule
 from unfolded_jpnce.receiver.propagation import Propagation
 from unfolded_jpnce.receiver.read_out import channel_estimate
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
@@ -36,7 +40,7 @@ from unfolded_jpnce.receiver.retries import Retries
 from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns
 from unfolded_jpnce.receiver.sharp_paths import SharpPaths
 from unfolded_jpnce.receiver.spread_channel import SpreadChannel
-from unfolded_jpnce.receiver.starts import later_passes
+from unfolded_jpnce.receiver.starts import FIRST, Start, later_passes
 from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import SpreadGrid
 
@@ -68,6 +72,8 @@ class JointReceiver(nn.Module):
         phase_noise_variance: σ² [rad²]; 0 is an ideal oscillator, and ``None`` estimates it.
         rounds: A limit on the rounds from each start, which otherwise have from 15 to 120.
         max_passes: 1 decodes each frame once. Each further pass, up to 3, tries a few more starts.
+        schedule: ``"fixed"``, or ``"learned"`` for the shipped :class:`LearnedSchedule`, which takes half
+            the rounds; or a schedule of your own, or the path of its weights.
         options: Those of :class:`FastJPNCE`, such as ``pulse``, ``lags`` and ``tolerance``.
             ``spread=False`` leaves the spread out.
 
@@ -88,6 +94,7 @@ class JointReceiver(nn.Module):
         *,
         rounds: int | None = None,
         max_passes: int = 3,
+        schedule: str | PathLike[str] | LearnedSchedule = "fixed",
         **options: Any,
     ) -> None:
         super().__init__()
@@ -99,6 +106,7 @@ class JointReceiver(nn.Module):
         frame.check_prefix(max_delay)
         self.rounds = None if rounds is None else check_integer("rounds", rounds, 1)
         self.max_passes = check_integer("max_passes", max_passes, 1)
+        self.schedule = _learned_schedule(schedule)
         self._banded = length > _LONGEST_SHORT_FRAME and BandedSolver.suits(
             frame, self.estimator.pulse.num_lags
         )
@@ -151,6 +159,30 @@ class JointReceiver(nn.Module):
             )
         return with_batch_shape(result, received.shape[:-1])
 
+    def retry_starts(self) -> list[Start]:
+        """Those of the later passes, for :meth:`round_llrs`."""
+        return [start for planned in self._later_passes() for start in planned]
+
+    def _later_passes(self) -> tuple[tuple[Start, ...], ...]:
+        return later_passes(self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME)[: self.max_passes - 1]
+
+    def round_llrs(self, received: Tensor, start: Start = FIRST) -> Iterator[Tensor]:
+        """The LLRs ``(B, num_bits)`` after each round of one run, for training and inspection.
+
+        No frame stops early or is retried, and gradients reach the schedule.
+        """
+        length = self.frame.num_subcarriers
+        frames = UnitFrames.of(check_signal("received", received, length).reshape(-1, length)).values
+        retries = at_full_precision(self._retries)(frames)
+        start = retries.limited(start)
+        runs: Any = retries.spread if retries.spread_first else retries.paths
+        with torch.no_grad():
+            rounds, state = at_full_precision(runs.begin)(frames, start)
+        states = rounds.each_round(state, start.schedule)
+        # Not round the whole loop: the caller runs between the yields.
+        for state in iter(at_full_precision(lambda: next(states, None)), None):
+            yield bit_llrs(state.cavity, self.frame.qam_order)
+
     def _retries(self, like: Tensor) -> Retries:
         estimator, search = self.estimator, self.estimator.search
         layout = Layout(self.frame, estimator.pulse.lags, like[:0])
@@ -159,7 +191,8 @@ class JointReceiver(nn.Module):
         def rounds(prior: Any, num_parameters: int) -> Propagation[Any]:
             frame_bytes = self._frame_values(num_parameters) * like.real.element_size()
             size = chunk_length(like, frame_bytes, _CPU_ROUND_BYTES, estimator.memory_limit)
-            return Propagation(layout, prior, solver, search.learn_phase_noise, search.tolerance > 0, size)
+            switches = search.learn_phase_noise, search.tolerance > 0
+            return Propagation(layout, prior, solver, *switches, size, self.schedule)
 
         sharp = SharpPaths(estimator.model(layout.pilots.unsqueeze(0)), search)
         paths, spread = PathRuns(rounds(sharp, _USUAL_PATH_PARAMETERS), sharp, estimator), None
@@ -170,7 +203,7 @@ class JointReceiver(nn.Module):
             spread = SpreadRuns(
                 rounds(coarse, 2 * coarse.modes.rank), coarse, fine, estimator.phase_noise_variance
             )
-        passes = later_passes(self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME)[: self.max_passes - 1]
+        passes = self._later_passes()
         return Retries(paths, spread, self._spread_first, passes, self.rounds, search.tolerance > 0)
 
     def _decode(self, retries: Retries, frames: UnitFrames) -> ReceiverResult:
@@ -199,6 +232,18 @@ class JointReceiver(nn.Module):
         )
         usable = (channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)
         return ReceiverResult(**vars(blank_unless(usable, detection)), channel=channel)
+
+
+def _learned_schedule(schedule: str | PathLike[str] | LearnedSchedule) -> LearnedSchedule | None:
+    if isinstance(schedule, LearnedSchedule):
+        return schedule
+    if schedule in ("fixed", "learned"):
+        return None if schedule == "fixed" else LearnedSchedule.pretrained()
+    if not isinstance(schedule, str | PathLike) or not Path(schedule).is_file():
+        raise ValueError(
+            f"schedule must be 'fixed', 'learned', a LearnedSchedule or its weights file; got {schedule!r}"
+        )
+    return LearnedSchedule.load(schedule)
 
 
 def _without_paths(channel: ChannelEstimate) -> ChannelEstimate:

@@ -25,5 +25,5 @@ def equalized(
         root, _failed = inverse_factor(add_diagonal(information.clone(), 1 / sites.variance))
         mean = (match + sites.mean / sites.variance).unsqueeze(1) @ root @ root.mT
         cavity = Gaussian(mean.squeeze(1), root.square().sum(-1)).without(sites)
-        sites = next_sites(sites, cavity, on_constellation(cavity, order), _DAMPING)
+        sites = next_sites(sites, cavity, on_constellation(cavity, order), _DAMPING, _DAMPING)
     return cavity

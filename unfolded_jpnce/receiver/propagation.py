@@ -1,22 +1,26 @@
 """Expectation propagation with the symbols, the channel and the phase in one Gaussian model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, in_chunks, iterate, select
-from unfolded_jpnce._core.numerics import energy, phasor
+from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce._core.scaling import noise_floor
-from unfolded_jpnce._core.wiener import learned_phase_noise
+from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, learned_phase_noise
 from unfolded_jpnce.link.qam import axis_alphabet
 from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing, next_sites, on_constellation
 from unfolded_jpnce.receiver.dense_solver import DenseSolver, with_known_symbols
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, LinearChannel, Solution, Solver
 from unfolded_jpnce.receiver.layout import Layout
+from unfolded_jpnce.receiver.learned_schedule import LearnedSchedule, RunKind, Situation
+from unfolded_jpnce.receiver.local_correction import SymbolView
+from unfolded_jpnce.receiver.schedule import PriorPace, RoundValues, Schedule
 from unfolded_jpnce.receiver.tree_search import likeliest_symbols
 
 Channel = TypeVar("Channel")
@@ -29,34 +33,6 @@ _SETTLED_DOUBT = 1e-3
 _LOCKED_DOUBT, _LOCKED_PACE = 0.04, 4.0
 # In squared spacings: sure enough to hold a search's symbols together while the channel follows them.
 _SEARCHED_VARIANCE = 0.0125
-# The share of a full step that a learned σ² takes while symbols are unknown.
-_PHASE_NOISE_RATE = 0.5
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """How fast a run commits itself.
-
-    Attributes:
-        rounds: The most rounds.
-        damping: The share of each step that the sites take.
-        softness: The least ratio of a belief's variance to its cavity's in the first round.
-        soft_rounds: The rounds over which that falls to 0, unless the symbols lock sooner.
-        noise_rate: The share of a full step that the noise level takes.
-        noise_bias: The noise level is drawn to this multiple of its estimate.
-    """
-
-    rounds: int
-    damping: float
-    softness: float
-    soft_rounds: int
-    noise_rate: float = 0.5
-    noise_bias: float = 1.0
-
-    def within(self, rounds: int) -> "Schedule":
-        """The same course, hurried if it is longer than ``rounds``."""
-        share = min(1, rounds / self.rounds)
-        return replace(self, rounds=min(rounds, self.rounds), soft_rounds=math.ceil(share * self.soft_rounds))
 
 
 @dataclass(frozen=True)
@@ -91,10 +67,15 @@ class State(Generic[Channel]):
     softness: Tensor
 
 
+Update = Callable[[Solution, PriorPace], Channel]
+
+
 class ChannelPrior(Protocol[Channel]):
-    def linearised(
-        self, channel: Channel, copies: Tensor
-    ) -> tuple[LinearChannel, Callable[[Solution], Channel]]:
+    @property
+    def learning_share(self) -> float | None:
+        """The share of its usual steps that the prior takes, if it has any to take."""
+
+    def linearised(self, channel: Channel, copies: Tensor) -> tuple[LinearChannel, Update[Channel]]:
         """Given the sent signal at every lag ``(B, L, N)``. Also returns the way to the next channel."""
 
 
@@ -105,6 +86,7 @@ class Propagation(Generic[Channel]):
     Attributes:
         stop_early: Whether frames leave as they settle, which reads the host.
         chunk_size: The frames that a round works at a time.
+        learned: Corrects the values of every round.
     """
 
     layout: Layout
@@ -113,6 +95,7 @@ class Propagation(Generic[Channel]):
     learn_phase_noise: bool
     stop_early: bool
     chunk_size: int
+    learned: LearnedSchedule | None = None
 
     def start(self, received: Tensor, link: LinkState[Channel]) -> State[Channel]:
         unknown = Gaussian.unknown(len(received), self.layout.num_symbols, received)
@@ -122,14 +105,21 @@ class Propagation(Generic[Channel]):
     def run(self, state: State[Channel], schedule: Schedule) -> tuple[State[Channel], Tensor]:
         """The state when the symbols have settled, and the rounds that took; infinite if they did not."""
 
-        def step(state: State[Channel], _: int) -> tuple[State[Channel], Tensor]:
-            stepped = self._in_chunks(lambda part: self._round(part, schedule), state)
+        def step(state: State[Channel], index: int) -> tuple[State[Channel], Tensor]:
+            stepped = self._in_chunks(lambda part: self._round(part, schedule, index), state)
             # One round with firm symbols confirms them, and takes the others' doubt out of each cavity.
             return stepped, state.doubt.maximum(stepped.doubt) < _SETTLED_DOUBT
 
-        state = replace(state, softness=torch.full_like(state.softness, schedule.softness))
+        state = self._begun(state, schedule)
         state, rounds, settled = iterate(state, step, lambda state: state, schedule.rounds, self.stop_early)
         return state, rounds.to(state.doubt.dtype).masked_fill(~settled, math.inf)
+
+    def each_round(self, state: State[Channel], schedule: Schedule) -> Iterator[State[Channel]]:
+        """The state after every round, settled or not."""
+        state = self._begun(state, schedule)
+        for index in range(schedule.rounds):
+            state = self._in_chunks(partial(self._round, schedule=schedule, index=index), state)
+            yield state
 
     def searched(self, state: State[Channel], width: int) -> State[Channel]:
         """With the symbols set to the best that a tree search finds. The solver must be the dense one."""
@@ -154,7 +144,8 @@ class Propagation(Generic[Channel]):
         def work(part: State[Channel]) -> State[Channel]:
             model, updated = self.model(part)
             solution = with_known_symbols(model)
-            link = self._learned(part.link, updated(solution), solution, float(learn), float(learn))
+            values = RoundValues(noise_rate=float(learn), phase_noise_rate=float(learn))
+            link = self._next_link(part.link, updated, solution, values)
             link = choose(solution.cost.isfinite(), link, part.link)
             return replace(part, link=link, doubt=solution.cost.nan_to_num(math.inf, math.inf))
 
@@ -162,7 +153,7 @@ class Propagation(Generic[Channel]):
             state = self._in_chunks(work, state)
         return state.link, state.doubt
 
-    def model(self, state: State[Channel]) -> tuple[GaussianModel, Callable[[Solution], Channel]]:
+    def model(self, state: State[Channel]) -> tuple[GaussianModel, Update[Channel]]:
         link = state.link
         linear, updated = self.prior.linearised(
             link.channel, self.layout.copies(self.layout.signal(state.symbols))
@@ -171,57 +162,103 @@ class Propagation(Generic[Channel]):
         variances = link.noise_variance, link.phase_noise_variance
         return GaussianModel(derotated, linear, state.symbols, state.sites, link.phase, *variances), updated
 
-    def _round(self, state: State[Channel], schedule: Schedule) -> State[Channel]:
-        order, (model, updated) = self.layout.frame.qam_order, self.model(state)
+    def _begun(self, state: State[Channel], schedule: Schedule) -> State[Channel]:
+        link = state.link
+        if self.learned is not None:
+            noise = self.learned.first_noise(self._kind(schedule), link.noise_variance)
+            link = replace(link, noise_variance=noise)
+        return replace(state, link=link, softness=torch.full_like(state.softness, schedule.softness))
+
+    def _round(self, state: State[Channel], schedule: Schedule, index: int) -> State[Channel]:
+        model, updated = self.model(state)
         solution = self.solver(model)
-        belief = on_constellation(solution.cavity, order)
-        variance = belief.variance.mean(-1, keepdim=True)
-        if self.solver.shares_variance:
-            belief = replace(belief, variance=variance)
-        doubt = 2 * variance[:, 0] / level_spacing(order) ** 2
-        settled = doubt < _SETTLED_DOUBT
-        sites = choose(
-            settled,
-            next_sites(state.sites, solution.cavity, belief, damping=1),
-            next_sites(state.sites, solution.cavity, belief, schedule.damping, state.softness),
-        )
-        link = self._learned(
-            state.link,
-            updated(solution),
-            solution,
-            schedule.noise_rate,
-            _PHASE_NOISE_RATE,
-            schedule.noise_bias,
-        )
+        values, cavity = schedule.values(state.softness), solution.cavity
+        if self.learned is not None:
+            values, cavity = self.learned(
+                self._kind(schedule), self._situation(state, model, solution, index)
+            )
+        belief = on_constellation(cavity, self.layout.frame.qam_order)
+        doubt = self._doubt(belief)
+        sites, symbols = self._committed(state, cavity, belief, values, doubt < _SETTLED_DOUBT)
+        link = self._next_link(state.link, updated, solution, values)
         link = replace(
             link, noise_variance=link.noise_variance.clamp_min(_LEAST_NOISE * self.layout.data_power)
         )
         pace = torch.ones_like(doubt).masked_fill(doubt < _LOCKED_DOUBT, _LOCKED_PACE).unsqueeze(-1)
         softness = state.softness - pace * schedule.softness / schedule.soft_rounds
-        stepped = State(state.received, link, belief.mean, sites, solution.cavity, doubt, softness)
+        stepped = State(state.received, link, symbols, sites, cavity, doubt, softness)
         # More noise mends a factorisation that broke down.
         noisier = replace(state.link, noise_variance=4 * state.link.noise_variance)
         return choose((solution.cost + doubt).isfinite(), stepped, replace(state, link=noisier))
 
-    def _learned(
-        self,
-        link: LinkState[Channel],
-        channel: Channel,
-        solution: Solution,
-        noise_rate: float,
-        phase_noise_rate: float,
-        noise_bias: float = 1.0,
+    def _committed(
+        self, state: State[Channel], cavity: Gaussian, belief: Gaussian, values: RoundValues, settled: Tensor
+    ) -> tuple[Gaussian, Tensor]:
+        """The next sites and the symbols to linearise at. Frames that have ``settled`` take full steps."""
+        firm = next_sites(state.sites, *self._as_solved(cavity, belief)), belief.mean
+        symbols = belief.mean
+        if self.learned is not None:
+            cavity = replace(cavity, variance=cavity.variance * values.cavity_width)
+            belief = on_constellation(cavity, self.layout.frame.qam_order)
+            belief = replace(belief, variance=belief.variance * values.belief_width)
+            symbols = values.symbol_gain * belief.mean + values.symbol_lead * (belief.mean - state.symbols)
+            symbols = symbols + values.symbol_lean * (cavity.mean - belief.mean)
+        steps = values.mean_damping, values.variance_damping, values.softness
+        sites = next_sites(state.sites, *self._as_solved(cavity, belief), *steps)
+        return choose(settled, firm[0], sites), choose(settled, firm[1], symbols)
+
+    def _as_solved(self, cavity: Gaussian, belief: Gaussian) -> tuple[Gaussian, Gaussian]:
+        """With one variance for each frame, if the solver needs that. Their mean ratio is kept."""
+        if not self.solver.shares_variance:
+            return cavity, belief
+        variance = cavity.variance.mean(-1, keepdim=True)
+        ratio = (belief.variance / cavity.variance).mean(-1, keepdim=True)
+        return replace(cavity, variance=variance.expand_as(cavity.mean)), replace(
+            belief, variance=ratio * variance
+        )
+
+    def _doubt(self, belief: Gaussian) -> Tensor:
+        return 2 * belief.variance.mean(-1) / level_spacing(self.layout.frame.qam_order) ** 2
+
+    def _kind(self, schedule: Schedule) -> RunKind:
+        frame, learning = self.layout.frame, self.prior.learning_share
+        return RunKind(schedule, frame.qam_order, frame.pilot_share, self.solver.shares_variance, learning)
+
+    def _situation(
+        self, state: State[Channel], model: GaussianModel, solution: Solution, index: int
+    ) -> Situation:
+        layout, taps, noise = self.layout, model.channel.taps.detach(), state.link.noise_variance
+        belief = on_constellation(solution.cavity, layout.frame.qam_order)
+        echoes = layout.matched(taps, (taps * layout.copies(layout.pilots)).sum(1))
+        exposure = echoes / (layout.amplitude**2 * power(taps).sum(1).mean(-1, keepdim=True))
+        return Situation(
+            index=index,
+            symbols=SymbolView(state.sites, solution.cavity, belief, state.cavity.mean, exposure),
+            softness=state.softness,
+            doubt=self._doubt(belief).unsqueeze(-1),
+            last_doubt=state.doubt.unsqueeze(-1),
+            noise=noise / layout.data_power,
+            noise_change=_found_noise(solution) / noise,
+            noise_freedom=solution.noise_freedom / (2 * layout.frame.num_subcarriers),
+        )
+
+    def _next_link(
+        self, link: LinkState[Channel], updated: Update[Channel], solution: Solution, values: RoundValues
     ) -> LinkState[Channel]:
         """MacKay's steps: each variance moves towards its term's energy over the freedom that it took."""
         noise, variance = link.noise_variance, link.phase_noise_variance
-        found = 2 * energy(solution.residual).unsqueeze(-1) / solution.noise_freedom.clamp_min(1)
-        noise = (noise * (noise_bias * found / noise) ** noise_rate).clamp_min(noise_floor(link.phase))
+        noise = noise * (values.noise_bias * _found_noise(solution) / noise) ** values.noise_rate
         if self.learn_phase_noise and variance is not None:
-            found = learned_phase_noise(solution.phase, solution.phase_freedom)
-            variance = variance * (found / variance) ** phase_noise_rate
-        return LinkState(channel, solution.phase, noise, variance)
+            found = values.phase_noise_bias * learned_phase_noise(solution.phase, solution.phase_freedom)
+            variance = (variance * (found / variance) ** values.phase_noise_rate).clamp(*PHASE_NOISE_RANGE)
+        channel = updated(solution, values.prior)
+        return LinkState(channel, solution.phase, noise.clamp_min(noise_floor(link.phase)), variance)
 
     def _in_chunks(
         self, work: Callable[[State[Channel]], State[Channel]], state: State[Channel]
     ) -> State[Channel]:
         return in_chunks(lambda rows: work(select(state, rows)), len(state.received), self.chunk_size)
+
+
+def _found_noise(solution: Solution) -> Tensor:
+    return 2 * energy(solution.residual).unsqueeze(-1) / solution.noise_freedom.clamp_min(1)

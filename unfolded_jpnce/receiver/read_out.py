@@ -16,6 +16,7 @@ from unfolded_jpnce.receiver.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation import LinkState
 from unfolded_jpnce.receiver.retries import Progress, Retries
 from unfolded_jpnce.receiver.runs import SpreadRuns
+from unfolded_jpnce.receiver.schedule import PriorPace
 from unfolded_jpnce.receiver.sharp_paths import as_paths
 from unfolded_jpnce.receiver.spread_channel import Spread, revealed_share
 
@@ -60,7 +61,7 @@ def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
     link: LinkState[Spread] = rounds.refitted(state, _LAST_STEPS)[0]
     model, updated = rounds.model(replace(state, link=link))
     solution = with_known_symbols(model)
-    spread, white = updated(solution), modes.whitened(link.channel.prior, model.derotated)
+    spread, white = updated(solution, PriorPace()), modes.whitened(link.channel.prior, model.derotated)
 
     patterns, courses = white.patterns[:, modes.pairs[0]] * math.sqrt(0.5), white.courses[:, modes.pairs[1]]
     patterns, courses = patterns.repeat(1, 2, 1), torch.cat((courses, 1j * courses), 1)

@@ -96,7 +96,7 @@ class Retries:
         return self._again(progress, starts.FLAT_SPREAD, torch.ones_like(progress.is_spread))
 
     def _first_pass(self, received: Tensor) -> Progress:
-        start, paths = self._limited(starts.FIRST), as_link(self.paths.estimator.no_paths(received))
+        start, paths = self.limited(starts.FIRST), as_link(self.paths.estimator.no_paths(received))
         spread = None if self.spread is None else self.spread.unknown(received, start)
         every = torch.ones_like(received.real[:, 0], dtype=torch.bool)
         if self.spread is not None and spread is not None and self.spread_first:
@@ -140,7 +140,7 @@ class Retries:
 
     def _again(self, progress: Progress, start: Start, as_spread: Tensor) -> Progress:
         """One more run of each frame that is not done, with the model that ``as_spread`` names."""
-        start, waiting, runs = self._limited(start), ~progress.done, self.spread
+        start, waiting, runs = self.limited(start), ~progress.done, self.spread
 
         def with_paths(part: Progress) -> Progress:
             opinion, link, _ = self.paths.run(part.received, start, part.paths)
@@ -158,10 +158,10 @@ class Retries:
 
         return self._on(waiting & as_spread, with_spread, progress)
 
-    def _limited(self, start: Start) -> Start:
-        if self.max_rounds is None:
-            return start
-        return replace(start, schedule=start.schedule.within(self.max_rounds))
+    def limited(self, start: Start) -> Start:
+        """With the rounds that this receiver gives it."""
+        schedule = start.schedule if self.paths.rounds.learned is None else start.schedule.halved()
+        return replace(start, schedule=schedule.within(self.max_rounds or schedule.rounds))
 
     def _on(self, wanted: Tensor, work: Callable[[Progress], Progress], progress: Progress) -> Progress:
         return on_rows(wanted, work, progress, self.read_host)

@@ -41,16 +41,22 @@ class PathRuns:
     prior: SharpPaths
     estimator: FastJPNCE
 
-    def run(
-        self, received: Tensor, start: Start, best: LinkState[Paths]
-    ) -> tuple[Opinion, LinkState[Paths], Tensor]:
-        """The bits, the link, and whether its paths are apart and were all known to the rounds."""
-        if start.resume:
+    def begin(
+        self, received: Tensor, start: Start, best: LinkState[Paths] | None = None
+    ) -> tuple[Propagation[Paths], State[Paths]]:
+        """The rounds of this start, and the state before the first."""
+        if start.resume and best is not None:
             link = _resumed(best, start, self.rounds.layout.data_power)
         else:
             link = self.prior.from_pilots(received, self.estimator.no_paths(received), start)
         prior = replace(self.prior, threshold=self.prior.search.threshold - start.relief)
-        state, rounds = _propagated(replace(self.rounds, prior=prior), received, link, start)
+        return replace(self.rounds, prior=prior), self.rounds.start(received, link)
+
+    def run(
+        self, received: Tensor, start: Start, best: LinkState[Paths]
+    ) -> tuple[Opinion, LinkState[Paths], Tensor]:
+        """The bits, the link, and whether its paths are apart and were all known to the rounds."""
+        state, rounds = _propagated(*self.begin(received, start, best), start)
         llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
         link, cost = self.given_bits(received, llr, as_paths(state.link))
         known = (candidates.distances(link.channel, state.link.channel) < _SAME_PATH).any(-1)
@@ -99,18 +105,24 @@ class SpreadRuns:
         channel, phase = self.fine.unknown(received, start.profile_fall), torch.zeros_like(received.real)
         return LinkState(channel, phase, layout.data_power * column, variance * column if variance else None)
 
-    def run(
-        self, received: Tensor, start: Start, best: LinkState[Spread]
-    ) -> tuple[Opinion, LinkState[Spread]]:
+    def begin(
+        self, received: Tensor, start: Start, best: LinkState[Spread] | None = None
+    ) -> tuple[Propagation[Spread], State[Spread]]:
+        """The rounds of this start, and the state before the first."""
         link = self.unknown(received, start)
         channel = self.coarse.adopted(link.channel)
-        if start.resume:
+        if start.resume and best is not None:
             channel = replace(channel, prior=best.channel.prior)
         pilots_alone = self.rounds.start(received, replace(link, channel=channel))
         link, _ = self.rounds.refitted(pilots_alone, 1, learn=False)
         link = replace(link, noise_variance=start.noise_share * link.noise_variance)
         slowed = replace(self.rounds, prior=replace(self.coarse, learning_share=start.learning))
-        state, rounds = _propagated(slowed, received, link, start)
+        return slowed, self.rounds.start(received, link)
+
+    def run(
+        self, received: Tensor, start: Start, best: LinkState[Spread]
+    ) -> tuple[Opinion, LinkState[Spread]]:
+        state, rounds = _propagated(*self.begin(received, start, best), start)
         llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
         link, cost = self.given_bits(received, llr, state.link)
         return Opinion.of(llr, cost, state.cavity.mean, rounds), link
@@ -135,15 +147,17 @@ def _resumed(best: LinkState[Paths], start: Start, data_power: float) -> LinkSta
 
 
 def _propagated(
-    rounds: Propagation[Channel], received: Tensor, link: LinkState[Channel], start: Start
+    rounds: Propagation[Channel], state: State[Channel], start: Start
 ) -> tuple[State[Channel], Tensor]:
-    state, taken = rounds.run(rounds.start(received, link), start.schedule)
+    state, taken = rounds.run(state, start.schedule)
     if rounds.solver.shares_variance:
         state, patchy = mended(rounds, state, taken > trusted_rounds(rounds))
         return state, taken.masked_fill(patchy, math.inf)
     if not start.tree_search:
         return state, taken
-    state, more = rounds.run(rounds.searched(state, _SEARCH_WIDTH), AFTER_SEARCH)
+    # Nothing that a learned schedule was trained on is like the firm symbols that a search leaves.
+    finish = AFTER_SEARCH if rounds.learned is None else AFTER_SEARCH.halved()
+    state, more = replace(rounds, learned=None).run(rounds.searched(state, _SEARCH_WIDTH), finish)
     return state, taken.clamp_max(start.schedule.rounds) + more
 
 

@@ -1,7 +1,6 @@
 """A few sharp paths as the channel of a receiver."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,7 +14,8 @@ from unfolded_jpnce.paths.fit import fit_gains
 from unfolded_jpnce.paths.model import PathModel, Paths
 from unfolded_jpnce.paths.search import PathSearch
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
-from unfolded_jpnce.receiver.propagation import LinkState
+from unfolded_jpnce.receiver.propagation import LinkState, Update
+from unfolded_jpnce.receiver.schedule import PriorPace
 from unfolded_jpnce.receiver.starts import Start
 
 # A gain's prior variance is its own power and this much more. A new path can then grow in a round or
@@ -42,6 +42,10 @@ class SharpPaths:
     search: PathSearch
     threshold: float | None = None
 
+    @property
+    def learning_share(self) -> None:
+        """Paths have no profile or spectrum to learn."""
+
     def from_pilots(self, received: Tensor, paths: Paths, start: Start) -> LinkState[Paths]:
         """The first link, with the data taken for noise; ``paths`` holds none yet."""
         if start.num_paths is None:
@@ -62,7 +66,7 @@ class SharpPaths:
             )
         return LinkState(fit.paths.resized(paths.gains.shape[-1]), paths.phase, noise + 1e-12, variance)
 
-    def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Callable[[Solution], Paths]]:
+    def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Update[Paths]]:
         model, slots = replace(self.template, copies=copies), self.search.slots_in_use(channel)
         paths = channel.resized(slots)
         gains, atoms = paths.gains * paths.present, model.atoms(paths.delays, paths.dopplers, paths.present)
@@ -70,7 +74,7 @@ class SharpPaths:
         precision[:, 2 * slots :].clamp_(min=_LEAST_PLACE_PRECISION)
         deviation = precision.rsqrt()
 
-        def updated(solution: Solution) -> Paths:
+        def updated(solution: Solution, _: PriorPace) -> Paths:
             step = (solution.step * deviation).unflatten(1, (-1, slots))
             moved = paths.moved(model, step)
             # The step holds each gain at the middle of the frame.

@@ -1,7 +1,6 @@
 """A spread over delay and Doppler as the channel of a receiver."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,6 +9,8 @@ from torch import Tensor
 from unfolded_jpnce._core.numerics import add_diagonal, real_matmul
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
+from unfolded_jpnce.receiver.propagation import Update
+from unfolded_jpnce.receiver.schedule import PriorPace
 from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import Learning, SpreadPrior
 
@@ -52,24 +53,25 @@ class SpreadChannel:
         """The prior and the taps of ``channel``, whose modes may be others."""
         return replace(channel, weights=channel.weights.new_zeros(len(channel.weights), 2 * self.modes.rank))
 
-    def linearised(
-        self, channel: Spread, copies: Tensor
-    ) -> tuple[LinearChannel, Callable[[Solution], Spread]]:
+    def linearised(self, channel: Spread, copies: Tensor) -> tuple[LinearChannel, Update[Spread]]:
         modes, prior = self.modes, channel.prior
         white = modes.whitened(prior, copies)
         # Each complex weight is two real ones of unit variance.
         patterns = white.patterns * math.sqrt(0.5)
         atoms = real_matmul(patterns, copies)[:, modes.pairs[0]] * white.courses[:, modes.pairs[1]]
 
-        learning = _LEARNING.slowed(self.learning_share)
-
-        def updated(solution: Solution) -> Spread:
+        def updated(solution: Solution, pace: PriorPace) -> Spread:
             weights = channel.weights + solution.step
             mean = as_complex(weights)
             shown = modes.marginals(prior, white, mean.unsqueeze(-1) * mean.conj().unsqueeze(1) / 2)
             expected = modes.marginals(prior, white, revealed_share(solution))
             taps = real_matmul(patterns.mT, modes.as_matrix(mean) @ white.courses)
-            return Spread(prior.updated(shown, expected, learning), taps, weights)
+            learning = _LEARNING.paced(
+                self.learning_share * pace.profile, self.learning_share * pace.spectrum
+            )
+            found = prior.updated(shown, expected, learning)
+            profile = found.profile * pace.gain**self.learning_share
+            return Spread(replace(found, profile=profile), taps, weights)
 
         linear = LinearChannel(
             taps=channel.taps,

@@ -5,7 +5,7 @@ They differ in the ways that lead to different mistakes. All were chosen on fram
 
 from dataclasses import dataclass
 
-from unfolded_jpnce.receiver.propagation import Schedule
+from unfolded_jpnce.receiver.schedule import Schedule
 
 # Enough for most frames.
 _QUICK = Schedule(rounds=15, damping=0.85, softness=0.3, soft_rounds=11)

@@ -4,6 +4,7 @@
 ``start``            The virtual grid and the dictionary Φ (7); the first state
 ``hyperparameters``  Stage 1: γ and β (13)
 ``phase``            Stage 2: the phase noise (14) to (18)
+``phase_noise``      σ², where it is unknown; the paper takes it as given
 ``grid``             Stage 3: grid evolution (19) to (24)
 ``posterior``        The E-step: μ and Σ (11)
 ``iteration``        One pass of the loop, and the rule that stops it

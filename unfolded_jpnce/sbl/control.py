@@ -1,10 +1,13 @@
 """The learned values that turn an iteration's constants into parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+
+# Far beyond any useful network; it keeps a damaged header from asking for all the memory.
+MAX_HIDDEN_SIZE = 1024
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,11 @@ class Control(nn.Module):
             self.hidden = nn.Parameter(torch.randn(num_features + 1, hidden_size) / num_features**0.5)
             self.output = nn.Parameter(torch.zeros(hidden_size, len(knobs)))
 
-    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, features: Tensor, more_offset: Tensor | None = None) -> tuple[Tensor, ...]:
         """One tensor for each knob, shaped like ``features (F, ...)`` less its first axis."""
         columns = features.flatten(1)
-        raw = self.offset.to(features).unsqueeze(-1).expand(-1, columns.shape[1])
+        offset = self.offset if more_offset is None else self.offset + more_offset
+        raw = offset.to(features).unsqueeze(-1).expand(-1, columns.shape[1])
         if self.hidden is not None and self.output is not None:
             weights = self.hidden.to(features).T
             activity = nn.functional.silu(weights[:, :1].addmm(weights[:, 1:], columns))
@@ -48,3 +52,14 @@ class Control(nn.Module):
             bounded = knob.span * (value / knob.span**0.5).tanh()
             values.append(bounded.exp() if knob.factor else bounded)
         return tuple(values)
+
+
+def optional_control(knobs: Sequence[Knob], num_features: int, hidden_size: int | None) -> Control | None:
+    return None if hidden_size is None else Control(knobs, num_features, hidden_size)
+
+
+def controlled(
+    control: Control | None, knobs: Sequence[Knob], features: Callable[[], Tensor]
+) -> tuple[Tensor | float, ...]:
+    """The values of ``control``, or without one the knobs' centres."""
+    return tuple(float(knob.factor) for knob in knobs) if control is None else control(features())

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.numerics import add_diagonal, doppler_ramp, interleaved, real_matmul, solve_positive
+from unfolded_jpnce._core.numerics import add_diagonal, doppler_ramp, interleaved, solve_positive
+from unfolded_jpnce._core.posterior import active_set_size
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
@@ -61,7 +62,8 @@ class GridUpdate(nn.Module):
 
 def active_set(state: SBLState) -> Tensor:
     """P, the atoms with the largest γ."""
-    return state.prior_variance.topk(state.posterior.strong.shape[-1], sorted=False).indices
+    count = active_set_size(state.phase.shape[-1], state.prior_variance.shape[-1])
+    return state.prior_variance.topk(count, sorted=False).indices
 
 
 def doppler_offsets(
@@ -69,16 +71,7 @@ def doppler_offsets(
 ) -> Tensor:
     """Q and d of (22), and the ξ of (23), for the dictionary ``atoms + ξ·slopes``; ``weight`` scales Σ."""
     posterior = state.posterior
-    mean, prior = posterior.mean.gather(1, active), posterior.prior_variance.gather(1, active)
-    was_strong = (active.unsqueeze(-1) == posterior.strong.unsqueeze(1)).to(prior.dtype)
-    is_weak = 1 - was_strong.sum(-1, keepdim=True)
-    # Rows of Σ come from the strong atoms' own factor where they can: Γ − ΓΦᴴC⁻¹ΦΓ cancels there.
-    root = real_matmul(was_strong, posterior.strong_root)
-    weak_filters = (atoms * (prior.unsqueeze(-1) * is_weak)) @ posterior.signal_precision
-    filters = weak_filters.baddbmm(root, posterior.strong_filters)
-    half = (weak_filters @ atoms.mH) * (prior.unsqueeze(1) * (is_weak.mT / 2 - 1))
-    covariance = (half + half.mH).baddbmm(root, root.mH)
-    covariance.diagonal(dim1=1, dim2=2).copy_(posterior.variance.gather(1, active))
+    mean, (covariance, filters) = posterior.mean.gather(1, active), posterior.of_atoms(active, atoms)
     if isinstance(weight, Tensor):
         covariance = covariance * weight.unsqueeze(-1)
     moments = covariance.conj().addcmul(mean.unsqueeze(-1), mean.conj().unsqueeze(1))
@@ -87,6 +80,6 @@ def doppler_offsets(
     unexplained = mean.conj().unsqueeze(-1) * state.residual().unsqueeze(1) - spread.unsqueeze(-1) * filters
     gradient = (interleaved(slopes) * interleaved(unexplained)).sum(-1)
     # Two atoms on one path leave Q singular; rounding must not then throw them apart.
-    loading = 0.3 * torch.finfo(prior.dtype).eps ** 0.5 * curvature.diagonal(dim1=1, dim2=2)
+    loading = 0.3 * torch.finfo(curvature.dtype).eps ** 0.5 * curvature.diagonal(dim1=1, dim2=2)
     offsets, failed = solve_positive(add_diagonal(curvature, loading), gradient)
     return torch.where(failed.unsqueeze(-1), 0, offsets)

@@ -53,7 +53,7 @@ class HyperparameterUpdate(nn.Module):
         posterior = state.posterior
         spread = posterior.determination.sum(-1, keepdim=True) / state.noise_precision
         misfit = energy(state.residual()).unsqueeze(-1) + spread
-        precision = (state.received.shape[-1] + NOISE_SHAPE - 1) / (NOISE_RATE + misfit)
+        precision = (state.received.shape[-1] - state.num_held_out + NOISE_SHAPE - 1) / (NOISE_RATE + misfit)
         variance = _prior_variance(power(posterior.mean) + posterior.variance)
         if self.prior_control is not None and self.noise_control is not None:
             frame = features.frame_features(state)

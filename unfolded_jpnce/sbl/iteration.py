@@ -6,15 +6,29 @@ from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.sbl.grid import GridUpdate
 from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
 from unfolded_jpnce.sbl.phase import PhaseUpdate
+from unfolded_jpnce.sbl.phase_noise import PhaseNoiseUpdate
 from unfolded_jpnce.sbl.posterior import PosteriorUpdate
 from unfolded_jpnce.sbl.state import SBLState
 
+# The paper's ε, at the least that single precision reaches.
+USUAL_TOLERANCE = 3e-5
 
-class Iteration(nn.Module):
+
+class Steps(nn.Module):
+    """Runs the modules that are assigned to it, in the order of their first assignment."""
+
+    @at_full_precision
+    def forward(self, state: SBLState) -> SBLState:
+        for layer in self.children():
+            state = layer(state)
+        return state
+
+
+class Iteration(Steps):
     """The body of Algorithm 1: γ and β (13), the phase (18), the grid (23), then the posterior (11).
 
     Assign any module from :class:`SBLState` to :class:`SBLState` to ``hyperparameters``, ``phase``,
-    ``grid`` or ``posterior`` to swap that step.
+    ``grid`` or ``posterior`` to swap that step. Before them, ``phase_noise`` updates a σ² that is unknown.
 
     Args:
         phase_rank: L, the number of Wiener modes in the phase; ``None`` is all N.
@@ -26,16 +40,11 @@ class Iteration(nn.Module):
         self, phase_rank: int | None, doppler_resolution: float, hidden_size: int | None = None
     ) -> None:
         super().__init__()
+        self.phase_noise = PhaseNoiseUpdate(phase_rank)
         self.hyperparameters = HyperparameterUpdate(hidden_size)
         self.phase = PhaseUpdate(phase_rank, hidden_size)
         self.grid = GridUpdate(doppler_resolution, hidden_size)
         self.posterior = PosteriorUpdate()
-
-    @at_full_precision
-    def forward(self, state: SBLState) -> SBLState:
-        for layer in self.children():
-            state = layer(state)
-        return state
 
 
 def has_converged(old: SBLState, new: SBLState, tolerance: float) -> Tensor:

@@ -29,7 +29,7 @@ class PhaseUpdate(nn.Module):
 
     def __init__(self, rank: int | None, hidden_size: int | None = None) -> None:
         super().__init__()
-        self.rank = None if rank is None else check_integer("phase_rank", rank, 1)
+        self.rank = check_rank(rank)
         self.control = None
         if hidden_size is not None:
             self.control = Control(_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
@@ -40,6 +40,10 @@ class PhaseUpdate(nn.Module):
         phase_to_noise = 2 * weight * state.noise_precision * state.phase_noise_variance
         target = phase_step(state.derotated(), state.posterior.signal, state.phase, phase_to_noise, self.rank)
         return replace(state, phase=state.phase + step * (target - state.phase))
+
+
+def check_rank(rank: int | None) -> int | None:
+    return None if rank is None else check_integer("phase_rank", rank, 1)
 
 
 def phase_step(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
-from unfolded_jpnce._core.gain_posterior import gain_posterior
+from unfolded_jpnce._core.gain_posterior import gain_posterior, solves_in_atoms
 from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce._core.scaling import Scale
 from unfolded_jpnce.link.pulse import Pulse
@@ -23,24 +23,29 @@ class VirtualGrid:
     max_doppler: float
     delay_resolution: float
     doppler_resolution: float
+    doppler_margin: float = 1.0
+    fewest_doppler_steps: int = 0
 
     @property
     def shape(self) -> tuple[int, int]:
         """M_τ and M_ν."""
-        return (
-            _points(self.max_delay, self.delay_resolution),
-            _points(2 * self.max_doppler + 2, self.doppler_resolution),
-        )
+        span = 2 * (self.max_doppler + self.doppler_margin)
+        dopplers = max(_points(span, self.doppler_resolution), self.fewest_doppler_steps + 1 if span else 1)
+        return _points(self.max_delay, self.delay_resolution), dopplers
 
-    def dictionary(self, reference: Tensor, pulse: Pulse, c1: float, num_frames: int) -> Dictionary:
-        """Φ(Ḡ) for ``reference (B or 1, N)``."""
-        (num_delays, num_dopplers), edge = self.shape, self.max_doppler + 1
+    def dictionary(
+        self, reference: Tensor, pulse: Pulse, c1: float, num_frames: int, observed: Tensor | None = None
+    ) -> Dictionary:
+        """Φ(Ḡ) for ``reference (B or 1, N)``, zero outside the samples ``observed (N,)``."""
+        (num_delays, num_dopplers), edge = self.shape, self.max_doppler + self.doppler_margin
         dtype, device = reference.real.dtype, reference.device
         delays = torch.linspace(0, self.max_delay, num_delays, dtype=dtype, device=device)
         dopplers = torch.linspace(-edge, edge, num_dopplers, dtype=dtype, device=device)
         weights = pulse.weights(delays, reference.shape[-1])
         copies = real_matmul(weights, lagged_copies(reference, pulse.lags, c1))
-        return Dictionary.on_grid(copies, delays, dopplers, num_frames)
+        in_atoms = solves_in_atoms(reference.shape[-1], num_delays * num_dopplers)
+        copies = copies if observed is None else copies * observed
+        return Dictionary.on_grid(copies, delays, dopplers, num_frames, for_covariance=not in_atoms)
 
 
 def _points(span: float, widest_step: float) -> int:

@@ -1,13 +1,14 @@
 """The immutable state that the sparse Bayesian layers pass on. B frames, M atoms, unit scale."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
-from unfolded_jpnce._core.gain_posterior import Posterior
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import phasor
+from unfolded_jpnce._core.posterior import Posterior
 from unfolded_jpnce._core.scaling import Scale
 
 
@@ -27,6 +28,11 @@ class SBLState(Movable):
         phase: φ ``(B, N)`` [rad].
         posterior: The latest posterior.
         scale: What the frames were divided by. Steps pass it on, and the read-out undoes it.
+        phase_noise_unknown: The frames whose σ² is to be learned ``(B or 1, 1)``; ``None`` is none.
+        phase_freedom: With ``doppler_freedom``, the real values that each has taken from the frame
+            ``(B, 1)``, where a step has counted them.
+        max_doppler: The largest Doppler that the estimator was told of [subcarrier spacings].
+        num_held_out: The samples that are zero in the frames and in every atom.
     """
 
     received: Tensor
@@ -37,6 +43,11 @@ class SBLState(Movable):
     phase: Tensor
     posterior: Posterior
     scale: Scale | None = None
+    phase_noise_unknown: Tensor | None = None
+    phase_freedom: Tensor | None = None
+    doppler_freedom: Tensor | None = None
+    max_doppler: float = math.inf
+    num_held_out: int = 0
 
     def derotated(self) -> Tensor:
         """``P(η)ᴴr``, the frames without the current phase ``(B, N)``."""

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
-from unfolded_jpnce._core.gain_posterior import Posterior, gain_posterior
+from unfolded_jpnce._core.marginal_phase import dense_phase_step
 from unfolded_jpnce._core.numerics import energy, phasor, power
+from unfolded_jpnce._core.posterior import Posterior
+from unfolded_jpnce._core.sample_posterior import sample_posterior
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import learned_phase_noise
-from unfolded_jpnce.spread.phase import marginal_phase_step
 from unfolded_jpnce.spread.prior import FROM_KNOWN_FRAMES, Marginals, SpreadGrid, SpreadPrior
 
 # A line of sight at high SNR needs over ten. Many more would fit the prior to the noise.
@@ -60,7 +61,7 @@ def fit_spread(
             shown, Marginals.of(fit.posterior.determination, fit.prior), FROM_KNOWN_FRAMES
         )
         derotated = frames * phasor(-fit.phase)
-        posterior = gain_posterior(fit.dictionary, derotated, prior.variances(), 1 / fit.noise_variance)
+        posterior = sample_posterior(fit.dictionary, derotated, prior.variances(), 1 / fit.noise_variance)
         fit = replace(fit, prior=prior, posterior=posterior, derotated=derotated)
     return fit
 
@@ -70,7 +71,7 @@ def _first_fit(grid: SpreadGrid, copies: Tensor, frames: Tensor, variance: Tenso
     dictionary = grid.dictionary(copies, count)
     prior, phase = SpreadPrior.flat(dictionary), torch.zeros_like(frames.real)
     noise = phase.new_full((count, 1), _FIRST_NOISE_SHARE / length)
-    posterior = gain_posterior(dictionary, frames, prior.variances(), 1 / noise)
+    posterior = sample_posterior(dictionary, frames, prior.variances(), 1 / noise)
     variance = None if variance is None else variance.double()
     return SpreadFit(dictionary, prior, posterior, frames, phase, noise, variance, phase[:, 0])
 
@@ -81,7 +82,7 @@ def _with_phase_and_noise(fit: SpreadFit, learn_phase_noise: bool, floor: float)
     free_samples = fit.phase.shape[-1] - posterior.determination.sum(-1, keepdim=True)
     residual = fit.derotated - posterior.signal
     if variance is not None:
-        step, freedom, occam_cost = marginal_phase_step(posterior, residual / noise, fit.phase, variance)
+        step, freedom, occam_cost = dense_phase_step(posterior, residual, fit.phase, variance)
         change = (1j * step * posterior.signal).unsqueeze(1) @ posterior.signal_precision
         residual, free_samples = residual - noise * change.squeeze(1), free_samples - freedom / 2
         phase = fit.phase + step

@@ -56,13 +56,15 @@ class SpreadGrid:
 class Learning:
     """The share of a full step that each factor takes, and the grid steps over which it pools statistics."""
 
-    profile_rate: float
-    spectrum_rate: float
+    profile_rate: Tensor | float
+    spectrum_rate: Tensor | float
     profile_pooling: float
     spectrum_pooling: float
 
-    def slowed(self, share: float) -> "Learning":
-        return replace(self, profile_rate=share * self.profile_rate, spectrum_rate=share * self.spectrum_rate)
+    def paced(self, profile: Tensor | float, spectrum: Tensor | float) -> "Learning":
+        return replace(
+            self, profile_rate=profile * self.profile_rate, spectrum_rate=spectrum * self.spectrum_rate
+        )
 
 
 # Known frames allow full steps. Neighbouring cells still pool a little: one frame has few to spare.

@@ -1,38 +1,31 @@
 """Frames for training, simulated as they are needed, and a fixed validation set."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import torch
-from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
-from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
+from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.simulation import Link, Transmission
+from unfolded_jpnce.link.oscillator import Oscillator
+from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.sionna_mix import SionnaMix
+from unfolded_jpnce.training.batch import Batch
+from unfolded_jpnce.training.steps import FramesByStep, check_variance_range, log_uniform
 
-
-class Batch:
-    """Sounding frames, the σ² of each, and their bounds where the channel is a sum of paths.
-
-    A plain class, because Lightning would rebuild a dataclass field by field.
-    """
-
-    def __init__(self, sent: Transmission, phase_noise_variance: Tensor, bound: Tensor | None) -> None:
-        self.sent, self.phase_noise_variance, self.bound = sent, phase_noise_variance, bound
-
-    def like(self, weight: Tensor) -> "Batch":
-        """On the device, and in the precision, of ``weight``."""
-        bound = None if self.bound is None else self.bound.to(weight)
-        return Batch(self.sent.to(weight), self.phase_noise_variance.to(weight), bound)
+# Ten of the paper's iterations cannot part more paths than the first, nor learn σ² well.
+_MOST_PATHS, _UNKNOWN_SHARE = {"paper": 4, "other": 8}, {"paper": 0.0, "other": 2 / 3}
+# Of the steps, where oscillators are given; the others have Wiener phase noise.
+_OSCILLATOR_SHARE = 0.2
 
 
 @dataclass
@@ -53,23 +46,13 @@ class CrowdedChannel(JakesChannel):
         return replace(channel, delays=torch.where(crowded & second, channel.delays[:, :1], channel.delays))
 
 
-class _Batches(Dataset[Batch]):
-    def __init__(self, make: Callable[[int], Batch], count: int) -> None:
-        self._make, self._count = make, count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, index: int) -> Batch:
-        return self._make(index)
-
-
-class SimulatedFrames(LightningDataModule):
+class SimulatedFrames(FramesByStep[Batch]):
     """Sounding frames over a range of SNR, phase noise and path count.
 
     Args:
         frame: The layout of a frame.
-        channel: The fading model; by default CrowdedChannel, with 2 to 4 paths.
+        channel: The fading model; by default CrowdedChannel, with 2 to 8 paths (4 for the paper's steps).
+            With SionnaMix each step has delay and Doppler ranges of its own.
         snr_db: The range of SNR, drawn uniformly [dB].
         phase_noise_variance: The range of σ², drawn log-uniformly [rad²].
         ideal_share: The share of frames with no phase noise.
@@ -77,6 +60,9 @@ class SimulatedFrames(LightningDataModule):
         steps_per_epoch: Steps between one validation and checkpoint and the next.
         validation_frames: Frames for each validation pair of SNR and σ².
         seed: Seeds the training frames. The validation frames are the same for every seed.
+        unknown_share: The share of frames whose σ² is not told; by default 2/3, or 0 for the paper's steps.
+        oscillators: In a fifth of the steps one of these takes the Wiener phase noise's place.
+        for_papers_steps: Whether the model has them; the command line takes it from model.structure.
     """
 
     def __init__(
@@ -90,34 +76,55 @@ class SimulatedFrames(LightningDataModule):
         steps_per_epoch: int = 50,
         validation_frames: int = 48,
         seed: int = 0,
+        unknown_share: float | None = None,
+        oscillators: list[Oscillator] | None = None,
+        for_papers_steps: bool = False,
     ) -> None:
-        super().__init__()
-        self.link = Link(frame or Frame(), channel or CrowdedChannel())
+        super().__init__(steps_per_epoch, seed)
+        steps = "paper" if for_papers_steps else "other"
+        self.link = Link(frame or Frame(), channel or CrowdedChannel(_MOST_PATHS[steps]))
         check_number("snr_db[1]", snr_db[1], check_number("snr_db[0]", snr_db[0]))
-        lowest = check_positive("phase_noise_variance[0]", phase_noise_variance[0])
-        check_number("phase_noise_variance[1]", phase_noise_variance[1], lowest)
-        self.snr_db, self.phase_noise_variance = snr_db, phase_noise_variance
+        self.snr_db, self.phase_noise_variance = snr_db, check_variance_range(phase_noise_variance)
         self.ideal_share = check_number("ideal_share", ideal_share, 0, 1)
         self.batch_size = check_integer("batch_size", batch_size, 1)
-        self.steps_per_epoch = check_integer("steps_per_epoch", steps_per_epoch, 1)
         self.validation_frames = check_integer("validation_frames", validation_frames, 1)
-        self.seed = check_integer("seed", seed, 0)
+        unknown_share = _UNKNOWN_SHARE[steps] if unknown_share is None else unknown_share
+        self.unknown_share = check_number("unknown_share", unknown_share, 0, 1)
+        self.oscillators = oscillators or []
 
     @property
     def grid(self) -> dict[str, Any]:
         """The estimator arguments that the link fixes."""
         return self.link.estimator_settings()
 
+    def limits(self, estimator: UnfoldedJPNCE) -> dict[str, Any]:
+        """The fields of a ``TrainingRange`` that the estimator's settings do not tell."""
+        pilots_db, channel = 10 * math.log10(energy(self.link.frame.pilot_signal())), self.link.channel
+        return {
+            "lowest_snr_db": round(pilots_db + self.snr_db[0], 1),
+            "highest_snr_db": round(pilots_db + self.snr_db[1], 1),
+            "max_phase_noise_variance": self.phase_noise_variance[1],
+            "max_paths": channel.num_paths
+            if isinstance(channel, JakesChannel) and not channel.pulse
+            else None,
+        }
+
     def training_batch(self, epoch: int, step: int, rank: int) -> Batch:
         generator = seeded_generator(Purpose.TRAINING, self.seed, epoch, step, rank)
         place = torch.rand(3, self.batch_size, dtype=torch.float64, generator=generator)
-        low, high = map(math.log, self.phase_noise_variance)
-        variance = (low + (high - low) * place[0]).exp() * (place[1] >= self.ideal_share)
+        variance = log_uniform(self.phase_noise_variance, place[0]) * (place[1] >= self.ideal_share)
         snr_db = self.snr_db[0] + (self.snr_db[1] - self.snr_db[0]) * place[2]
-        return self._simulate(snr_db, variance, generator)
+        if self.oscillators and (which := float(torch.rand((), generator=generator)) / _OSCILLATOR_SHARE) < 1:
+            link = replace(self.link, oscillator=self.oscillators[int(which * len(self.oscillators))])
+            return self._simulate(link, snr_db, 0 * variance, variance * math.nan, generator)
+        unknown = torch.arange(self.batch_size) < self.unknown_share * self.batch_size
+        return self._simulate(self.link, snr_db, variance, variance.masked_fill(unknown, math.nan), generator)
 
     def validation_batches(self) -> list[Batch]:
-        """One batch for each of three SNRs and three σ², spread over the inside of their ranges."""
+        """One batch for each of three SNRs and three σ², spread over the inside of their ranges.
+
+        σ² is told only if it is in most of the training.
+        """
         places = (0.1, 0.5, 0.9)
         low, high = self.phase_noise_variance
         batches = []
@@ -125,31 +132,25 @@ class SimulatedFrames(LightningDataModule):
             ones = torch.ones(self.validation_frames, dtype=torch.float64)
             snr_db = ones * (self.snr_db[0] + (self.snr_db[1] - self.snr_db[0]) * snr_place)
             variance = ones * low * (high / low) ** variance_place
-            batches.append(self._simulate(snr_db, variance, seeded_generator(Purpose.VALIDATION, index)))
+            told = variance * (math.nan if self.unknown_share >= 0.5 else 1)
+            generator = seeded_generator(Purpose.VALIDATION, index)
+            batches.append(self._simulate(self.link, snr_db, variance, told, generator))
         return batches
 
-    def train_dataloader(self) -> DataLoader[Batch]:
-        trainer = self.trainer
-        assert trainer is not None
-
-        def make(step: int) -> Batch:
-            return self.training_batch(trainer.current_epoch, step, trainer.global_rank)
-
-        return DataLoader(_Batches(make, self.steps_per_epoch), batch_size=None)
-
-    def val_dataloader(self) -> DataLoader[Batch]:
-        batches = self.validation_batches()
-        return DataLoader(_Batches(batches.__getitem__, len(batches)), batch_size=None)
-
-    def _simulate(self, snr_db: Tensor, variance: Tensor, generator: torch.Generator) -> Batch:
-        sent = self.link.simulate(len(snr_db), snr_db, variance, generator=generator, dtype=torch.complex128)
-        bound = None
-        if isinstance(sent.channel, PathChannel):
+    def _simulate(
+        self, link: Link, snr_db: Tensor, variance: Tensor, told: Tensor, generator: torch.Generator
+    ) -> Batch:
+        ranges, bound = None, None
+        if isinstance(link.channel, SionnaMix):
+            link = replace(link, channel=link.channel.narrowed(generator))
+            ranges = link.estimator_settings()
+        sent = link.simulate(len(snr_db), snr_db, variance, generator=generator, dtype=torch.complex128)
+        if isinstance(sent.channel, PathChannel) and link.oscillator is None:
             bound = cramer_rao_bound(
                 sent.channel,
                 sent.reference,
                 sent.noise_variance,
                 variance,
-                max_doppler=self.link.channel.max_doppler,
+                max_doppler=link.channel.max_doppler,
             )
-        return Batch(sent, variance, bound)
+        return Batch(sent.received, sent.reference, told, sent.channel, bound, ranges=ranges)

@@ -15,6 +15,7 @@ from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.sparse_bayesian import GridEstimator
+from unfolded_jpnce.evidence.structure import PAPER
 from unfolded_jpnce.sbl.grid import active_set, doppler_offsets
 from unfolded_jpnce.sbl.hyperparameters import HyperparameterUpdate
 from unfolded_jpnce.sbl.posterior import PosteriorUpdate
@@ -36,7 +37,13 @@ class _SBLBaseline(GridEstimator):
         tolerance: float = 3e-5,
         **options: Any,
     ) -> None:
-        super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
+        if phase_noise_variance is None:
+            raise TypeError(
+                f"{type(self).__name__} needs phase_noise_variance as a number; FastJPNCE can estimate it"
+            )
+        ranges = num_subcarriers, max_delay, max_doppler
+        super().__init__(*ranges, phase_noise_variance, structure=PAPER, **options)
+        self._told_variance = phase_noise_variance
         self.decoupled = decouples(phase_noise, phase_noise_variance)
         self.max_iterations = check_integer("max_iterations", max_iterations, 1)
         self.tolerance = check_number("tolerance", tolerance, 0)
@@ -49,7 +56,7 @@ class _SBLBaseline(GridEstimator):
             return self.learn(replace(state, phase_noise_variance=0 * state.phase_noise_variance))
 
         if self.decoupled:
-            return decoupled_estimate(ideal, received, reference, self.phase_noise_variance)
+            return decoupled_estimate(ideal, received, reference, self._told_variance)
         return ideal(received, reference)
 
     def on_grid(self, state: SBLState) -> SBLState:
@@ -134,7 +141,7 @@ class GridFissionSBL(_SBLBaseline):
         self.rounds = check_integer("rounds", rounds, 1, 20)
 
     def learn(self, state: SBLState) -> ChannelEstimate:
-        each, kept = (max(1, self.max_iterations // (self.rounds + 1)), state.posterior.strong.shape[-1])
+        each, kept = (max(1, self.max_iterations // (self.rounds + 1)), active_set(state).shape[-1])
         for depth in range(1, self.rounds + 1):
             for _ in range(each):
                 state = self.on_grid(state)

@@ -1,12 +1,13 @@
-"""Times ``JointReceiver`` on a file of frames. With released names alone, it runs on any checkout."""
+"""Times a receiver or an estimator on a file of frames. It needs only released names."""
 
 import importlib
 import json
+import operator
 import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -33,20 +34,28 @@ def with_peak_memory(call: Callable[[], Result]) -> tuple[Result, int, int]:
     return result, samples[0], max(samples)
 
 
-def main(path: str) -> None:
+def main(source: str, destination: str) -> None:
     # The package is that of whichever checkout the caller has put on the path.
     uj = importlib.import_module("unfolded_jpnce")
-    with np.load(path) as stored:
-        job, received, bits = json.loads(str(stored["job"])), stored["received"], stored["bits"]
+    with np.load(source) as stored:
+        job = json.loads(str(stored["job"]))
+        kind = job["device"], getattr(torch, f"complex{2 * job['precision']}")
+        frames, *known = (torch.from_numpy(stored[name]).to(*kind) for name in job["inputs"])
     torch.set_num_threads(job["threads"])
-    frames = torch.from_numpy(received).to(job["device"], getattr(torch, f"complex{2 * job['precision']}"))
-    receiver = uj.JointReceiver(uj.Frame(**job["frame"]), **job["ranges"])
-    receiver(frames[:1])
+    arguments = job["arguments"]
+    if "frame" in arguments:
+        arguments["frame"] = uj.Frame(**arguments["frame"])
+    subject = operator.attrgetter(job["factory"])(uj)(**arguments)
+
+    def call(received: torch.Tensor) -> dict[str, Any]:
+        result = subject(received, *known)
+        return {name: getattr(result, name).cpu().numpy() for name in job["outputs"]}
+
+    call(frames[:1])
     start = time.perf_counter()
-    found, _, peak = with_peak_memory(lambda: receiver(frames).bits.cpu())
-    seconds = (time.perf_counter() - start) / len(frames)
-    print(json.dumps([seconds, float(np.mean(found.numpy() != bits)), peak]))
+    found, _, peak = with_peak_memory(lambda: call(frames))
+    np.savez(destination, seconds=(time.perf_counter() - start) / len(frames), peak_bytes=peak, **found)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,11 +1,14 @@
-"""The path model linearised in all its parameters at once, with the full-rank phase eliminated."""
+"""A channel model linearised in all its parameters at once, with the full-rank phase eliminated."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.numerics import interleaved, power, real_matmul
+from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor, power, real_matmul
 from unfolded_jpnce._core.wiener import WienerSystem, roughness
+
+# In machine epsilons of each unknown's curvature: what rounding may take from it.
+_ROUNDING = 32
 
 
 class Linearisation:
@@ -51,6 +54,13 @@ class Linearisation:
             gram = gram.baddbmm(self._whitened, self._whitened.mT, alpha=-1)
         self.information, self.gradient = gram[:, :-1, :-1], gram[:, -1, :-1]
 
+    def solve(self, loading: Tensor, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The step under the prior ``Σ loading·(offset + δ)²``, a root of its covariance, and failures."""
+        rounding = _ROUNDING * torch.finfo(loading.dtype).eps * self.curvature
+        root, failed = inverse_factor(add_diagonal(self.information.clone(), loading + rounding))
+        root = root.masked_fill(failed[:, None, None], 0)
+        return ((self.gradient - loading * offset).unsqueeze(1) @ root @ root.mT).squeeze(1), root, failed
+
     def change(self, step: Tensor) -> Tensor:
         """``Jδ``."""
         return real_matmul(step.unsqueeze(1), self._rows[:, :-1]).squeeze(1)
@@ -77,3 +87,11 @@ class Linearisation:
     def shared_freedom(self, root: Tensor) -> Tensor:
         """The part of :meth:`phase_freedom` that δ takes anyway; ``root rootᵀ = information⁻¹``."""
         return roughness(self.phase_response(root.mT) / self._root.unsqueeze(-1)).sum(-1, keepdim=True)
+
+    def own_freedom(self, root: Tensor) -> Tensor:
+        """:meth:`phase_freedom` less :meth:`shared_freedom`."""
+        freedom = self.phase_freedom()
+        # The share changes slowly, and its gradient would cost as much as the rest of a step.
+        with torch.no_grad():
+            share = (1 - self.shared_freedom(root) / (freedom + 1e-30)).clamp(1e-2, 1)
+        return freedom * share

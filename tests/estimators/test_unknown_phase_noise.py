@@ -1,0 +1,31 @@
+"""The grid estimators with ``phase_noise_variance=None``."""
+
+from functools import partial
+
+import pytest
+
+import unfolded_jpnce as uj
+from tests.support import frames
+
+
+@pytest.mark.parametrize("variance", [1e-4, 1e-2])
+@pytest.mark.parametrize(
+    "build",
+    [partial(uj.JPNCESBL, phase_rank=None), uj.UnfoldedJPNCE.pretrained],
+    ids=["classical", "unfolded"],
+)
+def test_the_variance_is_found_and_costs_little(build, variance):
+    sent = frames(24, 20, variance)
+    found, told = (
+        build(phase_noise_variance=given)(sent.received, sent.reference) for given in (None, variance)
+    )
+    assert 1 / 3 < found.phase_noise_variance.median() / variance < 3
+    assert (told.phase_noise_variance == variance).all()
+    assert uj.nmse_db(found, sent.channel) < uj.nmse_db(told, sent.channel) + 1
+
+
+def test_an_ideal_oscillator_is_found_to_be_one():
+    sent = frames(24, 20, 0)
+    assert (
+        uj.UnfoldedJPNCE.pretrained(None)(sent.received, sent.reference).phase_noise_variance.median() < 1e-6
+    )

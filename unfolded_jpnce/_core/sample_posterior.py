@@ -1,0 +1,108 @@
+"""The posterior solved in the samples' dimension, in a form that single precision can hold."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.batching import select
+from unfolded_jpnce._core.dictionary import Dictionary
+from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, positive_inverse, real_matmul
+from unfolded_jpnce._core.posterior import Posterior, active_set_size
+
+
+@dataclass(frozen=True)
+class SamplePosterior(Posterior):
+    """The M×M covariance Σ is never formed.
+
+    Attributes:
+        inverse_covariance: C⁻¹ ``(B, N, N)``.
+        strong: The atoms with the largest prior variances ``(B, S)``.
+        strong_root: R, with ``R Rᴴ`` their covariance ``(B, S, S)``.
+        strong_filters: X, with ``R X`` their ``γ · atom C⁻¹`` ``(B, S, N)``.
+    """
+
+    inverse_covariance: Tensor
+    strong: Tensor
+    strong_root: Tensor
+    strong_filters: Tensor
+
+    def filtered(self, rows: Tensor) -> Tensor:
+        return rows @ self.inverse_covariance
+
+    @property
+    def signal_precision(self) -> Tensor:
+        return self.inverse_covariance
+
+    def of_atoms(self, index: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
+        prior = self.prior_variance.gather(1, index)
+        was_strong = (index.unsqueeze(-1) == self.strong.unsqueeze(1)).to(prior.dtype)
+        is_weak = 1 - was_strong.sum(-1, keepdim=True)
+        # Rows of Σ come from the strong atoms' own factor where they can: Γ − ΓΦᴴC⁻¹ΦΓ cancels there.
+        root = real_matmul(was_strong, self.strong_root)
+        weak_filters = self.filtered(atoms * (prior.unsqueeze(-1) * is_weak))
+        filters = weak_filters.baddbmm(root, self.strong_filters)
+        half = (weak_filters @ atoms.mH) * (prior.unsqueeze(1) * (is_weak.mT / 2 - 1))
+        covariance = (half + half.mH).baddbmm(root, root.mH)
+        covariance.diagonal(dim1=1, dim2=2).copy_(self.variance.gather(1, index))
+        return covariance, filters
+
+
+def sample_values(length: int, num_atoms: int) -> int:
+    """The complex values that iterating one frame's posterior holds at once, its temporaries included."""
+    return length * (8 * length + 5 * num_atoms)
+
+
+def sample_posterior(
+    dictionary: Dictionary,
+    signal: Tensor,
+    prior_variance: Tensor,
+    noise_precision: Tensor,
+    alike: bool = False,
+) -> SamplePosterior:
+    """Fold the weak atoms into the noise, and solve for the strong ones apart.
+
+    One N×N covariance of everything would span 70 dB at high SNR, more than float32 holds.
+    ``alike`` says that the frames differ in ``signal`` alone, so that one inverse serves them all.
+    """
+    epsilon = torch.finfo(prior_variance.dtype).eps
+    count = active_set_size(signal.shape[-1], prior_variance.shape[-1])
+    strong_variance, strong = prior_variance.topk(count, sorted=False)
+    weak_variance = prior_variance.scatter(1, strong, 0.0)
+    # This loading and the one below are what rounding may take from each matrix's least eigenvalue.
+    noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
+    rows = slice(1 if alike else None)
+    precision, failed = positive_inverse(
+        select(dictionary, rows).covariance(weak_variance[rows], noise[rows])
+    )
+
+    atoms = dictionary.atoms(strong)
+    filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
+    gram = filtered @ atoms.mH
+    rounding = 32 * epsilon * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
+    root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong_variance + rounding))
+    # Two atoms on one path make the covariance near singular, so only its root is ever applied.
+    root_adjoint = root.mH.resolve_conj()
+    explained = root_adjoint @ filtered[:, :-1]
+    weights = gram[:, -1:].clone() @ root
+    weighted_residual = filtered[:, -1] - (weights @ explained).squeeze(1)
+    # Autograd needs the old matrix; without it the update saves a copy by working in place.
+    update = precision.baddbmm if alike or filtered.requires_grad else precision.baddbmm_
+    precision = update(explained.mH, explained, alpha=-1)
+
+    forms, correlation = dictionary.project(precision, weighted_residual)
+    determination = (prior_variance * forms).clamp(0, 1)
+    strong_posterior = energy(root)
+    return SamplePosterior(
+        mean=(prior_variance * correlation).scatter(1, strong, (weights @ root_adjoint).squeeze(1)),
+        variance=(prior_variance * (1 - determination)).scatter(1, strong, strong_posterior),
+        determination=determination.scatter(1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)),
+        signal=signal - noise * weighted_residual,
+        inverse_covariance=precision,
+        strong=strong,
+        strong_root=root,
+        strong_filters=explained,
+        failed=failed | strong_failed,
+        prior_variance=prior_variance,
+        noise_precision=noise_precision,
+    )

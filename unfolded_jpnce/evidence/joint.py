@@ -1,0 +1,134 @@
+"""One Gauss-Newton step on the phase and on the strongest atoms' gains and Dopplers together."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from unfolded_jpnce._core.linearisation import Linearisation
+from unfolded_jpnce._core.numerics import add_diagonal, doppler_ramp, energy, phasor, solve_positive
+from unfolded_jpnce._core.posterior import active_set_size
+from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.wiener import wiener_modes
+from unfolded_jpnce.evidence import features
+from unfolded_jpnce.evidence.phase import PHASE_KNOBS
+from unfolded_jpnce.sbl.control import Knob, controlled, optional_control
+from unfolded_jpnce.sbl.phase import check_rank
+from unfolded_jpnce.sbl.state import SBLState
+
+# The step costs N·K². More paths than this are a spread.
+_MOST_ACTIVE = 32
+# The precision of a Doppler's step, in cells: it keeps a weak atom's within about a third of one.
+_DOPPLER_PRECISION = 8.0
+# In machine epsilons: what rounding may take from the Gram matrix of unit-norm atoms.
+_ROUNDING = 16
+# Two atoms on one path can throw each other far off. A step that would raise the misfit by more than
+# this factor is shortened, as far as a quadratic rise asks.
+_WORST_RISE = 1.5
+# Stands in for σ² = 0, by whose root the step divides.
+_LEAST_VARIANCE = 1e-18
+
+_FRAME_KNOBS = (*PHASE_KNOBS, Knob("weak_atoms_share", 1.5))
+_ATOM_KNOBS = (
+    Knob("grid_step", 1.0, factor=True),
+    Knob("grid_clip", 1.2, factor=True),
+    Knob("grid_damping", 5.0, factor=True),
+)
+
+
+class JointUpdate(nn.Module):
+    """The paper's phase step (18) and grid step (23) as one, in which the active gains move too.
+
+    Close paths, and a phase slope against the Dopplers, then settle in a few steps. The other atoms
+    keep their means.
+
+    Args:
+        rank: L, the number of Wiener modes in the phase; ``None`` is all N, in O(N).
+        resolution: The spacing of the initial Doppler grid [subcarrier spacings].
+        hidden_size: Makes the step sizes, the clip, the damping and the weight on the data learnable.
+    """
+
+    def __init__(self, rank: int | None, resolution: float, hidden_size: int | None = None) -> None:
+        super().__init__()
+        self.rank, self.resolution = check_rank(rank), resolution
+        self.frame_control = optional_control(_FRAME_KNOBS, features.NUM_FRAME_FEATURES, hidden_size)
+        self.atom_control = optional_control(_ATOM_KNOBS, features.NUM_ACTIVE_FEATURES, hidden_size)
+
+    @at_full_precision
+    def forward(self, state: SBLState) -> SBLState:
+        fit, posterior, precision = features.Fit.of(state), state.posterior, state.noise_precision
+        phase_size, weight, more_weak = controlled(self.frame_control, _FRAME_KNOBS, lambda: fit.features)
+        count = min(_MOST_ACTIVE, active_set_size(state.phase.shape[-1], state.prior_variance.shape[-1]))
+        prior, active = state.prior_variance.topk(count, sorted=False)
+        atoms = state.dictionary.atoms(active)
+        weak = (1 + more_weak) * (posterior.signal - _sum(posterior.mean.gather(1, active), atoms))
+        gains = _fitted_gains(atoms, state.derotated() - weak, 1 / (prior * precision))
+        size, clip, damping = controlled(
+            self.atom_control, _ATOM_KNOBS, lambda: features.active_features(state, fit, active, gains)
+        )
+
+        doppler_precision = _DOPPLER_PRECISION / self.resolution**2 * damping * torch.ones_like(prior)
+        loading = torch.cat((1 / prior, 1 / prior, doppler_precision / 2), -1) / precision
+        variance = weight * state.phase_noise_variance
+        steps, freedoms, phase_step, phase_freedom = self._step(state, atoms, gains, weak, loading, variance)
+        limit, dopplers = clip * self.resolution / 2, slice(2 * count, 3 * count)
+        offsets = limit * (size * steps[:, dopplers] / limit).tanh()
+        phase_step = phase_size * phase_step * (variance > 0)
+        with torch.no_grad():
+            before = energy(state.derotated() - weak - _sum(gains, atoms))
+            moved = atoms * phasor(offsets.unsqueeze(-1) * doppler_ramp(atoms.shape[-1], atoms))
+            target = state.derotated() * phasor(-phase_step) - weak
+            after = energy(target - _sum(_fitted_gains(moved, target, loading[:, :count]), moved))
+            share = (1 + (after / before - _WORST_RISE).clamp_min(0)).rsqrt().nan_to_num(1).unsqueeze(-1)
+        return replace(
+            state,
+            dictionary=state.dictionary.moved(active, share * offsets),
+            phase=state.phase + share * phase_step,
+            phase_freedom=phase_freedom,
+            doppler_freedom=freedoms[:, dopplers].sum(-1, keepdim=True),
+        )
+
+    def _step(
+        self, state: SBLState, atoms: Tensor, gains: Tensor, weak: Tensor, loading: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The step and the degrees of freedom of each real unknown, and those of the phase."""
+        length, count = atoms.shape[-1], loading.shape[-1]
+        signal, variance = _sum(gains, atoms) + weak, variance.clamp_min(_LEAST_VARIANCE)
+        # A gain is held at the middle of the frame, where a Doppler step disturbs it least.
+        slopes = atoms * (1j * gains).unsqueeze(-1) * (doppler_ramp(length, atoms) - math.pi)
+        jacobian, offset = (
+            [atoms, 1j * atoms, slopes],
+            torch.cat((gains.real, gains.imag, 0 * gains.real), -1),
+        )
+        phase_to_noise: Tensor | None = 2 * state.noise_precision * variance
+        basis = None
+        if self.rank is not None and self.rank < length:
+            # The modes join the unknowns, each with a standard normal weight.
+            modes, precisions = wiener_modes(length, self.rank, state.phase)
+            deviations = (variance / precisions).sqrt()
+            basis, phase_to_noise = modes * deviations.unsqueeze(-1), None
+            jacobian.append(1j * signal.unsqueeze(1) * basis)
+            offset = torch.cat((offset, state.phase @ modes.T / deviations), -1)
+            loading = pad(loading * state.noise_precision, (0, self.rank), value=0.5) / state.noise_precision
+        linear = Linearisation(jacobian, signal, state.derotated() - signal, state.phase, phase_to_noise)
+        steps, root, failed = linear.solve(loading, offset)
+        freedoms = (1 - loading * root.square().sum(-1)).clamp(0, 1)
+        if basis is None:
+            phase_step, phase_freedom = linear.phase_step(steps), linear.own_freedom(root)
+        else:
+            phase_step = (steps[:, count:].unsqueeze(1) @ basis).squeeze(1)
+            phase_freedom = freedoms[:, count:].sum(-1, keepdim=True)
+        return steps, freedoms, phase_step.masked_fill(failed.unsqueeze(-1), 0), phase_freedom
+
+
+def _sum(gains: Tensor, atoms: Tensor) -> Tensor:
+    return (gains.unsqueeze(1) @ atoms).squeeze(1)
+
+
+def _fitted_gains(atoms: Tensor, target: Tensor, loading: Tensor) -> Tensor:
+    """Under the newest γ, so that an atom which has just grown moves in the same layer."""
+    rounding = _ROUNDING * torch.finfo(loading.dtype).eps
+    gram = add_diagonal(atoms.conj() @ atoms.mT, loading + rounding)
+    return solve_positive(gram, (atoms.conj() @ target.unsqueeze(-1)).squeeze(-1))[0]

@@ -1,0 +1,57 @@
+"""The step that the paper lacks: σ² from the frame."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_jpnce._core.marginal_phase import marginal_phase_step
+from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, roughness
+from unfolded_jpnce.sbl.state import SBLState
+
+# Keeps a track that has taken no freedom yet from moving σ².
+_LEAST_FREEDOM = 1e-6
+# Early on, unpruned atoms explain the phase noise away, and a σ² that fell for that would never grow
+# back. So it falls at half pace when the track has this many degrees of freedom, and slower with fewer.
+_TRUSTED_FREEDOM = 15.0
+
+
+class PhaseNoiseUpdate(nn.Module):
+    """MacKay's step on the evidence of σ², with the gains integrated out. A σ² that is known stays.
+
+    Args:
+        rank: L, the number of Wiener modes in the phase; ``None`` is all N.
+    """
+
+    def __init__(self, rank: int | None) -> None:
+        super().__init__()
+        self.rank = rank
+
+    @at_full_precision
+    def forward(self, state: SBLState) -> SBLState:
+        if state.phase_noise_unknown is None:
+            return state
+        variance = state.phase_noise_variance
+        step, freedom = marginal_phase_step(
+            state.posterior, state.residual(), state.phase, variance, self.rank
+        )
+        change = phase_noise_change(state.phase + step, freedom, variance)
+        change = torch.where(change < 0, change * freedom / (freedom + _TRUSTED_FREEDOM), change)
+        return replace(state, phase_noise_variance=changed_phase_noise(state, change))
+
+
+def phase_noise_change(phase: Tensor, freedom: Tensor, variance: Tensor) -> Tensor:
+    """The log of the track's roughness over what σ² expects of its degrees of freedom ``(B, 1)``."""
+    shown = roughness(phase).unsqueeze(-1) / variance.clamp_min(PHASE_NOISE_RANGE[0])
+    return ((shown + _LEAST_FREEDOM) / (freedom + _LEAST_FREEDOM)).log()
+
+
+def changed_phase_noise(state: SBLState, change: Tensor) -> Tensor:
+    """σ² times ``exp(change)`` in the frames where it is unknown."""
+    variance = state.phase_noise_variance
+    if state.phase_noise_unknown is None:
+        return variance
+    return torch.where(
+        state.phase_noise_unknown, (variance * change.exp()).clamp(*PHASE_NOISE_RANGE), variance
+    )
