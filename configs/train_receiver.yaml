@@ -2,5 +2,5 @@
 format_version: 2
 task: receiver
 trainer:
-  max_epochs: 24
+  max_epochs: 20
   gradient_clip_val: 0.1

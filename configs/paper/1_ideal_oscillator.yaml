@@ -10,6 +10,6 @@ estimators:
   - {name: "JPNCE-SBL, resolution 1", class_path: classical}
   - {name: "JPNCE-SBL, resolution 0.5", class_path: classical, init_args: {doppler_resolution: 0.5}}
   - {name: "JPNCE-SBL, resolution 0.1", class_path: classical, init_args: {doppler_resolution: 0.1}}
-  - {name: Unfolded, class_path: unfolded}
+  - {name: Unfolded, class_path: unfolded, init_args: {weights: paper}}
   - {name: Fast, class_path: fast}
   - {name: Bound, class_path: bound}

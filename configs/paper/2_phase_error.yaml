@@ -9,5 +9,5 @@ estimators:
   - {name: "JPNCE-SBL, L = 8", class_path: classical, init_args: {phase_rank: 8}}
   - {name: "JPNCE-SBL, L = 32", class_path: classical, init_args: {phase_rank: 32}}
   - {name: "JPNCE-SBL, L = 64", class_path: classical, init_args: {phase_rank: 64}}
-  - {name: Unfolded, class_path: unfolded}
+  - {name: Unfolded, class_path: unfolded, init_args: {weights: paper}}
   - {name: Fast, class_path: fast}

@@ -6,5 +6,5 @@ phase_noise_variance: 1e-3
 frames: 100
 estimators:
   - {name: JPNCE-SBL, class_path: classical}
-  - {name: Unfolded, class_path: unfolded}
+  - {name: Unfolded, class_path: unfolded, init_args: {weights: paper}}
   - {name: Fast, class_path: fast}

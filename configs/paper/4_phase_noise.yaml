@@ -13,6 +13,6 @@ estimators:
   - {name: "Grid-fission SBL, ignored", class_path: grid_fission_sbl, phase_noise: ignored}
   - {name: JPNCE-SBL, class_path: classical}
   - {name: "JPNCE-SBL, ignored", class_path: classical, phase_noise: ignored}
-  - {name: Unfolded, class_path: unfolded}
+  - {name: Unfolded, class_path: unfolded, init_args: {weights: paper}}
   - {name: Fast, class_path: fast}
   - {name: Bound, class_path: bound}

@@ -12,8 +12,8 @@ estimators:
   - {name: "OFDM: perfect CSI, MMSE", class_path: perfect_csi, waveform: ofdm}
   - {name: "OFDM: phase noise ignored", class_path: perfect_csi, phase_noise: ignored, waveform: ofdm}
   - {name: "JPNCE-SBL, MMSE", class_path: classical}
-  - {name: "Unfolded, MMSE", class_path: unfolded}
-  - {name: "Unfolded, MMSE, 2 feedback rounds", class_path: unfolded, feedback_rounds: 2}
+  - {name: "Unfolded, MMSE", class_path: unfolded, init_args: {weights: paper}}
+  - {name: "Unfolded, MMSE, 2 feedback rounds", class_path: unfolded, init_args: {weights: paper}, feedback_rounds: 2}
   - {name: "Fast, MMSE", class_path: fast}
   - {name: Joint receiver, class_path: joint}
   - {name: "OFDM: joint receiver", class_path: joint, waveform: ofdm}

@@ -86,6 +86,14 @@ def by_hand():
     return estimator.read_out(state).matrix()
 
 
+def climbed_by(structure, *steps):
+    estimator = uj.UnfoldedJPNCE(64, 3, 1, None, structure=structure)
+    state = estimator.first_state(SOUNDING.received, SOUNDING.reference)
+    for step in (*steps, uj.PhaseNoiseUpdate(16), uj.PosteriorUpdate()):
+        state = step(state)
+    return estimator.read_out(state).matrix()
+
+
 def estimated_by(build):
     return lambda: build()(SOUNDING.received, SOUNDING.reference).matrix()
 
@@ -98,9 +106,12 @@ CALLS = {
     "newton_omp": estimated_by(lambda: uj.NewtonOMP(64, 12, 3, 1e-3, max_paths=3)),
     "off_grid": estimated_by(lambda: uj.OffGridSBL(64, 12, 3, 1e-3, max_iterations=2)),
     "steps": by_hand,
+    "sparse steps": lambda: climbed_by("sparse", uj.SparsePriorUpdate(), uj.JointUpdate(None, 1.0)),
+    "spread steps": lambda: climbed_by("spread", uj.SpreadPriorUpdate(), uj.MarginalPhaseUpdate(None)),
     "layers": lambda: next(uj.JPNCESBL().layer_channels(SOUNDING.received, SOUNDING.reference)).gains,
     "joint": lambda: uj.JointReceiver(FRAME)(DATA.received).llr,
     "banded": lambda: uj.JointReceiver(LONG.frame, 2, 1, pulse="sinc", max_passes=1)(LONG_DATA.received).llr,
+    "rounds": lambda: [*uj.JointReceiver(FRAME, rounds=2, schedule="learned").round_llrs(DATA.received)],
     "chain": lambda: uj.SequentialReceiver(FRAME, uj.JPNCESBL(max_iterations=3))(DATA.received).llr,
     "detector": lambda: uj.EPDetector(FRAME, 1)(DATA.received, DATA.channel, 0.01).llr,
     "bound": lambda: uj.cramer_rao_bound(SOUNDING.channel, SOUNDING.reference, 0.01, 1e-3),

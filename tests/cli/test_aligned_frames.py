@@ -57,6 +57,21 @@ def test_other_estimators_mat_output_units_and_plot(cli, estimator):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize(
+    ("flags", "weights", "pulse"),
+    [
+        (("--weights", "paper"), "paper", None),
+        (("--estimator", "unfolded"), "default", None),
+        (("--estimator", "unfolded", "--pulse", "sinc"), "tdl", "sinc"),
+    ],
+)
+def test_the_weights_are_named_or_follow_the_pulse(cli, flags, weights, pulse):
+    np.savez("in.npz", received=RECEIVED, reference=REFERENCE)
+    cli("estimate", "in.npz", *RANGES, *flags, "--output", "out.npz")
+    estimator = uj.UnfoldedJPNCE.pretrained(None, weights=weights, max_delay=12, max_doppler=3, pulse=pulse)
+    assert np.allclose(np.load("out.npz")["gains"], estimator(SENT.received, SENT.reference).gains)
+
+
 def test_ambiguous_layouts_name_the_flag(cli):
     square = frames(64).received.numpy()
     np.savez("in.npz", received=square.T, reference=REFERENCE)
@@ -84,7 +99,9 @@ def test_a_reference_for_each_frame_and_any_batch_shape(cli):
         ({"received": np.array([{}], dtype=object)}, (), "allow_pickle"),
         ({"reference": 0 * REFERENCE}, (), "all zero"),
         ({}, ("--max-delay", 70), "max_delay must be below"),
-        ({}, ("--estimator", "classical"), "needs --phase-noise-variance"),
+        ({}, ("--estimator", "newton_omp"), "needs --phase-noise-variance"),
+        ({}, ("--weights", "tld"), "weights must be"),
+        ({}, ("--weights", "tdl", "--checkpoint", "in.npz"), "give one of them"),
         ({}, ("--output", "in.npz"), "would overwrite the input"),
         ({}, ("--output", "out.txt"), "must end in"),
         ({}, ("--device", "cuda:99"), "not available"),

@@ -60,12 +60,12 @@ def test_the_joint_step_ends_where_the_posterior_is_flat(rank):
 
 def test_two_atoms_on_one_path_do_not_throw_each_other_off(monkeypatch):
     reference = uj.Frame().pilot_signal(torch.complex128)
-    received = paths([[1.0, 0.3]], [2, 2], [0.5, 0.62]).apply(reference)
+    received = paths([[1.0, -0.4]], [2, 2], [0.5, 0.59]).apply(reference)
     state = uj.JPNCESBL(64, 3, 1, 0, structure="sparse").start(received, reference)
     pair = torch.tensor([[12, 13]])
     state = replace(
         state,
-        dictionary=state.dictionary.moved(pair, torch.tensor([[0.527, -0.472]], dtype=torch.float64)),
+        dictionary=state.dictionary.moved(pair, torch.tensor([[0.42, -0.6]], dtype=torch.float64)),
         prior_variance=torch.full_like(state.prior_variance, 1e-14).scatter(1, pair, 1.0),
         noise_precision=torch.full_like(state.noise_precision, 1e10),
     )

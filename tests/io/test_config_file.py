@@ -59,7 +59,7 @@ def test_bad_configs_are_named_before_any_work(cli, text, message):
 
 @pytest.mark.parametrize(
     "config",
-    sorted(set(ROOT.glob("configs/**/*.yaml")) - {ROOT / "configs/train.yaml", ROOT / "configs/tdl.yaml"}),
+    sorted(path for path in ROOT.glob("configs/**/*.yaml") if not path.stem.startswith(("train", "tdl"))),
     ids=lambda path: path.stem,
 )
 def test_shipped_configs_build(config):

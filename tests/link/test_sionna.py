@@ -64,7 +64,9 @@ def test_draws_follow_our_generator_alone(profile):
 def test_it_feeds_training_and_evaluation(cli):
     data = SimulatedFrames(channel=uj.SionnaChannel(), batch_size=2)
     module = UnfoldingModule(data.grid, num_layers=1)
-    module.errors(data.training_batch(0, 0, 0)).sum().backward()
+    assert (module.estimator.structure, module.estimator.delay_resolution) == ("spread", 0.25)
+    module.log = lambda *args, **kwargs: None
+    module.training_step(data.training_batch(0, 0, 0), 0).backward()
     assert module.estimator.initial.offset.grad.abs().min() > 0
     printed = cli(
         "evaluate",
@@ -76,6 +78,37 @@ def test_it_feeds_training_and_evaluation(cli):
     )
     assert "fast" in printed
     assert "bound" not in printed
+
+
+def test_a_mix_of_one_channel_has_that_channels_statistics():
+    def statistics(model):
+        taps = model.sample(400, 64, seeded(0)).values
+        return taps.abs().square().mean((0, 2)), (taps[..., :-16] * taps[..., 16:].conj()).sum(1).mean().real
+
+    mix = uj.SionnaMix(["TDL-A"], (3e-7, 3e-7), (200, 200), max_delay=3)
+    ours, theirs = (
+        statistics(mix),
+        statistics(uj.SionnaChannel("TDL-A", 3e-7, 200, lags=mix.resolved_pulse(64).lags)),
+    )
+    assert_close(ours, theirs, atol=0.1, rtol=0)
+
+
+def test_a_narrowed_mix_stays_within_its_ranges():
+    mix = uj.SionnaMix(["TDL-A", "TDL-B"], (3e-7, 9e-7), (100, 500)).within(1, 0.1)
+    link = uj.Link(channel=mix)
+    sent = frames(16, 40, 0, link=link)
+    found = uj.FastJPNCE(**link.estimator_settings(), phase_noise_variance=0)(sent.received, sent.reference)
+    assert (mix.max_delay, mix.max_doppler) == (1, 0.1)
+    assert uj.nmse_db(found, sent.channel) < -50
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"profiles": "TDL-A"}, "must list"), ({"profiles": ["TDL-X"]}, "TDL-X"), ({"speed": (9, 1)}, "rising")],
+)
+def test_an_impossible_mix_is_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        uj.SionnaMix(**settings)
 
 
 def test_ldpc_example():

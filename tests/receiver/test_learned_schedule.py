@@ -33,7 +33,10 @@ def test_untrained_it_is_the_fixed_schedule_in_half_the_rounds(link):
 
 @pytest.mark.parametrize("link", [SHORT, LONG], ids=["dense", "banded"])
 def test_every_knob_gets_a_gradient_from_the_bits(link):
-    schedule, sent = uj.LearnedSchedule(), frames(2, 5, 1e-4, link=link, data=True)
+    schedule, sent = (
+        uj.LearnedSchedule(),
+        frames(4, torch.tensor([5.0, 12, 18, 25]), 1e-4, link=link, data=True),
+    )
     *_, llr = receiver_for(link, schedule=schedule).round_llrs(sent.received)
     torch.nn.functional.binary_cross_entropy_with_logits(llr, sent.bits.float()).backward()
     for control in (module for module in schedule.modules() if isinstance(module, Control)):

@@ -28,7 +28,7 @@ def test_two_processes_train_one_model_on_different_frames(cli, launcher, proces
     Path("spy.py").write_text(
         "import torch\nfrom lightning import Callback\n\n\nclass Spy(Callback):\n"
         "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
-        "        torch.save((batch.sent.received, module.state_dict()), f'rank{trainer.global_rank}.pt')\n"
+        "        torch.save((batch.received, module.state_dict()), f'rank{trainer.global_rank}.pt')\n"
     )
     flags = (*processes, "--trainer.max_epochs=1", "--trainer.callbacks+=spy.Spy", "--trainer.logger=false")
     environment = {**os.environ, "MASTER_ADDR": "127.0.0.1"}

@@ -49,6 +49,17 @@ def distinct_paths(frame: ChannelEstimate) -> list[tuple[float, float, complex]]
     return sorted(paths, key=lambda path: -abs(path[2]))
 
 
+def occupied_cells(estimate: ChannelEstimate, snr: Tensor, least: float) -> Tensor:
+    """The cells that hold ``least`` times the noise variance, where the whole frame holds ``snr`` times it.
+
+    Unlike ``num_paths``, this does not fall when the paths are too many to pay for themselves.
+    """
+    shares = power(estimate.gains) / energy(estimate.gains).unsqueeze(-1)
+    kept = slice(most_paths(estimate.phase.shape[-1]))
+    leaders = _leads_its_cell(estimate.delays[..., kept], estimate.dopplers[..., kept])
+    return (leaders & (shares[..., kept] * snr.unsqueeze(-1) > least)).sum(-1)
+
+
 def _partial_fits(state: SBLState) -> tuple[Tensor, Tensor]:
     """The K strongest atoms ``(B, K)``, and the sums of the first 0 to K of them ``(B, K + 1, N)``."""
     mean = state.posterior.mean

@@ -10,9 +10,12 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_number
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
+from unfolded_jpnce.estimators.path_count import occupied_cells
 
 # "Far" for each quantity: a factor, or decibels. The shipped weights hold up this far, and not much further.
 _FAR_SHORTER, _FAR_LONGER, _FAR_WIDER, _FAR_PHASE_NOISE, _FAR_PATHS, _FAR_DB = 2, 16, 6, 2, 1.5, 12
+# In noise variances: the most that noise usually puts into one of a hundred cells.
+_LEAST_PATH = 6.0
 
 
 class OutsideTrainingWarning(UserWarning):
@@ -62,15 +65,17 @@ class TrainingRange:
 
     def against_frames(self, estimate: ChannelEstimate, received: Tensor) -> Iterator[str]:
         """Of the median frame, since a few in any batch are faded. This reads the host."""
-        found = (estimate.status < int(Status.NO_SIGNAL)) & (estimate.num_paths > 0)
+        levels = frame_snr_db(estimate, received)
+        counts = estimate.num_paths.maximum(occupied_cells(estimate, 10 ** (levels / 10), _LEAST_PATH))
+        found = (estimate.status < int(Status.NO_SIGNAL)) & (counts > 0)
         if not found.any():
             return
-        snr_db = float(frame_snr_db(estimate, received)[found].median())
+        snr_db = float(levels[found].median())
         low, high = self.lowest_snr_db, self.highest_snr_db
         if low is not None and high is not None and not low - _FAR_DB <= snr_db <= high + _FAR_DB:
             yield f"on frame energies {low:.0f} to {high:.0f} dB over the noise, but these have {snr_db:.0f}"
-        paths = int(estimate.num_paths[found].median())
-        if self.max_paths is not None and paths > _FAR_PATHS * self.max_paths:
+        paths = int(counts[found].median())
+        if self.max_paths is not None and paths >= _FAR_PATHS * self.max_paths:
             yield f"on up to {self.max_paths} paths, but these frames have {paths} or more"
         if estimate.phase_noise_variance is not None:
             variance = float(estimate.phase_noise_variance[found].median())

@@ -97,6 +97,6 @@ def _run(
         else:
             paths = {name: torch.from_numpy(found[name]) for name in _PATH_FIELDS}
             pulse = link.channel.resolved_pulse(link.frame.num_subcarriers)
-            channel = PathChannel(**paths, pulse=pulse, c1=link.frame.c1)
+            channel = PathChannel(**paths, pulse=pulse, c1=link.frame.chirp_rates[0])
             error = nmse_db(channel.to(sent.received), sent.channel)
         return Measurement(float(found["seconds"]), error, int(found["peak_bytes"]))

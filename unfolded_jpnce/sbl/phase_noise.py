@@ -15,6 +15,8 @@ _LEAST_FREEDOM = 1e-6
 # Early on, unpruned atoms explain the phase noise away, and a σ² that fell for that would never grow
 # back. So it falls at half pace when the track has this many degrees of freedom, and slower with fewer.
 _TRUSTED_FREEDOM = 15.0
+# The paper's spare atoms never go, and hide this much of the track's roughness [nepers].
+_HIDDEN_ROUGHNESS = 0.3
 
 
 class PhaseNoiseUpdate(nn.Module):
@@ -36,7 +38,7 @@ class PhaseNoiseUpdate(nn.Module):
         step, freedom = marginal_phase_step(
             state.posterior, state.residual(), state.phase, variance, self.rank
         )
-        change = phase_noise_change(state.phase + step, freedom, variance)
+        change = phase_noise_change(state.phase + step, freedom, variance) + _HIDDEN_ROUGHNESS
         change = torch.where(change < 0, change * freedom / (freedom + _TRUSTED_FREEDOM), change)
         return replace(state, phase_noise_variance=changed_phase_noise(state, change))
 

@@ -39,7 +39,7 @@ class ScheduleModule(Fitting):
     """
 
     def __init__(
-        self, hidden_size: int = 32, learning_rate: float = 0.015, weights: str | None = None
+        self, hidden_size: int = 32, learning_rate: float = 0.008, weights: str | None = None
     ) -> None:
         super().__init__(learning_rate)
         if weights is None:
