@@ -36,6 +36,9 @@ _KNOBS = (
 _START_KNOBS = (Knob("first_noise", 3.0, factor=True),)
 # One set of values for each round of the first run. Longer runs pass through the same course more slowly.
 _STAGES = 7
+# Still longer runs keep the fixed values. They have rounds to spare, and a gradient through them says so
+# little that learning made them worse.
+LONGEST_LEARNED_RUN = 12
 _NUM_RUN_FEATURES, _NUM_FEATURES = 5, 16
 KIND = "schedule"
 
@@ -56,7 +59,7 @@ class RunKind:
 
     def features(self) -> tuple[float, ...]:
         return (
-            math.log(min(self.schedule.rounds, 25) / 12) * 1.5,
+            math.log(self.schedule.rounds / LONGEST_LEARNED_RUN) * 1.5,
             min(math.log2(self.qam_order), 6) / 2 - 2,
             3 * self.pilot_share - 1,
             self.shares_variance - 0.5,

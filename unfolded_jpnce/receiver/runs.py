@@ -50,7 +50,7 @@ class PathRuns:
         else:
             link = self.prior.from_pilots(received, self.estimator.no_paths(received), start)
         prior = replace(self.prior, threshold=self.prior.search.threshold - start.relief)
-        return replace(self.rounds, prior=prior), self.rounds.start(received, link)
+        return self.rounds.for_run(prior, start.schedule), self.rounds.start(received, link)
 
     def run(
         self, received: Tensor, start: Start, best: LinkState[Paths]
@@ -116,7 +116,7 @@ class SpreadRuns:
         pilots_alone = self.rounds.start(received, replace(link, channel=channel))
         link, _ = self.rounds.refitted(pilots_alone, 1, learn=False)
         link = replace(link, noise_variance=start.noise_share * link.noise_variance)
-        slowed = replace(self.rounds, prior=replace(self.coarse, learning_share=start.learning))
+        slowed = self.rounds.for_run(replace(self.coarse, learning_share=start.learning), start.schedule)
         return slowed, self.rounds.start(received, link)
 
     def run(

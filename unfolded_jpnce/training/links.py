@@ -44,7 +44,7 @@ class DataFrames(FramesByStep[DataBatch]):
         channel: Its fading model.
         num_links: Otherwise, this many links of random sizes, pilots, constellations and ranges.
         margin_db: The range of each frame's SNR, its fade included, above that at which half of the
-            frames would have no errors on a flat channel [dB].
+            frames would have no errors on a flat channel [dB]. Draws crowd towards its low end.
         phase_noise_variance: The range of σ², drawn log-uniformly [rad²]. The receiver is not told it.
         batch_samples: Samples in a step, so short frames come in larger batches.
         steps_per_epoch: Steps between one validation and checkpoint and the next.
@@ -57,7 +57,7 @@ class DataFrames(FramesByStep[DataBatch]):
         frame: Frame | None = None,
         channel: ChannelModel | None = None,
         num_links: int = 60,
-        margin_db: tuple[float, float] = (-2.0, 9.0),
+        margin_db: tuple[float, float] = (-1.0, 18.0),
         phase_noise_variance: tuple[float, float] = (1e-5, 5e-4),
         batch_samples: int = 2048,
         steps_per_epoch: int = 100,
@@ -99,8 +99,8 @@ class DataFrames(FramesByStep[DataBatch]):
         sent = link.simulate(
             count, math.inf, variance, generator=generator, data=True, dtype=torch.complex128
         )
-        # Errors come from the few frames in a fade, so every frame is put in one.
-        margin = self.margin_db[0] + (self.margin_db[1] - self.margin_db[0]) * place[1]
+        # Errors come from the few frames in a fade, and at any SNR from those that strong pilots mislead.
+        margin = self.margin_db[0] + (self.margin_db[1] - self.margin_db[0]) * place[1].square()
         level = power(sent.channel.taps()).sum(1).mean(-1) / (_least_snr(link.frame) * 10 ** (margin / 10))
         noise = torch.randn(count, length, dtype=torch.complex128, generator=generator)
         return DataBatch(
@@ -119,9 +119,9 @@ def random_link(seed: int) -> Link:
     size = draw.choice((64, 64, 64, 128, 256, 256, 256, 256, 256, 256))
     if size == 64:
         delay, doppler, order = draw.randint(2, 4), draw.uniform(1, 2.5), draw.choice((4, 4, 4, 16))
-        frame = Frame(qam_order=order, pilot_amplitude=10 ** draw.uniform(0.6 if order == 4 else 1, 1.3))
+        frame = Frame(qam_order=order, pilot_amplitude=10 ** draw.uniform(0.6 if order == 4 else 1, 1.6))
     else:
-        order = draw.choice((4, 4, 16, 16, 64))
+        order = draw.choice((4, 16, 64))
         delay, doppler = draw.randint(3, size // (21 if order == 4 else 42)), draw.uniform(0.5, 1.4)
         frame = _long_frame(draw, size, delay, doppler, order)
     if draw.random() < 1 / 8:

@@ -10,7 +10,7 @@ from torch.nn.functional import softplus
 from unfolded_jpnce._core.weights_file import header
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.receiver.joint import JointReceiver
-from unfolded_jpnce.receiver.learned_schedule import KIND, LearnedSchedule
+from unfolded_jpnce.receiver.learned_schedule import KIND, LONGEST_LEARNED_RUN, LearnedSchedule
 from unfolded_jpnce.receiver.starts import FIRST, Start
 from unfolded_jpnce.training.fitting import Fitting, limit_frame_gradients
 from unfolded_jpnce.training.links import DataBatch
@@ -18,9 +18,7 @@ from unfolded_jpnce.training.links import DataBatch
 SCHEDULE_METRIC = "validation/bit_loss"
 
 # The share of the steps that train the first run, which every frame takes. The others train the retries.
-_FIRST_RUN_SHARE = 0.5
-# Longer runs follow the same course, and their gradient costs more and says less.
-_LONGEST_TRAINED_RUN = 50
+_FIRST_RUN_SHARE = 0.6
 # A run's LLRs are a little too sure; the loss should not spend the schedule on mending that.
 _LLR_SCALE = 0.8
 # A frame's cross-entropy counts by its root above this, so that one lost frame does not steer a step.
@@ -99,7 +97,7 @@ def ber_by_round(
 
 
 def _is_trained(start: Start) -> bool:
-    return not start.tree_search and start.schedule.rounds <= _LONGEST_TRAINED_RUN
+    return not start.tree_search and start.schedule.halved().rounds <= LONGEST_LEARNED_RUN
 
 
 def _bit_losses(llrs: Tensor, bits: Tensor) -> Tensor:
