@@ -9,3 +9,4 @@ estimators:
   - fast
   - {name: "fast, σ² unknown", class_path: fast, phase_noise: unknown}
   - unfolded
+  - {name: "unfolded, σ² unknown", class_path: unfolded, phase_noise: unknown}

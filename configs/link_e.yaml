@@ -28,5 +28,6 @@ channel:
     sample_rate: 3.84e6
 estimators:
   - {name: joint, class_path: joint, phase_noise: unknown}
+  - {name: "joint, learned", class_path: joint, phase_noise: unknown, init_args: {schedule: learned}}
   - {name: "perfect CSI, MMSE", class_path: perfect_csi}
   - {name: "perfect CSI, EP", class_path: perfect_csi, detector: ep}
