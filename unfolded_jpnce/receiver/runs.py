@@ -139,7 +139,9 @@ class SpreadRuns:
 def trusted_rounds(rounds: Propagation[Channel]) -> int:
     """Symbols that settle within this many rounds are right; later ones may fit a wrong channel."""
     usual = _TRUSTED_ROUNDS["shared" if rounds.solver.shares_variance else "own"]
-    return usual + bits_per_symbol(rounds.layout.frame.qam_order) // 2 - 1
+    fixed = usual + bits_per_symbol(rounds.layout.frame.qam_order) // 2 - 1
+    # A learned schedule settles twice as fast, on wrong symbols too.
+    return fixed if rounds.learned is None else math.ceil(fixed / 2)
 
 
 def _resumed(best: LinkState[Paths], start: Start, data_power: float) -> LinkState[Paths]:
