@@ -33,7 +33,7 @@ def with_schedule(start, **changes):
 @pytest.mark.parametrize(
     ("constant", "off", "case", "passes", "rows"),
     [
-        ("starts._SHORT", every_retry(tree_search=False), "dense", 3, [20, 26, 27, 83]),
+        ("starts._SHORT", every_retry(after_search=None), "dense", 3, [20, 26, 27, 83]),
         ("starts._SHORT", every_retry(num_paths=None), "weak pilots", 2, [0, 6]),
         ("starts._SHORT", every_retry(relief=0), "weak pilots", 2, [0, 34, 43]),
         ("sharp_paths._DROP_MARGIN", 1e9, "weak pilots", 2, [56]),

@@ -14,6 +14,7 @@ from unfolded_jpnce._core.weights_file import check_weights_fit, read_weights, w
 from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing
 from unfolded_jpnce.receiver.local_correction import LocalCorrection, SymbolView
 from unfolded_jpnce.receiver.schedule import PriorPace, RoundValues, Schedule
+from unfolded_jpnce.receiver.starts import LONGEST_LEARNED_RUN
 from unfolded_jpnce.sbl.control import MAX_HIDDEN_SIZE, Control, Knob
 
 _KNOBS = (
@@ -36,9 +37,6 @@ _KNOBS = (
 _START_KNOBS = (Knob("first_noise", 3.0, factor=True),)
 # One set of values for each round of the first run. Longer runs pass through the same course more slowly.
 _STAGES = 7
-# Still longer runs keep the fixed values. They have rounds to spare, and a gradient through them says so
-# little that learning made them worse.
-LONGEST_LEARNED_RUN = 12
 _NUM_RUN_FEATURES, _NUM_FEATURES = 5, 16
 KIND = "schedule"
 

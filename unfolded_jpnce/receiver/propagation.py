@@ -18,9 +18,10 @@ from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing, next_sites,
 from unfolded_jpnce.receiver.dense_solver import DenseSolver, with_known_symbols
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, LinearChannel, Solution, Solver
 from unfolded_jpnce.receiver.layout import Layout
-from unfolded_jpnce.receiver.learned_schedule import LONGEST_LEARNED_RUN, LearnedSchedule, RunKind, Situation
+from unfolded_jpnce.receiver.learned_schedule import LearnedSchedule, RunKind, Situation
 from unfolded_jpnce.receiver.local_correction import SymbolView
 from unfolded_jpnce.receiver.schedule import PriorPace, RoundValues, Schedule
+from unfolded_jpnce.receiver.starts import Start
 from unfolded_jpnce.receiver.tree_search import likeliest_symbols
 
 Channel = TypeVar("Channel")
@@ -97,9 +98,8 @@ class Propagation(Generic[Channel]):
     chunk_size: int
     learned: LearnedSchedule | None = None
 
-    def for_run(self, prior: ChannelPrior[Channel], schedule: Schedule) -> "Propagation[Channel]":
-        learned = self.learned if schedule.rounds <= LONGEST_LEARNED_RUN else None
-        return replace(self, prior=prior, learned=learned)
+    def for_run(self, prior: ChannelPrior[Channel], start: Start) -> "Propagation[Channel]":
+        return replace(self, prior=prior, learned=self.learned if start.is_learnable else None)
 
     def start(self, received: Tensor, link: LinkState[Channel]) -> State[Channel]:
         unknown = Gaussian.unknown(len(received), self.layout.num_symbols, received)

@@ -160,8 +160,8 @@ class Retries:
 
     def limited(self, start: Start) -> Start:
         """With the rounds that this receiver gives it."""
-        schedule = start.schedule if self.paths.rounds.learned is None else start.schedule.halved()
-        return replace(start, schedule=schedule.within(self.max_rounds or schedule.rounds))
+        start = start if self.paths.rounds.learned is None else start.halved()
+        return replace(start, schedule=start.schedule.within(self.max_rounds or start.schedule.rounds))
 
     def _on(self, wanted: Tensor, work: Callable[[Progress], Progress], progress: Progress) -> Progress:
         return on_rows(wanted, work, progress, self.read_host)

@@ -17,7 +17,7 @@ from unfolded_jpnce.receiver.patches import mended
 from unfolded_jpnce.receiver.propagation import Channel, LinkState, Propagation, State
 from unfolded_jpnce.receiver.sharp_paths import SharpPaths, as_link, as_paths
 from unfolded_jpnce.receiver.spread_channel import Spread, SpreadChannel
-from unfolded_jpnce.receiver.starts import AFTER_SEARCH, Start
+from unfolded_jpnce.receiver.starts import Start
 
 # For 4-QAM; each further bit of an axis takes one more. Symbols with their own variances lock more easily.
 _TRUSTED_ROUNDS = {"own": 7, "shared": 10}
@@ -50,7 +50,7 @@ class PathRuns:
         else:
             link = self.prior.from_pilots(received, self.estimator.no_paths(received), start)
         prior = replace(self.prior, threshold=self.prior.search.threshold - start.relief)
-        return self.rounds.for_run(prior, start.schedule), self.rounds.start(received, link)
+        return self.rounds.for_run(prior, start), self.rounds.start(received, link)
 
     def run(
         self, received: Tensor, start: Start, best: LinkState[Paths]
@@ -116,7 +116,7 @@ class SpreadRuns:
         pilots_alone = self.rounds.start(received, replace(link, channel=channel))
         link, _ = self.rounds.refitted(pilots_alone, 1, learn=False)
         link = replace(link, noise_variance=start.noise_share * link.noise_variance)
-        slowed = self.rounds.for_run(replace(self.coarse, learning_share=start.learning), start.schedule)
+        slowed = self.rounds.for_run(replace(self.coarse, learning_share=start.learning), start)
         return slowed, self.rounds.start(received, link)
 
     def run(
@@ -155,11 +155,9 @@ def _propagated(
     if rounds.solver.shares_variance:
         state, patchy = mended(rounds, state, taken > trusted_rounds(rounds))
         return state, taken.masked_fill(patchy, math.inf)
-    if not start.tree_search:
+    if start.after_search is None:
         return state, taken
-    # Nothing that a learned schedule was trained on is like the firm symbols that a search leaves.
-    finish = AFTER_SEARCH if rounds.learned is None else AFTER_SEARCH.halved()
-    state, more = replace(rounds, learned=None).run(rounds.searched(state, _SEARCH_WIDTH), finish)
+    state, more = rounds.run(rounds.searched(state, _SEARCH_WIDTH), start.after_search)
     return state, taken.clamp_max(start.schedule.rounds) + more
 
 

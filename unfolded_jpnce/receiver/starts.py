@@ -3,7 +3,7 @@
 They differ in the ways that lead to different mistakes. All were chosen on frames of their own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from unfolded_jpnce.receiver.schedule import Schedule
 
@@ -19,7 +19,9 @@ _PATIENT = Schedule(rounds=120, damping=0.9, softness=0.8, soft_rounds=100, nois
 _QUIET = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20, noise_rate=0.2)
 # A tree search needs a fair channel, and sites that have not yet committed themselves.
 _BEFORE_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.6, soft_rounds=12)
-AFTER_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.1, soft_rounds=6, noise_rate=0.7)
+_AFTER_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.1, soft_rounds=6, noise_rate=0.7)
+# Longer runs have rounds to spare, and a gradient through them says so little that learning made them worse.
+LONGEST_LEARNED_RUN = 12
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Start:
         num_paths: Begin with this many of the pilots' best matches; ``None`` is those with evidence.
         relief: How far below the estimator's threshold a new path is still taken [nats].
         resume: Begin with the best channel so far in place of the pilots' one.
-        tree_search: End with a tree search, and a few rounds from what it finds.
+        after_search: End with a tree search, and these rounds from what it finds.
     """
 
     schedule: Schedule
@@ -44,7 +46,16 @@ class Start:
     num_paths: int | None = None
     relief: float = 2.5
     resume: bool = False
-    tree_search: bool = False
+    after_search: Schedule | None = None
+
+    @property
+    def is_learnable(self) -> bool:
+        """Whether a learned schedule sets its values. It commits symbols sooner than a search can bear."""
+        return self.after_search is None and self.schedule.rounds <= LONGEST_LEARNED_RUN
+
+    def halved(self) -> "Start":
+        finish = self.after_search and self.after_search.halved()
+        return replace(self, schedule=self.schedule.halved(), after_search=finish)
 
 
 FIRST = Start(_QUICK)
@@ -55,14 +66,14 @@ FLAT_SPREAD = Start(_DARING, profile_fall=0, learning=0)
 
 _SHORT = (
     (
-        Start(_BEFORE_SEARCH, 0.05, profile_fall=2, tree_search=True),
+        Start(_BEFORE_SEARCH, 0.05, profile_fall=2, after_search=_AFTER_SEARCH),
         Start(_BOLD, profile_fall=9, num_paths=3, relief=4),
-        Start(_BEFORE_SEARCH, 0.05, resume=True, tree_search=True),
+        Start(_BEFORE_SEARCH, 0.05, resume=True, after_search=_AFTER_SEARCH),
     ),
     (
         Start(_STEADY, profile_fall=3, num_paths=1, relief=7),
-        Start(_BEFORE_SEARCH, profile_fall=14, num_paths=5, relief=4, tree_search=True),
-        Start(_BEFORE_SEARCH, 0.01, profile_fall=5, num_paths=2, relief=5.5, tree_search=True),
+        Start(_BEFORE_SEARCH, profile_fall=14, num_paths=5, relief=4, after_search=_AFTER_SEARCH),
+        Start(_BEFORE_SEARCH, 0.01, profile_fall=5, num_paths=2, relief=5.5, after_search=_AFTER_SEARCH),
     ),
 )
 _LONG = (
