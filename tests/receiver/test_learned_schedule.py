@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.receiver.links import on_link, receiver_for
-from tests.support import error_rate, frames
+from tests.support import error_rate, frames, subset, with_and_without
 from tests.training.runs import run_folder
 from unfolded_jpnce.cli.evaluate import described_by
 from unfolded_jpnce.receiver.starts import FIRST
@@ -60,6 +60,21 @@ def test_the_shipped_schedule_loses_no_more_bits(name):
     fixed, sent = on_link(name, 3000 if name in "ab" else 768, seed=7)
     learned = receiver_for(described_by(f"link_{name}")[1], schedule="learned")
     assert error_rate(learned(sent.received), sent) <= error_rate(fixed(sent.received), sent)
+
+
+@pytest.mark.parametrize(
+    ("changes", "rows"),
+    [
+        ({"receiver.retries.trusted_rounds": lambda rounds: 7}, [898]),
+        ({"receiver.starts.Start.is_learnable": True}, [4, 459]),
+    ],
+    ids=["trusted as late as a fixed run", "learned before a tree search"],
+)
+def test_frames_that_it_would_lock_onto_wrong_symbols(monkeypatch, changes, rows):
+    sent = subset(on_link("a", 1000, seed=1)[1], rows)
+    receiver = receiver_for(described_by("link_a")[1], schedule="learned")
+    usual, without = with_and_without(monkeypatch, changes, lambda: error_rate(receiver(sent.received), sent))
+    assert usual == 0 < without
 
 
 def test_bad_frames_spare_their_neighbours():
