@@ -1,6 +1,7 @@
 """Training from a file of frames, with and without their channels."""
 
 import re
+import runpy
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ import scipy.io
 import torch
 
 import unfolded_jpnce as uj
-from tests.support import frames
+from tests.support import ROOT, frames
 from tests.training.runs import run_folder
+from unfolded_jpnce.io.training_file import read_training_file
 from unfolded_jpnce.training.captures import CapturedFrames
 
 LINK = uj.Link(uj.Frame(32, pilot_indices=(0, 5, 16, 22, 25), prefix_length=3), uj.JakesChannel(3, 3, 1))
@@ -64,6 +66,14 @@ def test_fine_tuning_starts_from_the_weights_and_reads_matlabs_columns(cli):
     errors, energies = uj.squared_error(shipped, SENT.channel)[-8:], SENT.channel.energy()[-8:]
     assert before == pytest.approx(float(10 * (errors.sum() / energies.sum()).log10()), abs=0.05)
     assert "do not match" in cli.error("train", "--data.file=frames.mat", *QUICK, "--model.weights=default")
+
+
+def test_the_examples_taps_give_its_frames_from_a_negative_first_lag(tmp_path):
+    runpy.run_path(str(ROOT / "examples/own_frames.py"))["write_frames"](tmp_path / "own.npz", 100)
+    found = read_training_file(tmp_path / "own.npz")
+    noise = found.received - found.channel.apply(found.reference)
+    assert found.channel.lags == (-6, 9)
+    assert noise.abs().square().mean() == pytest.approx(10 ** (-20 / 10), rel=0.1)
 
 
 def test_validation_frames_are_never_trained_on():

@@ -14,7 +14,6 @@ from unfolded_jpnce._core.weights_file import check_weights_fit, read_weights, w
 from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing
 from unfolded_jpnce.receiver.local_correction import LocalCorrection, SymbolView
 from unfolded_jpnce.receiver.schedule import PriorPace, RoundValues, Schedule
-from unfolded_jpnce.receiver.starts import LONGEST_LEARNED_RUN
 from unfolded_jpnce.sbl.control import MAX_HIDDEN_SIZE, Control, Knob
 
 _KNOBS = (
@@ -37,6 +36,8 @@ _KNOBS = (
 _START_KNOBS = (Knob("first_noise", 3.0, factor=True),)
 # One set of values for each round of the first run. Longer runs pass through the same course more slowly.
 _STAGES = 7
+# A gradient through more rounds says too little to learn from. Longer runs are told that they are this long.
+LONGEST_TRAINED_RUN = 12
 _NUM_RUN_FEATURES, _NUM_FEATURES = 5, 16
 KIND = "schedule"
 
@@ -57,7 +58,7 @@ class RunKind:
 
     def features(self) -> tuple[float, ...]:
         return (
-            math.log(self.schedule.rounds / LONGEST_LEARNED_RUN) * 1.5,
+            math.log(min(1, self.schedule.rounds / LONGEST_TRAINED_RUN)) * 1.5,
             min(math.log2(self.qam_order), 6) / 2 - 2,
             3 * self.pilot_share - 1,
             self.shares_variance - 0.5,

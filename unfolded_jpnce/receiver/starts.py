@@ -20,8 +20,8 @@ _QUIET = Schedule(rounds=24, damping=0.75, softness=0.6, soft_rounds=20, noise_r
 # A tree search needs a fair channel, and sites that have not yet committed themselves.
 _BEFORE_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.6, soft_rounds=12)
 _AFTER_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.1, soft_rounds=6, noise_rate=0.7)
-# Longer runs have rounds to spare, and a gradient through them says so little that learning made them worse.
-LONGEST_LEARNED_RUN = 12
+# The one run that is longer has rounds to spare, and with the fixed values it makes other mistakes.
+_LONGEST_LEARNED_RUN = 25
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Start:
     @property
     def is_learnable(self) -> bool:
         """Whether a learned schedule sets its values. It commits symbols sooner than a search can bear."""
-        return self.after_search is None and self.schedule.rounds <= LONGEST_LEARNED_RUN
+        return self.after_search is None and self.schedule.rounds <= _LONGEST_LEARNED_RUN
 
     def halved(self) -> "Start":
         finish = self.after_search and self.after_search.halved()

@@ -10,7 +10,7 @@ from torch.nn.functional import softplus
 from unfolded_jpnce._core.weights_file import header
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.receiver.joint import JointReceiver
-from unfolded_jpnce.receiver.learned_schedule import KIND, LearnedSchedule
+from unfolded_jpnce.receiver.learned_schedule import KIND, LONGEST_TRAINED_RUN, LearnedSchedule
 from unfolded_jpnce.receiver.starts import FIRST, Start
 from unfolded_jpnce.training.fitting import Fitting, limit_frame_gradients
 from unfolded_jpnce.training.links import DataBatch
@@ -54,7 +54,7 @@ class ScheduleModule(Fitting):
     def training_step(self, batch: DataBatch, batch_idx: int) -> Tensor:
         start, place = FIRST, (batch.start_place - _FIRST_RUN_SHARE) / (1 - _FIRST_RUN_SHARE)
         if place >= 0:
-            retries = [start for start in self._receiver(batch).retry_starts() if start.halved().is_learnable]
+            retries = [start for start in self._receiver(batch).retry_starts() if _is_trained(start.halved())]
             start = retries[int(place * len(retries))]
         losses = _bit_losses(self._llrs(batch, start), batch.bits)
         loss = losses[-1] + _EARLIER_ROUNDS * losses[len(losses) // 2 : -1].mean()
@@ -94,6 +94,10 @@ def ber_by_round(
     return torch.stack([_bers(torch.stack(list(run)), b) for run, b in zip(runs, batches, strict=True)]).mean(
         0
     )
+
+
+def _is_trained(start: Start) -> bool:
+    return start.is_learnable and start.schedule.rounds <= LONGEST_TRAINED_RUN
 
 
 def _bit_losses(llrs: Tensor, bits: Tensor) -> Tensor:
