@@ -77,6 +77,18 @@ def test_frames_that_it_would_lock_onto_wrong_symbols(monkeypatch, changes, rows
     assert usual == 0 < without
 
 
+def test_it_expects_the_errors_that_it_makes(monkeypatch):
+    _, sent = on_link("b", 96, snr_db=11)
+    receiver = receiver_for(described_by("link_b")[1], schedule="learned")
+
+    def expected_over_made():
+        result = receiver(sent.received)
+        return float(result.expected_ber.mean() / error_rate(result, sent))
+
+    usual, without = with_and_without(monkeypatch, {"receiver.runs._LEARNED_SURENESS": 1}, expected_over_made)
+    assert 2 / 3 < usual < min(3 / 2, without)
+
+
 def test_bad_frames_spare_their_neighbours():
     sent, receiver = frames(4, 20, 1e-4, link=LONG, data=True), receiver_for(LONG, schedule="learned")
     result = receiver(sent.received * torch.tensor([[1], [0], [torch.nan], [1]]))

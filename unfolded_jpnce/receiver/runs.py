@@ -33,6 +33,9 @@ _CROWDED = 0.5
 _FIRST_DRIFT = 0.03
 # What the few steps of learning its prior add to a spread's evidence [nats].
 _SPREAD_PRICE = 8.0
+# Runs of half the rounds end less sure than the fixed ones, to which the weighing of runs and the
+# calibration are fitted. This factor on their LLRs gives the least cross-entropy.
+_LEARNED_SURENESS = 1.4
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class PathRuns:
     ) -> tuple[Opinion, LinkState[Paths], Tensor]:
         """The bits, the link, and whether its paths are apart and were all known to the rounds."""
         state, rounds = _propagated(*self.begin(received, start, best), start)
-        llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
+        llr = _last_llr(self.rounds, state)
         link, cost = self.given_bits(received, llr, as_paths(state.link))
         known = (candidates.distances(link.channel, state.link.channel) < _SAME_PATH).any(-1)
         crowded = (candidates.distances(link.channel, link.channel) < _CROWDED).sum(-1) > 1
@@ -123,7 +126,7 @@ class SpreadRuns:
         self, received: Tensor, start: Start, best: LinkState[Spread]
     ) -> tuple[Opinion, LinkState[Spread]]:
         state, rounds = _propagated(*self.begin(received, start, best), start)
-        llr = bit_llrs(state.cavity, self.rounds.layout.frame.qam_order)
+        llr = _last_llr(self.rounds, state)
         link, cost = self.given_bits(received, llr, state.link)
         return Opinion.of(llr, cost, state.cavity.mean, rounds), link
 
@@ -142,6 +145,11 @@ def trusted_rounds(rounds: Propagation[Channel]) -> int:
     fixed = usual + bits_per_symbol(rounds.layout.frame.qam_order) // 2 - 1
     # A learned schedule settles twice as fast, on wrong symbols too.
     return fixed if rounds.learned is None else math.ceil(fixed / 2)
+
+
+def _last_llr(rounds: Propagation[Channel], state: State[Channel]) -> Tensor:
+    llr = bit_llrs(state.cavity, rounds.layout.frame.qam_order)
+    return llr if rounds.learned is None else _LEARNED_SURENESS * llr
 
 
 def _resumed(best: LinkState[Paths], start: Start, data_power: float) -> LinkState[Paths]:
