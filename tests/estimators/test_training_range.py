@@ -39,6 +39,13 @@ def test_frames_far_from_the_training_are_named_once(snr_db, variance, num_paths
         estimator(sent.received, sent.reference)
 
 
+@pytest.mark.parametrize("num_paths", [16, 20, 26, 30, 40])
+def test_paths_that_are_too_many_to_fit_never_pass_in_silence(num_paths):
+    sent = frames(12, 30, 1e-4, link=uj.Link(channel=uj.JakesChannel(num_paths)))
+    with pytest.warns(uj.OutsideTrainingWarning):
+        uj.UnfoldedJPNCE.pretrained(None)(sent.received, sent.reference)
+
+
 @pytest.mark.parametrize(("snr_db", "variance"), [(-5, 0), (0, 1e-2), (35, 1e-2), (35, 0)])
 def test_the_usual_ranges_give_no_warning(snr_db, variance):
     sent = frames(12, snr_db, variance)

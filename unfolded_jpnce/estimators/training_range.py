@@ -13,7 +13,9 @@ from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.path_count import occupied_cells
 
 # "Far" for each quantity: a factor, or decibels. The shipped weights hold up this far, and not much further.
-_FAR_SHORTER, _FAR_LONGER, _FAR_WIDER, _FAR_PHASE_NOISE, _FAR_PATHS, _FAR_DB = 2, 16, 6, 2, 1.5, 12
+_FAR_SHORTER, _FAR_LONGER, _FAR_WIDER, _FAR_PHASE_NOISE, _FAR_PATHS = 2, 16, 6, 2, 1.5
+# A channel that the weights cannot fit passes for noise, so the margin below is the narrower.
+_FAR_BELOW_DB, _FAR_ABOVE_DB = 6, 12
 # In noise variances: the most that noise usually puts into one of a hundred cells.
 _LEAST_PATH = 6.0
 
@@ -67,18 +69,20 @@ class TrainingRange:
         """Of the median frame, since a few in any batch are faded. This reads the host."""
         levels = frame_snr_db(estimate, received)
         counts = estimate.num_paths.maximum(occupied_cells(estimate, 10 ** (levels / 10), _LEAST_PATH))
-        found = (estimate.status < int(Status.NO_SIGNAL)) & (counts > 0)
+        found = (estimate.status < int(Status.NO_SIGNAL)) & (counts > 0) & levels.isfinite()
         if not found.any():
             return
         snr_db = float(levels[found].median())
         low, high = self.lowest_snr_db, self.highest_snr_db
-        if low is not None and high is not None and not low - _FAR_DB <= snr_db <= high + _FAR_DB:
+        if low is not None and high is not None and not low - _FAR_BELOW_DB <= snr_db <= high + _FAR_ABOVE_DB:
             yield f"on frame energies {low:.0f} to {high:.0f} dB over the noise, but these have {snr_db:.0f}"
-        paths = int(counts[found].median())
-        if self.max_paths is not None and paths >= _FAR_PATHS * self.max_paths:
-            yield f"on up to {self.max_paths} paths, but these frames have {paths} or more"
+        paths, most = int(counts[found].median()), self.max_paths
+        # In more noise than any in training, the paths that show are only the strongest.
+        noisy = low is not None and snr_db < low
+        if most is not None and (paths >= _FAR_PATHS * most or noisy and paths > most):
+            yield f"on up to {most} paths, but these frames have {paths} or more"
         if estimate.phase_noise_variance is not None:
-            variance = float(estimate.phase_noise_variance[found].median())
+            variance = float(estimate.phase_noise_variance.detach()[found].median())
             yield from self._against_phase_noise(variance, received.shape[-1])
 
     def _against_phase_noise(self, variance: float, length: int) -> Iterator[str]:
