@@ -55,9 +55,7 @@ def test_the_shipped_schedule_needs_half_the_rounds(name, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [*"abcdf", pytest.param("e", marks=pytest.mark.xfail(reason="4.8e-4 against 4.6e-4"))]
-)
+@pytest.mark.parametrize("name", "abcdef")
 def test_the_shipped_schedule_loses_no_more_bits(name):
     fixed, sent = on_link(name, 3000 if name in "ab" else 768, seed=7)
     learned = receiver_for(described_by(f"link_{name}")[1], schedule="learned")
