@@ -75,6 +75,14 @@ def test_a_close_pair_on_one_delay_is_resolved():
     assert estimate.dopplers[:2].tolist() == pytest.approx([1.0, 1.2], abs=0.02)
 
 
+def test_a_faint_spur_that_no_wider_range_would_hold_is_no_misfit():
+    gains = [[1, 0.02], [1, 0.02], [1, 0.2]]
+    channel = paths(gains, [[2, 20]] * 3, [[0, 17], [0, 1], [0, 17]])
+    reference = noise(64, seed=5).sgn()
+    estimate = uj.FastJPNCE(64, 12, 3, 0)(channel.apply(reference) + 0.003 * noise(3, 64), reference)
+    assert estimate.structured_residual.tolist() == [False, True, True]
+
+
 def test_a_misfit_is_flagged():
     channel = paths([[1, 0.2]] * 4, [[2, 7], [2, 20], [2, 12], [2, 7]], [[0, 1], [0, 1], [0, 1], [0, 3.8]])
     estimate = uj.FastJPNCE(64, 12, 3, 0)(channel.apply(PILOTS) + 0.1 * noise(4, 64), PILOTS)

@@ -17,6 +17,9 @@ _FALSE_ALARM = 1e-4
 # How far before 0 and past max_delay to look [samples]. Each delay costs an FFT, and a window that
 # starts late is rarer than a range that is too short.
 _DELAYS_BEFORE, _DELAYS_BEYOND = 8, 32
+# Of the frame's energy. Below it lie the images and spurs of ordinary radios, which resemble the reference
+# at some far delay and Doppler. No wider range would mend them.
+_RADIO_DISTORTION = 1e-3
 # The matches of a block of delays should fit the cache.
 _CPU_BLOCK_BYTES = 4 * 2**20
 
@@ -36,27 +39,34 @@ def diagnosed(
         edge = edge | (estimate.delays >= max_delay - 1e-3)
     with torch.no_grad():
         echo = _holds_an_echo(
-            received - estimate.apply(reference), reference, max_delay, estimate.c1, memory_limit
+            received - estimate.apply(reference), reference, max_delay, max_doppler, estimate.c1, memory_limit
         )
     at_edge = (edge & (slots < estimate.num_paths.unsqueeze(-1))).any(-1)
     return replace(estimate, at_edge=at_edge, structured_residual=echo)
 
 
 def _holds_an_echo(
-    residual: Tensor, reference: Tensor, max_delay: float, c1: float, memory_limit: int
+    residual: Tensor, reference: Tensor, max_delay: float, max_doppler: float, c1: float, memory_limit: int
 ) -> Tensor:
-    """Match the residual with the reference at all Dopplers, and at delays well outside the range."""
+    """Match the residual with the reference at all Dopplers, and at delays well outside the range.
+
+    A weak match counts only if its delay or its Doppler is in range, so that one wider range would hold it.
+    """
     length = residual.shape[-1]
     first = -min(_DELAYS_BEFORE, (length - 1 - math.ceil(max_delay)) // 2)
     last = min(math.ceil(max_delay) + _DELAYS_BEYOND, first + length - 1)
     peak = torch.zeros_like(residual.real[:, 0])
+    bins = torch.arange(length, device=residual.device)
+    far_doppler = bins.minimum(length - bins) > max_doppler + 1
     block = chunk_length(
         residual, 4 * residual.numel() * residual.element_size(), _CPU_BLOCK_BYTES, memory_limit
     )
     for start in range(first, last + 1, block):
         copies = lagged_copies(reference, (start, min(start + block - 1, last)), c1)
         match = power(torch.fft.fft(copies.conj() * residual.unsqueeze(1)))
-        peak = peak.maximum(match.amax((1, 2)))
+        lags = start + torch.arange(match.shape[1], device=residual.device).unsqueeze(-1)
+        far = far_doppler & ((lags < 0) | (lags > max_delay))
+        peak = peak.maximum(match.masked_fill(far & (match < _RADIO_DISTORTION), 0).amax((1, 2)))
     # Against white noise, a unit-norm atom's share of the energy is Beta(1, N − 1).
     share = 1 - (_FALSE_ALARM / ((last - first + 1) * length)) ** (1 / (length - 1))
     # A frame with no noise leaves only rounding and the fit's tolerance, which are no echo.
