@@ -111,6 +111,9 @@ CALLS = {
     "layers": lambda: next(uj.JPNCESBL().layer_channels(SOUNDING.received, SOUNDING.reference)).gains,
     "joint": lambda: uj.JointReceiver(FRAME)(DATA.received).llr,
     "banded": lambda: uj.JointReceiver(LONG.frame, 2, 1, pulse="sinc", max_passes=1)(LONG_DATA.received).llr,
+    "track": lambda: (
+        uj.JointReceiver(FRAME, max_passes=1).track(DATA.received, (DATA.received, DATA.reference)).llr
+    ),
     "rounds": lambda: [*uj.JointReceiver(FRAME, rounds=2, schedule="learned").round_llrs(DATA.received)],
     "chain": lambda: uj.SequentialReceiver(FRAME, uj.JPNCESBL(max_iterations=3))(DATA.received).llr,
     "detector": lambda: uj.EPDetector(FRAME, 1)(DATA.received, DATA.channel, 0.01).llr,

@@ -74,7 +74,7 @@ def test_qam_has_unit_power_and_gray_labels(order):
     distance = (points[:, None] - points).abs() + 9 * torch.eye(order)
     nearest = distance < distance.min() * 1.01
     assert points.abs().square().mean() == pytest.approx(1)
-    assert distance.min() == pytest.approx(math.sqrt(6 / (order - 1)))
+    assert distance.min() == pytest.approx(2 if order == 2 else math.sqrt(6 / (order - 1)))
     assert ((labels[:, None] != labels).sum(-1)[nearest] == 1).all()
 
 

@@ -16,6 +16,8 @@ DETECTORS = [uj.MMSEDetector, uj.EPDetector]
 
 def gray_qam_error_rate(order, snr):
     """Cho and Yoon's exact expression."""
+    if order == 2:
+        return erfc(math.sqrt(snr)) / 2
     side, width = math.isqrt(order), int(math.log2(order)) // 2
     total = 0.0
     for bit in range(width):
@@ -31,7 +33,7 @@ def calibration(result, sent):
     return float((result.bits != sent.bits)[band].sum() / predicted[band].sum())
 
 
-@pytest.mark.parametrize(("order", "snr_db"), [(4, 4), (16, 10), (64, 16), (256, 21)])
+@pytest.mark.parametrize(("order", "snr_db"), [(2, 2), (4, 4), (16, 10), (64, 16), (256, 21)])
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_flat_channel_matches_the_closed_form(detector, order, snr_db):
     frame, variance = uj.Frame(qam_order=order), 10 ** (-snr_db / 10)

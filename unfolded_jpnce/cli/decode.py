@@ -14,7 +14,7 @@ from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.io.capture import FrameArray, open_capture
 from unfolded_jpnce.io.output import writing_results
-from unfolded_jpnce.link.qam import axis_alphabet
+from unfolded_jpnce.link.qam import BPSK, axis_alphabet
 from unfolded_jpnce.receiver.joint import JointReceiver
 from unfolded_jpnce.receiver.result import Detection
 
@@ -78,7 +78,7 @@ def _constellation(symbols: Tensor, order: int) -> Figure:
     axes = figure.subplots()
     axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.4, color="#0072B2", rasterized=True)
     levels, _ = axis_alphabet(order, symbols)
-    axes.plot(*torch.cartesian_prod(levels, levels).T, "+", color="#D55E00")
+    axes.plot(*torch.cartesian_prod(levels, levels * (order != BPSK)).T, "+", color="#D55E00")
     limits = (-1.8, 1.8)
     axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel="I", ylabel="Q", title="Equalised symbols")
     return figure

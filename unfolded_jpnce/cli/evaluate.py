@@ -10,7 +10,14 @@ from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
 from unfolded_jpnce._core.atomic import write_text
-from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse, usable_device
+from unfolded_jpnce.cli.options import (
+    add_link_arguments,
+    as_flag_value,
+    link_from,
+    new_parser,
+    parse,
+    usable_device,
+)
 from unfolded_jpnce.evaluation.dashboard import write_dashboard
 from unfolded_jpnce.evaluation.experiment import Experiment
 from unfolded_jpnce.evaluation.figures import save_figures
@@ -60,7 +67,9 @@ def _described(parser: ArgumentParser, options: Namespace) -> tuple[Experiment, 
     usual, without_frame = parser.get_defaults().frame, options.clone()
     without_frame.frame = usual
     changed = {
-        name: value for name, value in options.frame.items() if json.dumps(value) != json.dumps(usual[name])
+        name: value
+        for name, value in options.frame.items()
+        if as_flag_value(value) != as_flag_value(usual[name])
     }
     size = changed.pop("num_subcarriers", usual.num_subcarriers)
     built = parser.instantiate(without_frame)

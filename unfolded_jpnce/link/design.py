@@ -11,7 +11,7 @@ from unfolded_jpnce.link.pilots import choose_pilots, doppler_band, guards_aroun
 from unfolded_jpnce.link.pulse import DEFAULT_TAIL
 from unfolded_jpnce.link.qam import bits_per_symbol
 
-_DESIGNED = ("pilot_indices", "pilot_amplitude", "guard_indices")
+_DESIGNED = ("pilot_indices", "pilot_amplitude", "guard_indices", "pilot_values")
 # The default frame has 1.4 cells a sample, and then needs a sparse channel and strong pilots.
 _MOST_CELLS_PER_SAMPLE = 2
 # In Doppler bands. A faster chirp crosses more of the channel's fades, with little gain beyond this.
@@ -21,7 +21,7 @@ _FASTEST_CHIRP = 4
 _LOAD_WITHOUT_GUARD = 2.0
 # The share of the delay range that a guard keeps clear. Most of a real channel's power comes early,
 # and the receiver cancels the rest. 4-QAM loses fewer frames without a guard than a guard costs bins.
-_GUARDED_SHARE = {4: 0, 16: 1 / 4, 64: 2 / 3, 256: 1}
+_GUARDED_SHARE = {2: 0, 4: 0, 16: 1 / 4, 64: 2 / 3, 256: 1}
 # The share of the bins that guards take at most: unless the pilot is too weak without them, and then.
 _USUAL_GUARD_BINS, _MOST_GUARD_BINS = 1 / 4, 1 / 2
 # Where one pilot's echoes would overlap. With K pilots two cells correlate by 1/K at best.
@@ -51,7 +51,7 @@ def design_frame(
         max_delay: The largest delay [samples].
         max_doppler: The largest Doppler [subcarrier spacings].
         pilot_share: The pilots' share of the frame's energy.
-        qam_order: 4, 16, 64 or 256.
+        qam_order: 4, 16, 64 or 256, or 2 for BPSK.
         guard: The empty bins on each side of the pilot; by default as many as pay on a 3GPP channel.
             A few sharp paths need none.
         fields: Other fields of the :class:`Frame`, such as ``prefix_length`` or ``c1``.

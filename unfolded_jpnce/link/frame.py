@@ -1,6 +1,8 @@
 """The layout of one AFDM symbol."""
 
+import cmath
 import math
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -24,10 +26,11 @@ class Frame:
         c1: Time chirp rate; 9/(2N) if not given.
         c2: Bin chirp rate; 1/(2πN) if not given.
         pilot_indices: The bins that carry pilots.
-        pilot_amplitude: The value of each pilot; data symbols have unit power.
+        pilot_amplitude: A factor on each pilot; data symbols have unit power.
         guard_indices: The bins left empty.
-        qam_order: 4, 16, 64 or 256.
+        qam_order: 4, 16, 64 or 256, or 2 for BPSK.
         prefix_length: Length of the chirp-periodic prefix [samples].
+        pilot_values: A complex number for each of ``pilot_indices``; all 1 if not given.
     """
 
     num_subcarriers: int = 64
@@ -38,6 +41,7 @@ class Frame:
     guard_indices: Sequence[int] = ()
     qam_order: int = 4
     prefix_length: int = 12
+    pilot_values: Sequence[complex] | None = None
 
     def __post_init__(self) -> None:
         size = check_integer("num_subcarriers", self.num_subcarriers, 2)
@@ -56,6 +60,9 @@ class Frame:
         check_positive("pilot_amplitude", self.pilot_amplitude)
         check_integer("prefix_length", self.prefix_length, 0, size)
         bits_per_symbol(self.qam_order)
+        if self.pilot_values is not None:
+            values = _checked_pilot_values(self.pilot_values, len(self.pilot_indices))
+            object.__setattr__(self, "pilot_values", values)
 
     @property
     def chirp_rates(self) -> tuple[float, float]:
@@ -78,12 +85,17 @@ class Frame:
     @property
     def mean_energy(self) -> float:
         """Of the pilots and the data together, without the prefix; a data symbol has 1."""
-        return len(self.pilot_indices) * self.pilot_amplitude**2 + len(self.data_indices)
+        return self._pilot_energy + len(self.data_indices)
 
     @property
     def pilot_share(self) -> float:
         """The pilots' share of the frame's energy."""
-        return len(self.pilot_indices) * self.pilot_amplitude**2 / self.mean_energy
+        return self._pilot_energy / self.mean_energy
+
+    @property
+    def _pilot_energy(self) -> float:
+        values = self.pilot_values or [1] * len(self.pilot_indices)
+        return sum(abs(value) ** 2 for value in values) * self.pilot_amplitude**2
 
     def symbol_snr_db(self, level_db: float, axis: str, data: bool = True) -> float:
         """The SNR of a data symbol [dB], as :meth:`Link.simulate` takes it, at ``level_db`` on another axis.
@@ -122,7 +134,10 @@ class Frame:
         self, dtype: torch.dtype = torch.complex64, device: torch.device | str | None = None
     ) -> Tensor:
         """The sounding frame ``(N,)`` in the time domain: pilots alone, no prefix."""
-        return self.pilot_amplitude * self.carriers(self.pilot_indices, dtype, device).sum(0)
+        carriers = self.carriers(self.pilot_indices, dtype, device)
+        if self.pilot_values is not None:
+            carriers = carriers * torch.tensor(self.pilot_values, dtype=dtype).to(device).unsqueeze(-1)
+        return self.pilot_amplitude * carriers.sum(0)
 
     def carriers(self, bins: Sequence[int], dtype: torch.dtype, device: torch.device | str | None) -> Tensor:
         """The unit-energy time signal of each of ``bins``, shape ``(len(bins), N)``."""
@@ -137,3 +152,14 @@ class Frame:
         bins = bits.new_zeros(*bits.shape[:-1], self.num_subcarriers, dtype=dtype)
         bins[..., list(self.data_indices)] = map_bits(bits, self.qam_order, dtype)
         return idaft(bins, *self.chirp_rates) + self.pilot_signal(dtype, bits.device)
+
+
+def _checked_pilot_values(given: Sequence[complex], count: int) -> tuple[complex, ...]:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(values, Sequence) or not all(isinstance(v, numbers.Complex) for v in values):
+        raise TypeError(f"pilot_values must be a sequence of numbers, such as (1, -1, 1j); got {given!r}")
+    if len(values) != count:
+        raise ValueError(f"pilot_values has {len(values)} values for {count} pilots; give one for each")
+    if not all(value != 0 and cmath.isfinite(value) for value in values):
+        raise ValueError(f"pilot_values must be finite and not 0 (an empty bin is a guard); got {given!r}")
+    return tuple(map(complex, values))

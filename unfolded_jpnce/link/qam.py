@@ -1,4 +1,7 @@
-"""Square Gray QAM at unit power, labelled as in 5G NR: even bits set I and odd bits set Q."""
+"""Square Gray QAM at unit power, labelled as in 5G NR: even bits set I and odd bits set Q.
+
+Order 2 is BPSK on the I axis alone: bit 0 is +1, and bit 1 is −1.
+"""
 
 import math
 
@@ -7,7 +10,8 @@ from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice
 
-QAM_ORDERS = (4, 16, 64, 256)
+BPSK = 2
+QAM_ORDERS = (BPSK, 4, 16, 64, 256)
 
 
 def bits_per_symbol(order: int) -> int:
@@ -15,9 +19,14 @@ def bits_per_symbol(order: int) -> int:
     return round(math.log2(order))
 
 
+def num_axes(order: int) -> int:
+    """How many of I and Q carry bits."""
+    return 1 if order == BPSK else 2
+
+
 def axis_alphabet(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The amplitudes on one axis ``(√order,)`` and their bit labels ``(√order, bits / 2)``."""
-    width = bits_per_symbol(order) // 2
+    """The amplitudes on one axis ``(M,)`` and their bit labels ``(M, log2 M)``."""
+    width = bits_per_symbol(order) // num_axes(order)
     places = torch.arange(width - 1, -1, -1, device=like.device)
     labels = torch.arange(2**width, device=like.device).unsqueeze(-1) // 2**places % 2
     return _amplitudes(labels.to(like.real.dtype), order), labels
@@ -32,6 +41,8 @@ def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> 
             f"got shape {tuple(bits.shape)}"
         )
     grouped = bits.unflatten(-1, (bits.shape[-1] // width, width)).to(dtype.to_real())
+    if order == BPSK:
+        return _amplitudes(grouped, order).to(dtype)
     return torch.complex(_amplitudes(grouped[..., 0::2], order), _amplitudes(grouped[..., 1::2], order))
 
 
@@ -40,4 +51,4 @@ def _amplitudes(labels: Tensor, order: int) -> Tensor:
     amplitude = signs[-1]
     for depth, sign in enumerate(reversed(signs[:-1]), start=1):
         amplitude = sign * (2**depth - amplitude)
-    return amplitude / math.sqrt(2 * (order - 1) / 3)
+    return amplitude if order == BPSK else amplitude / math.sqrt(2 * (order - 1) / 3)

@@ -1,6 +1,6 @@
 """Expectation propagation over the real and imaginary parts of QAM symbols.
 
-Tensors are ``(B, 2S)``: the S real parts, then the S imaginary ones.
+Tensors are ``(B, 2S)``: the S real parts, then the S imaginary ones. BPSK's are known to be 0.
 """
 
 import math
@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_jpnce.link.qam import axis_alphabet
+from unfolded_jpnce.link.qam import BPSK, axis_alphabet, num_axes
 
 # Half of a symbol's unit power.
 _AXIS_POWER = 0.5
@@ -43,7 +44,7 @@ def as_complex(parts: Tensor) -> Tensor:
 def on_constellation(cavity: Gaussian, order: int) -> Gaussian:
     """The mean and variance once each value is known to be one of the amplitudes."""
     levels, _ = axis_alphabet(order, cavity.mean)
-    return _moments(_log_likelihoods(cavity, levels), levels)
+    return _moments(_log_likelihoods(cavity, levels, order), levels, order)
 
 
 def next_sites(
@@ -67,36 +68,47 @@ def next_sites(
 
 def level_spacing(order: int) -> float:
     """The distance between neighbouring amplitudes."""
-    return math.sqrt(6 / (order - 1))
+    return 2.0 if order == BPSK else math.sqrt(6 / (order - 1))
 
 
 def nearest_levels(values: Tensor, order: int) -> Tensor:
-    spacing, half = level_spacing(order), math.isqrt(order) // 2
-    return ((values / spacing).floor().clamp(-half, half - 1) + 0.5) * spacing
+    spacing, half = level_spacing(order), max(1, math.isqrt(order) // 2)
+    steps = (_with_bits(values, order) / spacing).floor().clamp(-half, half - 1)
+    return _on_both_axes((steps + 0.5) * spacing, order)
 
 
 def bit_llrs(cavity: Gaussian, order: int) -> Tensor:
     """``log P(1)/P(0)`` of each bit, in the order sent."""
     levels, labels = axis_alphabet(order, cavity.mean)
-    each_bit, ones = _log_likelihoods(cavity, levels).unsqueeze(-1), labels.bool()[:, None, None]
+    each_bit, ones = _log_likelihoods(cavity, levels, order).unsqueeze(-1), labels.bool()[:, None, None]
     llr = each_bit.masked_fill(~ones, -torch.inf).logsumexp(0) - each_bit.masked_fill(
         ones, -torch.inf
     ).logsumexp(0)
-    return llr.unflatten(1, (2, -1)).permute(0, 2, 3, 1).flatten(1)
+    return llr.unflatten(1, (num_axes(order), -1)).permute(0, 2, 3, 1).flatten(1)
 
 
 def mean_levels(llr: Tensor, order: int) -> Gaussian:
     """The mean and variance of each value, were its bits independent with these LLRs."""
     levels, labels = axis_alphabet(order, llr)
-    by_value = llr.unflatten(1, (-1, labels.shape[-1], 2)).permute(0, 3, 1, 2).flatten(1, 2)
-    return _moments((by_value @ labels.T.to(llr.dtype)).permute(2, 0, 1), levels)
+    by_value = llr.unflatten(1, (-1, labels.shape[-1], num_axes(order))).permute(0, 3, 1, 2).flatten(1, 2)
+    return _moments((by_value @ labels.T.to(llr.dtype)).permute(2, 0, 1), levels, order)
 
 
-def _moments(log_weights: Tensor, levels: Tensor) -> Gaussian:
+def _moments(log_weights: Tensor, levels: Tensor, order: int) -> Gaussian:
     weights, levels = log_weights.softmax(0), levels.view(-1, 1, 1)
     mean = (weights * levels).sum(0)
-    return Gaussian(mean, (weights * (levels - mean).square()).sum(0))
+    variance = (weights * (levels - mean).square()).sum(0)
+    return Gaussian(_on_both_axes(mean, order), _on_both_axes(variance, order))
 
 
-def _log_likelihoods(cavity: Gaussian, levels: Tensor) -> Tensor:
-    return -(cavity.mean - levels.view(-1, 1, 1)).square() / (2 * cavity.variance)
+def _log_likelihoods(cavity: Gaussian, levels: Tensor, order: int) -> Tensor:
+    mean, variance = _with_bits(cavity.mean, order), _with_bits(cavity.variance, order)
+    return -(mean - levels.view(-1, 1, 1)).square() / (2 * variance)
+
+
+def _with_bits(values: Tensor, order: int) -> Tensor:
+    return values[..., : values.shape[-1] // 2] if order == BPSK else values
+
+
+def _on_both_axes(values: Tensor, order: int) -> Tensor:
+    return pad(values, (0, values.shape[-1])) if order == BPSK else values

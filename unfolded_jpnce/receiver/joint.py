@@ -25,9 +25,10 @@ from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status, restore
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.qam import map_bits
+from unfolded_jpnce.link.qam import BPSK, map_bits
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
 from unfolded_jpnce.receiver.beliefs import as_complex, bit_llrs
+from unfolded_jpnce.receiver.bursts import Bursts
 from unfolded_jpnce.receiver.calibration import calibrated_llr, has_signal, with_doubt
 from unfolded_jpnce.receiver.dense_solver import DenseSolver
 from unfolded_jpnce.receiver.gaussian_model import Solver
@@ -41,6 +42,7 @@ from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns
 from unfolded_jpnce.receiver.sharp_paths import SharpPaths
 from unfolded_jpnce.receiver.spread_channel import SpreadChannel
 from unfolded_jpnce.receiver.starts import FIRST, Start, later_passes
+from unfolded_jpnce.receiver.tracking import Tracking
 from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import SpreadGrid
 
@@ -56,6 +58,8 @@ _USUAL_PATH_PARAMETERS = 24
 # What one round works on should stay near the cache. Many more frames wait their turn, so that the
 # few which are retried share each operation's overhead.
 _CPU_ROUND_BYTES, _CPU_CHUNK_BYTES = 64 * 2**20, 192 * 2**20
+# Between rounds a frame is held as a few copies of its taps, and this many beliefs a sample.
+_TAP_COPIES, _TRACKED_TAP_COPIES, _BELIEF_VALUES = 6, 24, 120
 
 
 class JointReceiver(nn.Module):
@@ -112,7 +116,10 @@ class JointReceiver(nn.Module):
         )
         self._check_memory(_USUAL_PATH_PARAMETERS, "use shorter frames, or fewer guards and lags")
         self._modes, self._spread_first = self._choose_spread(spread)
-        self.estimator.warn_if_ambiguous(frame.pilot_signal())
+        # A standard's pilots often lean on its preamble, so they are judged only by a call without one.
+        self._unjudged_pilots = None if frame.pilot_values is None else frame.pilot_signal()
+        if self._unjudged_pilots is None:
+            self.estimator.warn_if_ambiguous(frame.pilot_signal())
 
     def _choose_spread(self, wanted: bool | None) -> tuple[tuple[SpreadModes, SpreadModes] | None, bool]:
         """The coarse and the fine modes, if a spread is to be tried, and whether it goes first."""
@@ -143,28 +150,76 @@ class JointReceiver(nn.Module):
     @at_full_precision
     def forward(self, received: Tensor) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed."""
-        length, estimator = self.frame.num_subcarriers, self.estimator
+        length = self.frame.num_subcarriers
         frames = check_signal("received", received, length).reshape(-1, length)
+        self._judge_pilots()
         if len(frames) == 0:
             frames = frames.new_zeros(1, length)
-        # Between rounds a frame is held as a few copies of its taps and of its symbols' beliefs.
-        waiting_bytes = length * (6 * estimator.pulse.num_lags + 120) * frames.element_size()
-        chunk_size = estimator.chunk_size or chunk_length(
-            frames, waiting_bytes, _CPU_CHUNK_BYTES, estimator.memory_limit
-        )
         with without_gradients(frames):
-            retries = self._retries(frames)
+            retries, chunk_size = self._retries(frames), self._chunk_size(frames, _TAP_COPIES)
             result = in_chunks(
                 lambda rows: self._decode(retries, UnitFrames.of(frames[rows])), len(frames), chunk_size
             )
         return with_batch_shape(result, received.shape[:-1])
+
+    @at_full_precision
+    def track(self, received: Tensor, preamble: tuple[Tensor, Tensor] | None = None) -> ReceiverResult:
+        """Decode bursts ``(..., T, N)``: frames that follow one another on one link, prefixes removed.
+
+        A frame in doubt is decoded again with the channel that the other frames show, and with their
+        delay profile, Doppler spectrum and noise level. The phase may jump between frames. Where the
+        channel does not persist, frames fall back on the retries that they would have had alone.
+
+        Args:
+            preamble: ``(received, reference)`` of known frames ``(..., P, N)``, sent shortly before.
+                The reference may hold any signal, and is broadcast.
+
+        Example:
+            >>> import torch, unfolded_jpnce as uj
+            >>> sent = uj.Link().simulate(6, 30, 1e-3, data=True, generator=torch.Generator().manual_seed(0))
+            >>> uj.JointReceiver(uj.Frame(), 12, 3).track(sent.received.view(2, 3, 64)).reliable.shape
+            torch.Size([2, 3])
+        """
+        bursts = Bursts.checked(received, preamble, self.frame.num_subcarriers)
+        if received.numel() == 0:
+            return self.forward(received)
+        if preamble is None:
+            self._judge_pilots()
+        with without_gradients(received):
+            retries, chunk_size = (
+                self._retries(bursts.received[:, 0]),
+                self._chunk_size(received, _TRACKED_TAP_COPIES),
+            )
+
+            def work(part: Bursts) -> ReceiverResult:
+                frames = UnitFrames.of(part.received.flatten(0, 1))
+                usable = ~(frames.invalid | frames.silent)
+                return self._decode(
+                    retries, frames, Tracking(retries, len(part.received), usable, part.preamble())
+                )
+
+            result = bursts.in_parts(work, self.frame, chunk_size)
+        return with_batch_shape(result, received.shape[:-1])
+
+    def _judge_pilots(self) -> None:
+        if self._unjudged_pilots is not None:
+            self.estimator.warn_if_ambiguous(self._unjudged_pilots)
+
+    def _chunk_size(self, like: Tensor, tap_copies: int) -> int:
+        estimator = self.estimator
+        values = self.frame.num_subcarriers * (tap_copies * estimator.pulse.num_lags + _BELIEF_VALUES)
+        return estimator.chunk_size or chunk_length(
+            like, values * like.element_size(), _CPU_CHUNK_BYTES, estimator.memory_limit
+        )
 
     def retry_starts(self) -> list[Start]:
         """Those of the later passes, for :meth:`round_llrs`."""
         return [start for planned in self._later_passes() for start in planned]
 
     def _later_passes(self) -> tuple[tuple[Start, ...], ...]:
-        return later_passes(self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME)[: self.max_passes - 1]
+        # The tree search takes I and Q alike.
+        searchable = self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME and self.frame.qam_order != BPSK
+        return later_passes(searchable)[: self.max_passes - 1]
 
     def round_llrs(self, received: Tensor, start: Start = FIRST) -> Iterator[Tensor]:
         """The LLRs ``(B, num_bits)`` after each round of one run, for training and inspection.
@@ -206,8 +261,10 @@ class JointReceiver(nn.Module):
         passes = self._later_passes()
         return Retries(paths, spread, self._spread_first, passes, self.rounds, search.tolerance > 0)
 
-    def _decode(self, retries: Retries, frames: UnitFrames) -> ReceiverResult:
-        progress = retries.decode(frames.values)
+    def _decode(
+        self, retries: Retries, frames: UnitFrames, tracking: Tracking | None = None
+    ) -> ReceiverResult:
+        progress = retries.decode(frames.values, tracking)
         layout, order = retries.paths.rounds.layout, self.frame.qam_order
         llr, present = calibrated_llr(progress), has_signal(progress, retries.paths.prior)
         bits = (llr > 0).to(torch.uint8)

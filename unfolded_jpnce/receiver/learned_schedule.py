@@ -59,7 +59,7 @@ class RunKind:
     def features(self) -> tuple[float, ...]:
         return (
             math.log(min(1, self.schedule.rounds / LONGEST_TRAINED_RUN)) * 1.5,
-            min(math.log2(self.qam_order), 6) / 2 - 2,
+            min(max(math.log2(self.qam_order), 2), 6) / 2 - 2,
             3 * self.pilot_share - 1,
             self.shares_variance - 0.5,
             2 * (self.prior_learning is None),

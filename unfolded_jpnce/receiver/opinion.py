@@ -61,9 +61,13 @@ class Opinions:
 
     @classmethod
     def of(cls, first: Opinion, most_runs: int) -> "Opinions":
-        spare = most_runs - 1
-        costs = pad(first.cost.unsqueeze(1), (0, spare), value=math.inf)
-        return cls(first, pad(first.llr.unsqueeze(1), (0, 0, 0, spare)), costs)
+        return cls(first, first.llr.unsqueeze(1), first.cost.unsqueeze(1)).with_room(most_runs - 1)
+
+    def with_room(self, runs: int) -> "Opinions":
+        """For this many runs more."""
+        return Opinions(
+            self.best, pad(self.llrs, (0, 0, 0, runs)), pad(self.costs, (0, runs), value=math.inf)
+        )
 
     def joined(self, other: Opinion) -> "Opinions":
         llrs = torch.cat((other.llr.unsqueeze(1), self.llrs[:, :-1]), 1)

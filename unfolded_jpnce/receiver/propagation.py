@@ -13,7 +13,7 @@ from unfolded_jpnce._core.batching import choose, in_chunks, iterate, select
 from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, learned_phase_noise
-from unfolded_jpnce.link.qam import axis_alphabet
+from unfolded_jpnce.link.qam import axis_alphabet, num_axes
 from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing, next_sites, on_constellation
 from unfolded_jpnce.receiver.dense_solver import DenseSolver, with_known_symbols
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, LinearChannel, Solution, Solver
@@ -222,7 +222,8 @@ class Propagation(Generic[Channel]):
         )
 
     def _doubt(self, belief: Gaussian) -> Tensor:
-        return 2 * belief.variance.mean(-1) / level_spacing(self.layout.frame.qam_order) ** 2
+        order = self.layout.frame.qam_order
+        return 4 / num_axes(order) * belief.variance.mean(-1) / level_spacing(order) ** 2
 
     def _kind(self, schedule: Schedule) -> RunKind:
         frame, learning = self.layout.frame, self.prior.learning_share

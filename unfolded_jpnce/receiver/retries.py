@@ -66,9 +66,12 @@ class Retries:
     max_rounds: int | None
     read_host: bool
 
-    def decode(self, received: Tensor) -> Progress:
+    def decode(self, received: Tensor, tracking: Callable[[Progress], Progress] | None = None) -> Progress:
+        """``tracking`` comes after the first pass, and spares the later ones the frames that it settles."""
         progress = self._with_other_model(self._first_pass(received))
         first_bits = progress.opinions.best.llr > 0
+        if tracking is not None:
+            progress = tracking(progress)
         for number, planned in enumerate(self.later_passes, 2):
             progress = replace(progress, passes=progress.passes.masked_fill(~progress.done, number))
             if number == 3:
@@ -141,33 +144,36 @@ class Retries:
     def _again(self, progress: Progress, start: Start, as_spread: Tensor) -> Progress:
         """One more run of each frame that is not done, with the model that ``as_spread`` names."""
         start, waiting, runs = self.limited(start), ~progress.done, self.spread
-
-        def with_paths(part: Progress) -> Progress:
-            opinion, link, _ = self.paths.run(part.received, start, part.paths)
-            part = _with_run(part, opinion, replace(part, paths=link, is_spread=torch.zeros_like(part.done)))
-            # Runs that miss the same weak path agree on the same wrong bits, but they do not settle.
-            return replace(part, done=part.done & opinion.rounds.isfinite())
-
-        progress = self._on(waiting & ~as_spread, with_paths, progress)
+        progress = self._on(
+            waiting & ~as_spread, lambda part: self.with_paths(part, start, part.paths), progress
+        )
         if runs is None:
             return progress
 
         def with_spread(part: Progress) -> Progress:
             opinion, link = runs.run(part.received, start, part.spread_link)
-            return _with_run(part, opinion, replace(part, spread=link, is_spread=torch.ones_like(part.done)))
+            return with_run(part, opinion, replace(part, spread=link, is_spread=torch.ones_like(part.done)))
 
         return self._on(waiting & as_spread, with_spread, progress)
 
-    def limited(self, start: Start) -> Start:
-        """With the rounds that this receiver gives it."""
-        start = start if self.paths.rounds.learned is None else start.halved()
+    def with_paths(self, progress: Progress, start: Start, resumed: LinkState[Paths]) -> Progress:
+        """One more run of every frame, with sharp paths."""
+        opinion, link, _ = self.paths.run(progress.received, start, resumed)
+        if_best = replace(progress, paths=link, is_spread=torch.zeros_like(progress.done))
+        progress = with_run(progress, opinion, if_best)
+        # Runs that miss the same weak path agree on the same wrong bits, but they do not settle.
+        return replace(progress, done=progress.done & opinion.rounds.isfinite())
+
+    def limited(self, start: Start, learned: bool = True) -> Start:
+        """With the rounds that this receiver gives it: half, if a ``learned`` schedule runs it."""
+        start = start.halved() if learned and self.paths.rounds.learned is not None else start
         return replace(start, schedule=start.schedule.within(self.max_rounds or start.schedule.rounds))
 
     def _on(self, wanted: Tensor, work: Callable[[Progress], Progress], progress: Progress) -> Progress:
         return on_rows(wanted, work, progress, self.read_host)
 
 
-def _with_run(progress: Progress, opinion: Opinion, if_best: Progress) -> Progress:
+def with_run(progress: Progress, opinion: Opinion, if_best: Progress) -> Progress:
     earlier = progress.opinions
     best = choose(opinion.cost < earlier.best.cost, if_best, progress)
     return replace(best, opinions=earlier.joined(opinion), done=earlier.confirmed_by(opinion))

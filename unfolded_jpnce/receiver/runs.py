@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import in_chunks, select
 from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.link.qam import bits_per_symbol
+from unfolded_jpnce.link.qam import bits_per_symbol, num_axes
 from unfolded_jpnce.paths import candidates
 from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver.beliefs import bit_llrs, mean_levels, nearest_levels
+from unfolded_jpnce.receiver.guided_channel import Guided, GuidedChannel
 from unfolded_jpnce.receiver.opinion import Opinion
 from unfolded_jpnce.receiver.patches import mended
 from unfolded_jpnce.receiver.propagation import Channel, LinkState, Propagation, State
@@ -130,6 +132,21 @@ class SpreadRuns:
         link, cost = self.given_bits(received, llr, state.link)
         return Opinion.of(llr, cost, state.cavity.mean, rounds), link
 
+    def guided(
+        self, received: Tensor, start: Start, link: LinkState[Guided]
+    ) -> tuple[Opinion, LinkState[Guided]]:
+        """A run from the guides and the variances in ``link``."""
+        prior = GuidedChannel(replace(self.coarse, learning_share=start.learning))
+        # The learned schedule has never seen a guide.
+        rounds = replace(cast(Propagation[Guided], self.rounds), prior=prior, learned=None)
+        with_data = replace(link, noise_variance=link.noise_variance + rounds.layout.data_power)
+        fitted, _ = rounds.refitted(rounds.start(received, with_data), 1, learn=False)
+        state = rounds.start(received, replace(fitted, noise_variance=link.noise_variance))
+        state, taken = _propagated(rounds, state, start)
+        llr = _last_llr(rounds, state)
+        link, cost = _refitted(rounds, received, state.link, llr, _EVIDENCE_STEPS)
+        return Opinion.of(llr, cost + _SPREAD_PRICE, state.cavity.mean, taken), link
+
     def given_bits(
         self, received: Tensor, llr: Tensor, link: LinkState[Spread], steps: int = _EVIDENCE_STEPS
     ) -> tuple[LinkState[Spread], Tensor]:
@@ -142,7 +159,8 @@ class SpreadRuns:
 def trusted_rounds(rounds: Propagation[Channel]) -> int:
     """Symbols that settle within this many rounds are right; later ones may fit a wrong channel."""
     usual = _TRUSTED_ROUNDS["shared" if rounds.solver.shares_variance else "own"]
-    fixed = usual + bits_per_symbol(rounds.layout.frame.qam_order) // 2 - 1
+    order = rounds.layout.frame.qam_order
+    fixed = usual + bits_per_symbol(order) // num_axes(order) - 1
     # A learned schedule settles twice as fast, on wrong symbols too.
     return fixed if rounds.learned is None else math.ceil(fixed / 2)
 

@@ -66,6 +66,17 @@ class SharpPaths:
             )
         return LinkState(fit.paths.resized(paths.gains.shape[-1]), paths.phase, noise + 1e-12, variance)
 
+    def in_phase(self, received: Tensor, link: LinkState[Paths]) -> LinkState[Paths]:
+        """Another frame's link, turned to the phase that the pilots have in ``received``."""
+        paths = link.channel
+        echoes = (
+            paths.gains.unsqueeze(-1) * self.template.atoms(paths.delays, paths.dopplers, paths.present)
+        ).sum(1)
+        turn = phasor((received * echoes.conj()).sum(-1, keepdim=True).angle())
+        return replace(
+            link, channel=replace(paths, gains=paths.gains * turn), phase=torch.zeros_like(link.phase)
+        )
+
     def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Update[Paths]]:
         model, slots = replace(self.template, copies=copies), self.search.slots_in_use(channel)
         paths = channel.resized(slots)

@@ -32,11 +32,12 @@ class SpreadChannel:
     """Each round estimates the weights of the prior's modes, and then learns the prior from them.
 
     Attributes:
-        learning_share: The share of its usual steps that the prior takes.
+        learning_share: The share of its usual steps, ``learning``, that the prior takes.
     """
 
     modes: SpreadModes
     learning_share: float = 1.0
+    learning: Learning = _LEARNING
 
     def unknown(self, received: Tensor, profile_fall: float) -> Spread:
         """No taps yet, and a delay profile that falls by ``profile_fall`` nepers over its range."""
@@ -66,7 +67,7 @@ class SpreadChannel:
             shown = modes.marginals(prior, white, mean.unsqueeze(-1) * mean.conj().unsqueeze(1) / 2)
             expected = modes.marginals(prior, white, revealed_share(solution))
             taps = real_matmul(patterns.mT, modes.as_matrix(mean) @ white.courses)
-            learning = _LEARNING.paced(
+            learning = self.learning.paced(
                 self.learning_share * pace.profile, self.learning_share * pace.spectrum
             )
             found = prior.updated(shown, expected, learning)

@@ -63,6 +63,9 @@ FIRST = Start(_QUICK)
 SECOND_OPINION = Start(_STEADY, profile_fall=0, relief=4, num_paths=3)
 # The passes' profiles fall, as real ones do. They miss a spread whose power comes late.
 FLAT_SPREAD = Start(_DARING, profile_fall=0, learning=0)
+# One for each sweep over a burst. Runs from the same guides must differ for their agreement to mean much.
+GUIDED = tuple(Start(schedule, learning=0.5) for schedule in (_QUICK, _STEADY, _DARING, _QUIET))
+CARRIED_PATHS = Start(_QUICK, 0.1, resume=True)
 
 _SHORT = (
     (
