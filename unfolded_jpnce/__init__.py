@@ -35,6 +35,10 @@ from unfolded_jpnce.link.sionna import SionnaChannel
 from unfolded_jpnce.link.sionna_mix import SionnaMix
 from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
 from unfolded_jpnce.link.units import Units
+from unfolded_jpnce.radio.preset import radio_frame
+from unfolded_jpnce.radio.receiver import Burst, RadioReceiver
+from unfolded_jpnce.radio.summary import Drop, RecordingSummary
+from unfolded_jpnce.radio.transmitter import transmit_waveform
 from unfolded_jpnce.receiver.chain import SequentialReceiver
 from unfolded_jpnce.receiver.detectors import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.joint import JointReceiver
@@ -52,10 +56,12 @@ from unfolded_jpnce.version import __version__
 __all__ = [
     "Ambiguity",
     "AmbiguousReferenceWarning",
+    "Burst",
     "Channel",
     "ChannelEstimate",
     "ChannelModel",
     "Detection",
+    "Drop",
     "EPDetector",
     "Estimator",
     "FastJPNCE",
@@ -85,7 +91,9 @@ __all__ = [
     "PoleZeroOscillator",
     "PosteriorUpdate",
     "Pulse",
+    "RadioReceiver",
     "ReceiverResult",
+    "RecordingSummary",
     "SBLState",
     "SequentialReceiver",
     "SionnaChannel",
@@ -110,8 +118,10 @@ __all__ = [
     "idaft",
     "map_bits",
     "nmse_db",
+    "radio_frame",
     "reference_ambiguity",
     "remove_prefix",
     "squared_error",
+    "transmit_waveform",
     "wiener_phase",
 ]

@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from unfolded_jpnce.io.capture import open_capture, read_vector
+from unfolded_jpnce.io.capture import open_capture
+from unfolded_jpnce.io.frame_array import read_vector
 
 
 def samples_of(name, sample_type=None):

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.io.recordings import edit_metadata, samples_of
-from unfolded_jpnce.io.capture import open_capture, read_vector
+from unfolded_jpnce.io.capture import open_capture
+from unfolded_jpnce.io.frame_array import read_vector
 from unfolded_jpnce.io.samples import SampleType
 
 

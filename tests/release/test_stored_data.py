@@ -114,6 +114,18 @@ def test_a_sweep_gives_the_released_table(cli, release, sweep, saved_chunks):
             assert float(new[4]) == pytest.approx(float(old[4]), rel=1e-12 if saved_chunks else 0.02)
 
 
+def without_offset_at_edge(old):
+    """The release gave the edge of its search, 1, for an offset of 0.2. It now stays in the Dopplers."""
+    if old.get("frequency_offset") != 1:
+        return old
+    moved = {}
+    for unit in ("", "_hz"):
+        offset = old[f"frequency_offset{unit}"]
+        moved[f"dopplers{unit}"] = old[f"dopplers{unit}"] + offset * (old["gains"] != 0)
+        moved[f"frequency_offset{unit}"] = offset * np.nan
+    return {**old, **moved}
+
+
 def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
     for command in (release / "commands.txt").read_text().splitlines():
         name, file, *flags = command.split()
@@ -126,11 +138,11 @@ def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
     assert len(outputs) == 6
     for path in outputs:
         ours = arrays(Path(path.name))
-        for name, old in arrays(path).items():
+        for name, old in without_offset_at_edge(arrays(path)).items():
             assert (ours[name].shape, ours[name].dtype) == (old.shape, old.dtype), name
             if name not in ("format_version", "iterations", "equalized", "llr"):
-                scale = np.abs(old.astype(complex)).max(initial=0)
-                assert np.allclose(ours[name], old, rtol=0, atol=0.02 * scale), name
+                scale = np.nan_to_num(np.abs(old.astype(complex))).max(initial=0)
+                assert np.allclose(ours[name], old, rtol=0, atol=0.02 * scale, equal_nan=True), name
     # The soft values are the receiver's own, and may only get better.
     ours, theirs = arrays(Path("decode.npz")), arrays(release / "decode.npz")
     assert np.array_equal(np.sign(ours["llr"]), np.sign(theirs["llr"]))

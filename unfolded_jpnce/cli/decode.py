@@ -1,28 +1,57 @@
 """``unfolded-jpnce decode``."""
 
-from collections.abc import Sequence
+import math
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
+from jsonargparse import Namespace
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from unfolded_jpnce.cli.options import parse
+from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
-from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
+from unfolded_jpnce.cli.source import (
+    channel_report,
+    destinations,
+    file_parser,
+    frame_blocks,
+    is_recording,
+    open_file,
+    sample_like,
+    search_ranges,
+)
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.evaluation.figures import save_figure
-from unfolded_jpnce.io.capture import FrameArray, open_capture
+from unfolded_jpnce.io.capture import other_readings
+from unfolded_jpnce.io.frame_array import FrameArray, as_tensor, vector_blocks
 from unfolded_jpnce.io.output import writing_results
+from unfolded_jpnce.io.stored import Capture
+from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import BPSK, axis_alphabet
+from unfolded_jpnce.link.transform import add_prefix
+from unfolded_jpnce.radio.diagnosis import EXCERPT_SAMPLES, diagnose, loudest_excerpt
+from unfolded_jpnce.radio.receiver import RadioReceiver
+from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.receiver.joint import JointReceiver
-from unfolded_jpnce.receiver.result import Detection
+from unfolded_jpnce.receiver.result import Detection, ReceiverResult
 
-# Version 2 adds expected_ber and reliable.
+# Version 2 adds expected_ber and reliable, and a recording's SNR, clock and drops.
 _FORMAT_VERSION = 2
 _STORED = (*Detection.__annotations__, "expected_ber", "reliable")
 # More would only paint the clouds solid.
 _MOST_PLOTTED_SYMBOLS = 20_000
+# With no more than this share of reliable frames, nothing decodes. The output is kept, for its LLRs.
+_LEAST_RELIABLE, _NOTHING_DECODES = 0.05, 3
+# So many frames without a reliable one bring the diagnosis early.
+_PATIENCE = 128
+# How many blocks of a raw file are searched under each other sample type.
+_REREAD_BLOCKS = 256
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -30,47 +59,132 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--schedule", type=str, default="fixed", help="fixed, learned (half the rounds), or your own weights."
     )
+    parser.add_argument(
+        "--track",
+        type=bool | None,
+        help="Let neighbouring frames help each other; by default in a recording.",
+    )
     parser.set_defaults(show=0)
-    options = parse(parser, arguments)
+    options, capture = open_file(parser, arguments)
     frame = parser.instantiate(options).frame
     frame.check_prefix(options.max_delay)
-    capture = open_capture(Path(options.file), options.sample_type)
     output, plot = destinations(options, "decode", [*capture.files, Path(options.schedule)])
-    length, like = frame.num_subcarriers, sample_like(options, capture)
-    if is_recording(capture.received, length):
-        pilots = frame.pilot_signal(like.dtype, like.device)
-        source = FrameSource.found(options, capture, pilots, frame.prefix_length, frame.c1)
-    else:
-        layout = f"frames of {length} samples, prefix removed (--frame.num_subcarriers)"
-        source = FrameSource.aligned(
-            options, capture, FrameArray.arrange(capture.received, [length], options.layout, layout)
-        )
-    receiver = JointReceiver(
-        frame, **source.ranges, phase_noise_variance=options.phase_noise_variance, schedule=options.schedule
-    )
+    report, like = channel_report(options, capture, frame.num_subcarriers), sample_like(options, capture)
+    kind = _Recording if is_recording(options, capture.received, frame.num_subcarriers) else _AlignedFrames
+    source = kind(options, capture, frame, report, like)
 
-    report, plotted = ChannelReport(source, options.show), torch.empty(0, dtype=like.dtype)
-    num_frames, unreliable, expected_ber_sum = 0, 0, 0.0
+    plotted, reliable, expected_ber_sum = like.cpu(), 0, 0.0
     with writing_results(output, source.batch_shape) as writer:
-        for rows, received in source.blocks():
-            result = receiver(received)
-            assert isinstance(result.channel, ChannelEstimate)
-            data = {name: getattr(result, name).cpu().numpy() for name in _STORED}
-            writer.append({**data, **report.add(rows, received, result.channel)})
-            num_frames, unreliable = num_frames + len(received), unreliable + int((~result.reliable).sum())
+        for result, arrays in source.decode():
+            writer.append({**{name: getattr(result, name).cpu().numpy() for name in _STORED}, **arrays})
+            reliable += int(result.reliable.sum())
             expected_ber_sum += float(result.expected_ber.sum())
+            if not reliable and report.count - len(result.bits) < _PATIENCE <= report.count:
+                # Such frames are slow, and the file may be long.
+                warnings.warn(
+                    f"none of the first {report.count} frames decodes. {source.diagnosis()}", stacklevel=1
+                )
             plotted = torch.cat((plotted, result.equalized[result.equalized != 0].cpu()))[
                 :_MOST_PLOTTED_SYMBOLS
             ]
-        writer.constants.update(report.constants, format_version=_FORMAT_VERSION)
+        if not report.count:
+            count = math.prod(capture.received.shape)
+            raise ValueError(f"no frame was found in {count:,} samples. {source.diagnosis()}.")
+        writer.constants.update(report.constants, **source.constants(), format_version=_FORMAT_VERSION)
         if plot is not None:
             save_figure(_constellation(plotted, frame.qam_order), plot)
-    report.print_summary()
+    source.print_summary()
     print(
-        f"Decoded {num_frames * frame.num_bits:,} bits; their LLRs predict a bit error rate of "
-        f"{expected_ber_sum / num_frames:.1e}. {unreliable} of {num_frames} frames are unreliable."
+        f"Decoded {report.count * frame.num_bits:,} bits; their LLRs predict a bit error rate of "
+        f"{expected_ber_sum / report.count:.1e}. {report.count - reliable} of {report.count} frames are "
+        "unreliable."
     )
     print(f"Wrote {output}" + (f" and {plot}" if plot else ""))
+    if reliable <= _LEAST_RELIABLE * report.count:
+        print(f"error: {reliable} of {report.count} frames decode. {source.diagnosis()}.", file=sys.stderr)
+        raise SystemExit(_NOTHING_DECODES)
+
+
+def _receiver_options(options: Namespace) -> dict[str, Any]:
+    return {"phase_noise_variance": options.phase_noise_variance, "schedule": options.schedule}
+
+
+class _Recording:
+    batch_shape = None
+
+    def __init__(
+        self, options: Namespace, capture: Capture, frame: Frame, report: ChannelReport, like: Tensor
+    ) -> None:
+        settings: dict[str, Any] = {
+            "track": options.track is not False,
+            "dtype": like.dtype,
+            "device": like.device,
+        }
+        self.receiver = RadioReceiver(
+            frame, **search_options(options), **_receiver_options(options), **settings
+        )
+        self.capture, self.report = capture, RecordingReport(report, capture, self.receiver.search)
+
+    def decode(self) -> Iterator[tuple[ReceiverResult, dict[str, Any]]]:
+        for burst in self.receiver.decode(blocks_with_progress(self.capture)):
+            channel, starts = burst.result.channel, burst.starts.numpy()
+            assert isinstance(channel, ChannelEstimate)
+            yield (
+                burst.result,
+                self.report.add(burst.received, channel, starts, burst.removed_offset, self.receiver.summary),
+            )
+
+    def constants(self) -> dict[str, Any]:
+        return self.report.constants(self.receiver.summary)
+
+    def print_summary(self) -> None:
+        self.report.print_summary(self.receiver.summary)
+
+    def diagnosis(self) -> str:
+        readings = other_readings(self.capture.files[0]) if self.capture.is_raw else {}
+        others = {
+            name: loudest_excerpt(islice(vector_blocks(samples), _REREAD_BLOCKS))
+            for name, samples in readings.items()
+        }
+        excerpt = loudest_excerpt(vector_blocks(self.capture.received))
+        return diagnose(excerpt, self.receiver.search, self.receiver.frame, others)
+
+
+class _AlignedFrames:
+    def __init__(
+        self, options: Namespace, capture: Capture, frame: Frame, report: ChannelReport, like: Tensor
+    ) -> None:
+        layout = f"frames of {frame.num_subcarriers} samples, prefix removed (--frame.num_subcarriers)"
+        self.frames = FrameArray.arrange(capture.received, [frame.num_subcarriers], options.layout, layout)
+        self.receiver = JointReceiver(frame, **search_ranges(options), **_receiver_options(options))
+        self.options, self.report, self.like, self.batch_shape = (
+            options,
+            report,
+            like,
+            self.frames.batch_shape,
+        )
+
+    def decode(self) -> Iterator[tuple[ReceiverResult, dict[str, Any]]]:
+        for rows in frame_blocks(self.frames):
+            received = as_tensor(self.frames.read(rows.start, rows.stop), self.like)
+            result = self.receiver.track(received) if self.options.track else self.receiver(received)
+            assert isinstance(result.channel, ChannelEstimate)
+            yield result, self.report.add(received, result.channel)
+
+    def constants(self) -> dict[str, Any]:
+        return {}
+
+    def print_summary(self) -> None:
+        self.report.print_summary()
+
+    def diagnosis(self) -> str:
+        """With their prefixes back, the frames are a recording."""
+        frame, options = self.receiver.frame, self.options
+        count = min(self.report.count, EXCERPT_SAMPLES // frame.num_subcarriers + 1)
+        frames = torch.from_numpy(np.array(self.frames.read(0, count), complex))
+        samples = add_prefix(frames, frame.prefix_length, frame.chirp_rates[0]).flatten().numpy()
+        search = Search.for_frame(frame, math.ceil(options.max_delay), options.max_doppler, 0)
+        return diagnose(loudest_excerpt([samples]), search, frame, {})
 
 
 def _constellation(symbols: Tensor, order: int) -> Figure:

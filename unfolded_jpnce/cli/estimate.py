@@ -1,8 +1,11 @@
 """``unfolded-jpnce estimate``."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import Namespace
 from matplotlib.figure import Figure
@@ -10,28 +13,39 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_choice
-from unfolded_jpnce.cli.options import parse
+from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
-from unfolded_jpnce.cli.source import FrameSource, destinations, file_parser, is_recording, sample_like
+from unfolded_jpnce.cli.source import (
+    channel_report,
+    destinations,
+    file_parser,
+    frame_blocks,
+    is_recording,
+    open_file,
+    sample_like,
+    search_ranges,
+)
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.path_count import distinct_paths
 from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS
 from unfolded_jpnce.evaluation.figures import draw_paths, label_phase, save_figure
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
-from unfolded_jpnce.io.arrays import Stored
-from unfolded_jpnce.io.capture import (
-    Capture,
-    FrameArray,
-    as_tensor,
-    open_capture,
-    open_reference,
-    vector_length,
-)
+from unfolded_jpnce.io.frame_array import FrameArray, as_tensor, vector_length
 from unfolded_jpnce.io.output import writing_results
+from unfolded_jpnce.io.stored import Capture, Stored
+from unfolded_jpnce.io.variables import listed, open_reference
 from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.summary import RecordingSummary
+from unfolded_jpnce.radio.synchronisation import synchronise
 
+# Version 2 adds a recording's SNR, clock and drops.
+_FORMAT_VERSION = 2
 _PILOTS = "pilots"
 _LEARN_PHASE_NOISE = ("fast", "unfolded", "classical")
+_Estimator = Callable[[Tensor, Tensor], ChannelEstimate]
+# Estimates, each with the arrays to store for it.
+_Blocks = Iterator[tuple[ChannelEstimate, dict[str, Any]]]
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -52,29 +66,79 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--c1", type=float | None, help="The reference's chirp rate, if its prefix is not cyclic."
     )
-    options = parse(parser, arguments)
-    method = _method(options)
-
-    capture = open_capture(Path(options.file), options.sample_type)
+    options, capture = open_file(parser, arguments)
+    method, like, frame = _method(options), sample_like(options, capture), parser.instantiate(options).frame
     others = [Path(path) for path in (options.reference, options.checkpoint) if path]
     output, plot = destinations(options, "estimate", [*capture.files, *others])
-    source, reference_of, c1 = _frames_and_reference(options, capture, parser.instantiate(options).frame)
-    settings = {"num_subcarriers": source.length, **source.ranges, "c1": c1}
-    estimator = method.build(settings, options.phase_noise_variance, sample_like(options, capture).device)
+    reference, c1 = _reference(options, capture, frame)
+    frames = _aligned_frames(options, capture, reference, frame.prefix_length)
+    length = math.prod(reference.shape) if frames is None else frames.length
+    report, summary, pictured = channel_report(options, capture, length), RecordingSummary(), None
 
-    report, pictured = ChannelReport(source, options.show), None
-    with writing_results(output, source.batch_shape) as writer, torch.no_grad():
-        for rows, received in source.blocks():
-            estimate = estimator(received, reference_of(rows))
-            writer.append(report.add(rows, received, estimate))
+    def build(ranges: dict[str, Any]) -> _Estimator:
+        return method.build(
+            {"num_subcarriers": length, **ranges, "c1": c1}, options.phase_noise_variance, like.device
+        )
+
+    if frames is None:
+        sent = reference.whole().reshape(-1).astype(complex)
+        recording = RecordingReport(
+            report, capture, Search(sent, frame.prefix_length, c1, **search_options(options))
+        )
+        blocks = _recording_blocks(recording, summary, build, like)
+    else:
+        blocks = _aligned_blocks(frames, reference, report, build(search_ranges(options)), like)
+    with writing_results(output, frames.batch_shape if frames else None) as writer, torch.no_grad():
+        for estimate, arrays in blocks:
+            writer.append(arrays)
             if pictured is None or not pictured[1].num_paths:
                 index = int((estimate.num_paths > 0).byte().argmax())
-                pictured = rows.start + index, select(estimate, slice(index, index + 1))
-        writer.constants.update(report.constants)
+                number = report.count - len(estimate.status) + index
+                pictured = number, select(estimate, slice(index, index + 1))
+        constants = {} if frames else recording.constants(summary)
+        writer.constants.update(report.constants, **constants, format_version=_FORMAT_VERSION)
         if plot is not None and pictured is not None:
             save_figure(_picture(*pictured), plot)
-    report.print_summary()
+    if frames is None:
+        recording.print_summary(summary)
+    else:
+        report.print_summary()
     print(f"Wrote {output}" + (f" and {plot}" if plot else ""))
+
+
+def _aligned_blocks(
+    frames: FrameArray, reference: Stored, report: ChannelReport, estimator: _Estimator, like: Tensor
+) -> _Blocks:
+    shared = None if vector_length(reference) is None else reference.whole().reshape(-1)
+    for rows in frame_blocks(frames):
+        received = as_tensor(frames.read(rows.start, rows.stop), like)
+        sent = FrameArray(reference, frames.layout).read(rows.start, rows.stop) if shared is None else shared
+        estimate = estimator(received, as_tensor(sent, like))
+        yield estimate, report.add(received, estimate)
+
+
+def _recording_blocks(
+    report: RecordingReport,
+    summary: RecordingSummary,
+    build: Callable[[dict[str, Any]], _Estimator],
+    like: Tensor,
+) -> _Blocks:
+    search, estimator = report.search, None
+    for found in synchronise(blocks_with_progress(report.capture), search):
+        # One range for the whole recording keeps the results' shapes alike.
+        estimator = estimator or build(search.ranges(max(frames.offset.max_doppler for frames in found)))
+        received = [as_tensor(frames.received, like) for frames in found]
+        estimates, first = estimator(torch.cat(received), as_tensor(search.reference, like)), 0
+        for frames, part in zip(found, received, strict=True):
+            estimate, first = select(estimates, slice(first, first + len(part))), first + len(part)
+            summary.add(frames, estimate, search)
+            starts = frames.starts * search.oversampling
+            yield estimate, report.add(part, estimate, starts, frames.offset.value, summary)
+    if estimator is None:
+        raise ValueError(
+            f"no frame was found in {math.prod(report.capture.received.shape):,} samples; check the "
+            "frame layout or reference, --sample-type, --oversampling, --swap-iq and --max-frequency-offset"
+        )
 
 
 def _method(options: Namespace) -> Method:
@@ -92,10 +156,9 @@ def _method(options: Namespace) -> Method:
     return Method(name, name, shipped).with_checkpoint(options.checkpoint)
 
 
-def _frames_and_reference(
-    options: Namespace, capture: Capture, frame: Frame
-) -> tuple[FrameSource, Callable[[slice], Tensor], float | None]:
-    like, received = sample_like(options, capture), capture.received
+def _reference(options: Namespace, capture: Capture, frame: Frame) -> tuple[Stored, float | None]:
+    """With its chirp rate."""
+    received = capture.received
     stored, c1 = capture.reference, capture.c1 if options.c1 is None else options.c1
     if options.reference not in (None, _PILOTS):
         stored = open_reference(Path(options.reference))
@@ -104,38 +167,33 @@ def _frames_and_reference(
         long_vector = (vector_length(received) or 0) >= 2 * frame.num_subcarriers + frame.prefix_length
         if options.reference is None and capture.variables and not long_vector:
             raise ValueError(
-                f"{options.file} has no variable 'reference'; it holds: {', '.join(capture.variables)}. "
+                f"{options.file} has no variable 'reference'; it holds: {listed(capture.variables)}. "
                 f"Add it, or give --reference FILE or --reference {_PILOTS}"
             )
         stored, c1 = Stored.of(frame.pilot_signal(torch.complex128).numpy()), frame.c1
+    return stored, c1
 
-    if (length := vector_length(stored)) is not None:
-        reference = as_tensor(stored.whole().reshape(-1), like)
-        if not reference.isfinite().all() or not reference.any():
+
+def _aligned_frames(options: Namespace, capture: Capture, stored: Stored, prefix: int) -> FrameArray | None:
+    """``None`` if the file is a recording of the reference ``stored``."""
+    received, length = capture.received, vector_length(stored)
+    if length is not None:
+        if not np.isfinite(values := stored.whole()).all() or not values.any():
             raise ValueError("reference is all zero, or holds values that are not finite")
-        if is_recording(received, length):
-            if (samples := vector_length(received) or 0) < length + frame.prefix_length:
-                raise ValueError(
-                    f"received has {samples} samples, which does not fit a reference of {length}"
-                )
-            return (
-                FrameSource.found(options, capture, reference, frame.prefix_length, c1),
-                lambda _: reference,
-                c1,
-            )
-        frames = FrameArray.arrange(received, [length], options.layout, f"a reference of {length} samples")
-        return FrameSource.aligned(options, capture, frames), lambda _: reference, c1
-
+        if not is_recording(options, received, length):
+            return FrameArray.arrange(received, [length], options.layout, f"a reference of {length} samples")
+        if (samples := math.prod(received.shape)) < length + prefix:
+            raise ValueError(f"received has {samples} samples, which does not fit a reference of {length}")
+        return None
+    if options.oversampling != 1:
+        raise ValueError("--oversampling is for a recording, whose reference is one frame")
     if stored.shape != received.shape:
         raise ValueError(
             f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
             f"received, {received.shape}"
         )
     possible = [size for size in received.shape if size > max(options.max_delay, 2 * options.max_doppler)]
-    frames = FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
-    references = FrameArray(stored, frames.layout)
-    source = FrameSource.aligned(options, capture, frames)
-    return source, lambda rows: as_tensor(references.read(rows.start, rows.stop), like), c1
+    return FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
 
 
 def _picture(number: int, frame: ChannelEstimate) -> Figure:

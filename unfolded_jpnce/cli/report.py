@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.numerics import power
-from unfolded_jpnce.cli.source import FrameSource
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.path_count import distinct_paths
 from unfolded_jpnce.evaluation.results import decibels
@@ -19,33 +18,28 @@ from unfolded_jpnce.link.units import Units
 _MOST_PRINTED_PATHS = 12
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 class ChannelReport:
     """Prints the first frames as they come, and a summary of all at the end."""
 
-    def __init__(self, source: FrameSource, show: int) -> None:
-        self.source, self.show = source, show
-        self.units = None if source.sample_rate is None else Units(source.sample_rate, source.length)
+    def __init__(self, length: int, sample_rate: float | None, oversampling: float, show: int) -> None:
+        self.length, self.sample_rate, self.show = length, sample_rate, show
+        self.units = None if sample_rate is None else Units(sample_rate / oversampling, length)
         self.statuses: Counter[Status] = Counter()
         self.sums: Counter[str] = Counter()
-        self.constants: dict[str, Any] = {}
-        if self.units is not None:
-            self.constants["sample_rate"] = self.units.sample_rate
-        if source.positions is not None:
-            offset, text = source.positions.frequency_offset, ""
-            self.constants["frequency_offset"] = offset
-            if self.units is not None:
-                self.constants["frequency_offset_hz"] = self.units.hz_from_doppler(offset)
-                text = f" ({self.units.hz_from_doppler(offset):+.0f} Hz)"
-            print(
-                f"Found {len(source.positions.starts)} frames, the first at sample "
-                f"{source.positions.starts[0]}. "
-                f"Frequency offset: {offset:+.2f} subcarrier spacings{text}."
-            )
+        self.constants: dict[str, Any] = {} if sample_rate is None else {"sample_rate": sample_rate}
 
-    def add(self, rows: slice, received: Tensor, estimate: ChannelEstimate) -> dict[str, Any]:
+    @property
+    def count(self) -> int:
+        return self.statuses.total()
+
+    def add(self, received: Tensor, estimate: ChannelEstimate) -> dict[str, Any]:
         """Take in a block of frames, and return the arrays to store for it."""
-        for index in range(max(0, min(rows.stop, self.show) - rows.start)):
-            self._print_frame(rows.start + index, select(estimate, slice(index, index + 1)))
+        for index in range(min(len(received), self.show - self.count)):
+            self._print_frame(self.count + index, select(estimate, slice(index, index + 1)))
         members, usable = estimate.members(), estimate.status < Status.NO_SIGNAL
         self.statuses.update(map(Status, estimate.status.tolist()))
         members["power"], members["usable"] = power(received.to(torch.complex128)).mean(-1), usable
@@ -65,14 +59,14 @@ class ChannelReport:
         self.constants.update(c1=estimate.c1, lags=estimate.lags)
         if estimate.pulse is not None and estimate.pulse.is_continuous:
             self.constants.update(pulse=estimate.pulse.shape, rolloff=estimate.pulse.rolloff)
-        return {**arrays, **self.source.timing(rows)}
+        return arrays
 
     def print_summary(self) -> None:
-        total, sums = self.statuses.total(), self.sums
+        total, sums = self.count, self.sums
         counts = ", ".join(
             f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items())
         )
-        print(f"{total} frames of {self.source.length} samples: {counts}.")
+        print(f"{total} frames of {self.length} samples: {counts}.")
         if sums["usable"]:
             noise = sums["noise_variance"] / sums["usable"]
             below = decibels(sums["power"]) - decibels(sums["noise_variance"])

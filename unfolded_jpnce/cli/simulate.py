@@ -1,23 +1,40 @@
 """``unfolded-jpnce simulate``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
+from jsonargparse import ArgumentParser, Namespace
 
 from unfolded_jpnce._core.checks import check_positive
-from unfolded_jpnce._core.numerics import interleaved
 from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse
+from unfolded_jpnce.cli.presets import (
+    LinkSettings,
+    add_radio_arguments,
+    frame_defaults,
+    given_options,
+    preset_frame,
+)
+from unfolded_jpnce.evaluation.results import decibels
 from unfolded_jpnce.io.output import check_destination, waveform_sample_type, write_waveform, writing_results
 from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.link.stream import Stream
+from unfolded_jpnce.radio import preset
+from unfolded_jpnce.radio.filters import Samples
+from unfolded_jpnce.radio.transmitter import PulseShaper, WaveformFigures
 
 _SUFFIXES = (".sigmf-meta", ".sigmf-data", ".npy", ".mat", *RAW_SUFFIXES)
 # Of full scale; it leaves a radio's interpolation filter room to overshoot.
 _PEAK = 0.9
+# 64 subcarriers, 15 kHz apart.
+_LINK_RATE = 960e3
+# A fair oscillator, where the default is the paper's poor one.
+_RADIO_PHASE_NOISE = 1e-4
 
 
-def run(arguments: Sequence[str]) -> None:
+def _parser() -> ArgumentParser:
     parser = new_parser("simulate", "Write an impaired recording, or a waveform to transmit.")
     parser.usage = "%(prog)s FILE [options]"
     parser.add_argument("file", type=str, help=".sigmf-meta, .npy, .mat (v7.3) or raw IQ such as .cf32.")
@@ -36,11 +53,31 @@ def run(arguments: Sequence[str]) -> None:
         "--sample_type", type=str | None, help="Such as cf32, ci16 or ci16_be; by default cf32."
     )
     parser.add_argument(
-        "--sample_rate", type=float, default=960e3, help="Stored where the format has room [Hz]."
+        "--sample_rate",
+        type=float,
+        default=_LINK_RATE,
+        help="Of the file, stored where the format has room [Hz]; the default is times --oversampling.",
     )
     parser.add_argument("--seed", type=int, default=0, help="Seeds the bits, the channels and the noise.")
+    add_radio_arguments(parser)
     add_link_arguments(parser)
+    return parser
+
+
+def _implied(given: Namespace) -> dict[str, Any]:
+    defaults: dict[str, Any] = {"sample_rate": _LINK_RATE * (given.get("oversampling") or 1)}
+    if given.get("preset"):
+        defaults.update(frame_defaults(preset_frame(given)), phase_noise_variance=_RADIO_PHASE_NOISE)
+        ranges = {"max_delay": preset.MAX_DELAY, "max_doppler": preset.MAX_DOPPLER}
+        defaults["channel"] = {"class_path": "unfolded_jpnce.JakesChannel", "init_args": ranges}
+    return defaults
+
+
+def run(arguments: Sequence[str]) -> None:
+    parser = _parser()
+    parser.set_defaults(_implied(given_options(parser, arguments)))
     options = parse(parser, arguments)
+    shaper = PulseShaper(options.oversampling, options.rolloff)
     link = link_from(parser.instantiate(options))
     start = 0 if options.transmit else options.start
     stream = Stream(
@@ -61,21 +98,36 @@ def run(arguments: Sequence[str]) -> None:
         if existing.exists() and not options.overwrite:
             raise FileExistsError(f"{existing} exists, and may be a real capture; --overwrite replaces it")
 
-    blocks, scale = stream.sent if options.transmit else stream.received, 1.0
-    if kind.is_integer or options.transmit:
-        scale = _PEAK / max(float(interleaved(block).abs().max()) for block in blocks())
-    length = 2 * start + options.frames * stream.period
+    def blocks() -> Iterator[Samples]:
+        shaped = shaper.shape(
+            block.numpy() for block in (stream.sent if options.transmit else stream.faded)()
+        )
+        if options.transmit:
+            return shaped
+        noisy = stream.with_offset_and_noise(map(torch.from_numpy, shaped), shaper.oversampling)
+        return (block.numpy() for block in noisy)
+
+    figures = WaveformFigures.of(blocks()) if kind.is_integer or options.transmit else None
+    scale = 1.0 if figures is None else _PEAK / figures.largest_component
+    length, rate = shaper.length(2 * start + options.frames * stream.period), options.sample_rate
+    settings = LinkSettings(link.frame, options.preset, shaper.oversampling, options.rolloff, rate)
     with writing_results(truth, (options.frames,)) as writer:
         first = start + link.frame.prefix_length
         for bits in stream.bits():
-            writer.append({"bits": bits.numpy(), "frame_start": first + stream.period * np.arange(len(bits))})
+            starts = np.rint(shaper.place(first + stream.period * np.arange(len(bits)))).astype(np.int64)
+            writer.append({"bits": bits.numpy(), "frame_start": starts})
             first += stream.period * len(bits)
         offset = 0.0 if options.transmit else link.frequency_offset
-        writer.constants.update(scale=scale, frequency_offset=offset, sample_rate=options.sample_rate)
-        write_waveform(
-            path, ((scale * block).numpy() for block in blocks()), length, kind, options.sample_rate
-        )
+        writer.constants.update(scale=scale, frequency_offset=offset, sample_rate=rate)
+        write_waveform(path, (scale * block for block in blocks()), length, kind, rate, settings.as_json())
     print(
         f"Wrote {options.frames} frames, {length:,} {kind.name} samples, to {path}. The sent bits "
         f"are in {truth}."
     )
+    if options.transmit and figures is not None:
+        band = figures.occupied_bandwidth
+        print(
+            f"Peak-to-average power ratio: {decibels(figures.peak_to_average):.1f} dB. Occupied bandwidth "
+            f"(99%): {band * shaper.oversampling:.2f} times the link's rate, "
+            f"{band * rate:,.0f} Hz at {rate:,.0f} samples a second."
+        )

@@ -1,8 +1,8 @@
-"""The frames in a user's file, for ``estimate`` and ``decode``: given aligned, or found in a recording."""
+"""What ``estimate`` and ``decode`` share: their options, and the file that these describe."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,22 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_positive
-from unfolded_jpnce.cli.options import PRECISIONS, new_parser, usable_device
-from unfolded_jpnce.io.arrays import Stored
-from unfolded_jpnce.io.capture import Capture, FrameArray, as_tensor, read_vector, vector_length
+from unfolded_jpnce.cli.options import PRECISIONS, new_parser, parse, usable_device
+from unfolded_jpnce.cli.presets import (
+    LinkSettings,
+    add_radio_arguments,
+    frame_defaults,
+    given_options,
+    preset_frame,
+)
+from unfolded_jpnce.cli.report import ChannelReport
+from unfolded_jpnce.io.capture import open_capture
+from unfolded_jpnce.io.frame_array import FrameArray, vector_length
 from unfolded_jpnce.io.output import RESULT_SUFFIXES, check_destination
+from unfolded_jpnce.io.sigmf_file import SIGMF_SUFFIX
+from unfolded_jpnce.io.stored import Capture, Stored
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
-from unfolded_jpnce.radio.synchronisation import FramePositions, find_frames
+from unfolded_jpnce.radio import preset
 
 # Read at a time: several chunks of work, and still a lively progress bar.
 _BLOCK_SAMPLES = 2**15
@@ -27,29 +36,32 @@ _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def file_parser(command: str, description: str, ranges: tuple[float, float] | None) -> ArgumentParser:
-    """The options of both commands. Without default ``ranges``, delay and Doppler must be given."""
+    """The options of both commands. Without default ``ranges``, delay and Doppler must be given or preset."""
     parser = new_parser(command, description)
     parser.usage = "%(prog)s FILE [options]"
-    parser.add_argument("file", type=str, help=".npz, .mat, .npy, SigMF or raw IQ.")
+    parser.add_argument("file", type=str, help="SigMF, raw IQ, .wav, .csv, .mat, .npz, .npy or .pt.")
 
-    def add(name: str, kind: Any, text: str, default: Any = None, required: bool = False) -> None:
+    def add(name: str, kind: Any, text: str, default: Any = None) -> None:
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
-        parser.add_argument(*spellings, type=kind, default=default, required=required, help=text)
+        parser.add_argument(*spellings, type=kind, default=default, help=text)
 
     max_delay, max_doppler = ranges or (None, None)
-    add("max_delay", float, "The largest delay [samples].", max_delay, ranges is None)
-    add("max_doppler", float, "The largest Doppler [subcarrier spacings].", max_doppler, ranges is None)
+    add("max_delay", float, "The largest delay [samples].", max_delay)
+    add("max_doppler", float, "The largest Doppler [subcarrier spacings].", max_doppler)
     add("phase_noise_variance", float | None, "Wiener innovation variance [rad²]; estimated if not given.")
     add("pulse", str | None, "sinc, periodic or raised_cosine, for continuous delays.")
     add("lags", tuple[int, int] | None, "The pulse's first and last lag, as [-6,6].")
-    add("rolloff", float, "Excess bandwidth of the raised cosine.", DEFAULT_ROLLOFF)
+    add_radio_arguments(parser)
     add("layout", str | None, "rows or columns: how frames lie in an array, where that is ambiguous.")
     add(
         "sample_type",
         str | None,
-        "Of a raw IQ file, such as cf32, ci16 or ci16_be; by default from its suffix.",
+        "Of a raw IQ file, such as cf32, ci16_be, sc16 or CS8; by default from its suffix.",
     )
-    add("sample_rate", float | None, "Adds results in seconds and Hz; by default the file's own.")
+    add("variable", str | None, "The array or column with the samples, or two as I,Q; or interleaved.")
+    add("recording", str | None, "Which of a SigMF archive's recordings to read.")
+    parser.add_argument("--swap_iq", "--swap-iq", action="store_true", help="Undo a swap of I and Q.")
+    add("sample_rate", float | None, "Of the file; adds results in seconds and Hz. By default its own.")
     add("max_frequency_offset", float, "To look for in a recording [subcarrier spacings].", 1.0)
     add("frame_gap", int, "Idle samples between the frames of a burst in a recording.", 0)
     add("precision", int | None, "32 or 64 bits; by default that of the file.")
@@ -63,9 +75,58 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     return parser
 
 
+def open_file(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespace, Capture]:
+    """Flags override the settings that the file holds, and those override a preset."""
+    given = given_options(parser, arguments)
+    path = Path(given.file)
+    if not path.is_file():
+        # --print_config needs no file, and ends here.
+        parser.set_defaults(_implied(given, None, parser.get_default("max_delay")))
+        parse(parser, arguments)
+    capture = open_capture(path, given.get("sample_type"), given.get("variable"), given.get("recording"))
+    parser.set_defaults(_implied(given, capture, parser.get_default("max_delay")))
+    options = parse(parser, arguments)
+    for name in ("max_delay", "max_doppler"):
+        if options[name] is None:
+            raise ValueError(f"--{name.replace('_', '-')} is required, unless there is a --preset")
+    if capture.taken_from:
+        print(f"Reading the samples from {capture.taken_from!r}.")
+    if options.swap_iq:
+        # The conjugate is the swap, but for a quarter turn that the channel takes up.
+        capture = replace(capture, received=capture.received.changed(np.conj))
+    return options, capture
+
+
+def _implied(given: Namespace, capture: Capture | None, max_delay: float | None) -> dict[str, Any]:
+    stored = None
+    defaults: dict[str, Any] = {}
+    if capture is not None and capture.settings is not None:
+        stored = LinkSettings.from_json(capture.settings, given.file)
+        # A recording of the waveform at another rate may carry a copy of its metadata.
+        oversampling = stored.oversampling * (
+            (capture.sample_rate or stored.sample_rate) / stored.sample_rate
+        )
+        defaults.update(frame_defaults(stored.frame), rolloff=stored.rolloff)
+        defaults["oversampling"] = oversampling if stored.oversampling > 1 else 1.0
+    elif given.get("preset"):
+        defaults.update(frame_defaults(preset_frame(given)))
+    if given.get("preset") or stored and stored.preset:
+        max_delay = preset.MAX_DELAY
+        defaults.update(max_doppler=preset.MAX_DOPPLER, max_frequency_offset=preset.MAX_FREQUENCY_OFFSET)
+        is_vector = capture is None or vector_length(capture.received)
+        # No radio samples on the transmitter's instants.
+        if given.get("oversampling", defaults.get("oversampling", 1)) == 1 and is_vector:
+            defaults["pulse"] = "sinc"
+    if max_delay is not None and defaults:
+        defaults["max_delay"] = min(max_delay, defaults["frame.prefix_length"])
+    return defaults
+
+
 def destinations(options: Namespace, command: str, inputs: list[Path]) -> tuple[Path, Path | None]:
     """The checked paths of the output and the plot."""
-    output = Path(options.output or f"{Path(options.file).stem}.{command}.npz")
+    file = Path(options.file)
+    stem, cut = SIGMF_SUFFIX.subn("", file.name)
+    output = Path(options.output or f"{stem if cut else file.stem}.{command}.npz")
     check_destination(output, RESULT_SUFFIXES, inputs)
     check_integer("--show", options.show, 0)
     if options.plot is None:
@@ -82,85 +143,26 @@ def sample_like(options: Namespace, capture: Capture) -> Tensor:
     return torch.empty(0, dtype=PRECISIONS[precision], device=usable_device(options.device))
 
 
-def is_recording(received: Stored, length: int) -> bool:
-    return vector_length(received) not in (None, length)
+def is_recording(options: Namespace, received: Stored, length: int) -> bool:
+    if options.oversampling != 1 and vector_length(received) is None:
+        raise ValueError(f"--oversampling is for a recording, but received has the shape {received.shape}")
+    return options.oversampling != 1 or vector_length(received) not in (None, length)
 
 
-@dataclass
-class FrameSource:
-    """Frames to be read a block at a time, and the ranges to search them in."""
+def channel_report(options: Namespace, capture: Capture, length: int) -> ChannelReport:
+    rate = capture.sample_rate if options.sample_rate is None else options.sample_rate
+    rate = None if rate is None else check_positive("the sample rate", rate)
+    return ChannelReport(length, rate, options.oversampling, options.show)
 
-    length: int
-    batch_shape: tuple[int, ...]
-    read: Callable[[slice], Tensor]
-    ranges: dict[str, Any]
-    sample_rate: float | None
-    positions: FramePositions | None = field(default=None)
 
-    @classmethod
-    def aligned(cls, options: Namespace, capture: Capture, frames: FrameArray) -> "FrameSource":
-        if math.prod(frames.batch_shape) == 0:
-            raise ValueError(f"{options.file} holds no frames: received has shape {frames.array.shape}")
-        like = sample_like(options, capture)
-        return cls(
-            frames.length,
-            frames.batch_shape,
-            lambda rows: as_tensor(frames.read(rows.start, rows.stop), like),
-            search_ranges(options),
-            _sample_rate(options, capture),
-        )
-
-    @classmethod
-    def found(
-        cls, options: Namespace, capture: Capture, reference: Tensor, prefix: int, c1: float | None
-    ) -> "FrameSource":
-        """Synchronise to ``reference`` in a continuous recording."""
-        length, like, ranges = len(reference), sample_like(options, capture), search_ranges(options)
-        pulse = Pulse.covering(options.max_delay, length, options.pulse, options.lags, options.rolloff)
-        span = (
-            pulse.num_lags - 1
-            if options.lags or not options.pulse
-            else max(prefix, math.ceil(options.max_delay))
-        )
-        if span > prefix:
-            raise ValueError(
-                f"the prefix of {prefix} samples is shorter than the channel's span of {span}; "
-                "set --frame.prefix_length, or lower --max-delay or --lags"
-            )
-        if pulse.is_continuous:
-            # A recording has no time origin, so the pulse is sought anywhere in the window.
-            ranges.update(max_delay=span, lags=(0, span))
-        sample_rate = _sample_rate(options, capture)
-
-        def read(start: int, stop: int) -> Tensor:
-            return as_tensor(read_vector(capture.received, start, stop), like)
-
-        period = length + prefix + check_integer("--frame-gap", options.frame_gap, 0)
-        count = math.prod(capture.received.shape)
-        positions = find_frames(
-            read, count, reference, period, span, options.max_doppler, options.max_frequency_offset, c1
-        )
-        ranges["max_doppler"] = positions.max_doppler
-        shape = (len(positions.starts),)
-        return cls(
-            length, shape, lambda rows: positions.read(read, length, rows), ranges, sample_rate, positions
-        )
-
-    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        count, size = math.prod(self.batch_shape), max(1, _BLOCK_SAMPLES // self.length)
-        with tqdm(total=count, unit="frame", disable=None, leave=False, delay=1) as bar:
-            for start in range(0, count, size):
-                rows = slice(start, min(count, start + size))
-                yield rows, self.read(rows)
-                bar.update(rows.stop - rows.start)
-
-    def timing(self, rows: slice) -> dict[str, Any]:
-        """Where these frames lie in the recording."""
-        if self.positions is None:
-            return {}
-        starts = self.positions.starts[rows]
-        seconds = {} if self.sample_rate is None else {"frame_start_seconds": starts / self.sample_rate}
-        return {"frame_start": starts.astype(np.int64), **seconds}
+def frame_blocks(frames: FrameArray) -> Iterator[slice]:
+    count, size = math.prod(frames.batch_shape), max(1, _BLOCK_SAMPLES // frames.length)
+    if count == 0:
+        raise ValueError(f"the file holds no frames: received has shape {frames.array.shape}")
+    with tqdm(total=count, unit="frame", disable=None, leave=False, delay=1) as bar:
+        for start in range(0, count, size):
+            yield slice(start, min(count, start + size))
+            bar.update(min(size, count - start))
 
 
 def search_ranges(options: Namespace) -> dict[str, Any]:
@@ -168,8 +170,3 @@ def search_ranges(options: Namespace) -> dict[str, Any]:
     if options.pulse is not None or options.lags is not None:
         ranges.update(pulse=options.pulse, lags=options.lags, rolloff=options.rolloff)
     return ranges
-
-
-def _sample_rate(options: Namespace, capture: Capture) -> float | None:
-    rate = capture.sample_rate if options.sample_rate is None else options.sample_rate
-    return None if rate is None else check_positive("the sample rate", rate)

@@ -1,65 +1,37 @@
-"""Named arrays in ``.npz``, ``.npy`` and ``.mat`` files. Nothing is ever unpickled."""
+"""Named arrays in ``.npz``, ``.npy``, ``.mat`` and ``.pt`` files. No code in a file is ever run."""
 
-import math
+import pickle
+import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-import scipy.io
+import torch
 from numpy.typing import NDArray
 
-from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_memory
+from unfolded_jpnce.io.matlab import DEEPEST_NESTING, Variables, read_matlab
+from unfolded_jpnce.io.stored import Refusal, Stored, check_loaded_size, reading
 
-ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
-_STREAMED = "save it as .npy, MATLAB v7.3 or SigMF, which are read a block at a time"
-
-
-@dataclass(frozen=True)
-class Stored:
-    """An array that is read only as far as it is indexed."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    read: Callable[[tuple[Any, ...]], NDArray[Any]]
-
-    @classmethod
-    def of(cls, array: NDArray[Any]) -> "Stored":
-        return cls(array.shape, array.dtype, lambda index: array[index])
-
-    def whole(self) -> NDArray[Any]:
-        check_memory("a variable", 16 * math.prod(self.shape), DEFAULT_MEMORY_LIMIT, "make it smaller")
-        return np.asarray(self.read((slice(None),) * len(self.shape)))
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth")
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into one message."""
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(
-            f"cannot read {path}: it is cut off, damaged or not a {path.suffix} file ({error})"
-        ) from error
+def read_variables(path: Path, wanted: Collection[str] | None = None) -> Variables:
+    """At least those of ``wanted`` that the file holds, or all; and the names of all that it does.
 
-
-def read_variables(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:
-    """Those of ``wanted`` that the file holds, and the names of all that it does.
-
-    The one array of an ``.npy`` file goes by the first wanted name.
+    A field of a struct or a dictionary goes by ``name.field``. A file's one unnamed array goes by ``""``.
     """
     suffix = path.suffix.lower()
     if suffix == ".npy":
-        return {wanted[0]: _npy(path)}, [wanted[0]]
+        return {"": _npy(path)}, []
     if suffix == ".npz":
         return _npz(path, wanted)
+    if suffix in (".pt", ".pth"):
+        return _tensors(path)
     if suffix != ".mat":
         raise ValueError(f"{path} must be one of {', '.join(ARRAY_SUFFIXES)}")
-    return _hdf5(path, wanted) if h5py.is_hdf5(path) else _old_mat(path, wanted)
+    return read_matlab(path, wanted)
 
 
 def _npy(path: Path) -> Stored:
@@ -73,43 +45,54 @@ def _npy(path: Path) -> Stored:
     return Stored(array.shape, array.dtype, lambda index: np.array(mapped()[index]))
 
 
-def _npz(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:
+def _npz(path: Path, wanted: Collection[str] | None) -> Variables:
     with reading(path), zipfile.ZipFile(path) as archive:
         sizes = {member.filename.removesuffix(".npy"): member.file_size for member in archive.infolist()}
-    check_memory(str(path), sum(sizes.get(name, 0) for name in wanted), DEFAULT_MEMORY_LIMIT, _STREAMED)
+    names = [name for name in sizes if wanted is None or name in wanted]
+    check_loaded_size(path, sum(sizes[name] for name in names))
+    found = {}
     with reading(path), np.load(path, allow_pickle=False) as stored:
-        return {name: Stored.of(stored[name]) for name in wanted if name in sizes}, list(sizes)
+        for name in names:
+            try:
+                found[name] = Stored.of(np.asarray(stored[name]))
+            except ValueError as error:
+                # Python objects beside the samples are left alone.
+                if wanted is not None or "pickle" not in str(error):
+                    raise
+    return found, list(sizes)
 
 
-def _old_mat(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:
-    with reading(path):
-        sizes = {name: 16 * math.prod(shape) for name, shape, _ in scipy.io.whosmat(path)}
-    check_memory(str(path), sum(sizes.get(name, 0) for name in wanted), DEFAULT_MEMORY_LIMIT, _STREAMED)
-    with reading(path):
-        # Reading past the last variable is what shows that the file was cut short.
-        stored = scipy.io.loadmat(path, variable_names=[*wanted, *list(sizes)[-1:]])
-        return {name: Stored.of(np.asarray(stored[name])) for name in wanted if name in sizes}, list(sizes)
+def _tensors(path: Path) -> Variables:
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        size = path.stat().st_size
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+        check_loaded_size(path, size)
+        try:
+            stored = torch.load(path, "cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise Refusal(
+                f"{path} is damaged, or holds Python objects that only running its code could rebuild; "
+                "save a tensor, or a dictionary of tensors"
+            ) from None
+        found = {name: Stored.of(values) for name, values in _leaves(path, "", stored, set())}
+    return found, [name for name in found if name]
 
 
-def _hdf5(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Stored], list[str]]:
-    def variable(dataset: Any, name: str) -> Stored:
-        dtype = dataset.dtype
-        if dtype.names == ("real", "imag"):
-            dtype = np.result_type(dtype["real"], np.complex64)
-
-        def read(index: tuple[Any, ...]) -> NDArray[Any]:
-            # MATLAB stores its axes in reverse.
-            with reading(path), h5py.File(path, "r") as file:
-                values = np.asarray(file[name][index[::-1]]).T
-            if values.dtype.names != ("real", "imag"):
-                return values
-            joined = values["real"].astype(dtype)
-            joined.imag = values["imag"]
-            return joined
-
-        return Stored(dataset.shape[::-1], dtype, read)
-
-    with reading(path), h5py.File(path, "r") as file:
-        names = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        names = [name for name in names if isinstance(file[name], h5py.Dataset)]
-        return {name: variable(file[name], name) for name in wanted if name in names}, names
+def _leaves(path: Path, name: str, value: object, seen: set[int]) -> Iterator[tuple[str, NDArray[Any]]]:
+    if isinstance(value, torch.Tensor):
+        # Counted by its shape: a view can be far larger than what is stored.
+        check_loaded_size(path, value.numel() * value.element_size())
+        wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
+        yield name, value.to_dense().to(wider.get(value.dtype, value.dtype)).numpy(force=True)
+    elif isinstance(value, int | float):
+        yield name, np.asarray(value)
+    elif isinstance(value, Mapping | list | tuple) and id(value) not in seen:
+        seen.add(id(value))
+        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+            if name.count(".") < DEEPEST_NESTING and not (
+                isinstance(key, int) and isinstance(part, int | float)
+            ):
+                yield from _leaves(path, f"{name}.{key}" if name else str(key), part, seen)

@@ -45,8 +45,9 @@ def check_destination(destination: Path, suffixes: Iterable[str], taken: Iterabl
 class ResultWriter:
     """Collects blocks of frames on disk, to be packed as ``.npz`` or ``.mat``."""
 
-    def __init__(self, destination: Path, batch_shape: tuple[int, ...], stack: ExitStack) -> None:
-        self._destination, self._batch_shape, self._stack = destination, batch_shape, stack
+    def __init__(self, destination: Path, batch_shape: tuple[int, ...] | None, stack: ExitStack) -> None:
+        """Without a ``batch_shape``, the frames are counted as they come."""
+        self._destination, self._batch_shape, self._stack, self._count = destination, batch_shape, stack, 0
         self._is_mat = destination.suffix.lower() == ".mat"
         self._members: dict[str, tuple[IO[bytes], np.dtype[Any], tuple[int, ...]]] = {}
         self.constants: dict[str, Any] = {"format_version": FORMAT_VERSION}
@@ -56,19 +57,25 @@ class ResultWriter:
             for name, values in block.items():
                 spool = tempfile.TemporaryFile(dir=self._destination.parent)  # noqa: SIM115
                 self._stack.enter_context(spool)
-                self._members[name] = (spool, values.dtype, (*self._batch_shape, *values.shape[1:]))
-            if self._is_mat:
-                size = sum(dtype.itemsize * math.prod(shape) for _, dtype, shape in self._members.values())
-                check_memory("writing these results as .mat", size, DEFAULT_MEMORY_LIMIT, "write .npz")
+                self._members[name] = (spool, values.dtype, values.shape[1:])
+        self._count += len(next(iter(block.values())))
+        if self._is_mat:
+            size = sum(dtype.itemsize * math.prod(shape) for _, dtype, shape in self._members.values())
+            size *= math.prod(self._batch)
+            check_memory("writing these results as .mat", size, DEFAULT_MEMORY_LIMIT, "write .npz")
         for name, values in block.items():
             self._members[name][0].write(values.tobytes())
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return (self._count,) if self._batch_shape is None else self._batch_shape
 
     def pack(self, path: Path) -> None:
         for spool, _, _ in self._members.values():
             spool.seek(0)
         if self._is_mat:
             arrays = {
-                name: np.frombuffer(spool.read(), dtype).reshape(shape)
+                name: np.frombuffer(spool.read(), dtype).reshape((*self._batch, *shape))
                 for name, (spool, dtype, shape) in self._members.items()
             }
             scipy.io.savemat(path, {**arrays, **self.constants}, appendmat=False, oned_as="column")
@@ -76,7 +83,7 @@ class ResultWriter:
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             for name, (spool, dtype, shape) in self._members.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    _write_npy_header(member, dtype, shape)
+                    _write_npy_header(member, dtype, (*self._batch, *shape))
                     shutil.copyfileobj(spool, member)
             for name, value in self.constants.items():
                 with archive.open(f"{name}.npy", "w") as member:
@@ -84,7 +91,7 @@ class ResultWriter:
 
 
 @contextmanager
-def writing_results(destination: Path, batch_shape: tuple[int, ...]) -> Iterator[ResultWriter]:
+def writing_results(destination: Path, batch_shape: tuple[int, ...] | None) -> Iterator[ResultWriter]:
     with atomic_path(destination) as scratch, ExitStack() as stack:
         writer = ResultWriter(destination, batch_shape, stack)
         yield writer
@@ -101,9 +108,14 @@ def waveform_sample_type(destination: Path, requested: str | None) -> SampleType
 
 
 def write_waveform(
-    destination: Path, blocks: Iterable[NDArray[Any]], length: int, kind: SampleType, sample_rate: float
+    destination: Path,
+    blocks: Iterable[NDArray[Any]],
+    length: int,
+    kind: SampleType,
+    sample_rate: float,
+    settings: dict[str, Any],
 ) -> None:
-    """Write ``length`` samples as SigMF, raw IQ, ``.npy`` or MATLAB v7.3, by the suffix."""
+    """Write ``length`` samples as raw IQ, ``.npy``, MATLAB v7.3 or, with the link's ``settings``, SigMF."""
     suffix = destination.suffix.lower()
     is_sigmf = suffix.startswith(".sigmf")
     with ExitStack() as stack:
@@ -121,7 +133,7 @@ def write_waveform(
             for block in blocks:
                 file.write(kind.encode(block))
         if meta is not None:
-            write_sigmf_metadata(meta, scratch, kind, sample_rate, "Simulated AFDM frames")
+            write_sigmf_metadata(meta, scratch, kind, sample_rate, settings)
 
 
 def _write_npy_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:

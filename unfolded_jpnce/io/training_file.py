@@ -9,8 +9,11 @@ from torch import Tensor
 
 from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_memory
 from unfolded_jpnce._core.numerics import energy
-from unfolded_jpnce.io.arrays import ARRAY_SUFFIXES, Stored, read_variables
-from unfolded_jpnce.io.capture import FrameArray, as_tensor, open_capture, scalar_in, vector_length
+from unfolded_jpnce.io.arrays import ARRAY_SUFFIXES, read_variables
+from unfolded_jpnce.io.capture import open_capture
+from unfolded_jpnce.io.frame_array import FrameArray, as_tensor, vector_length
+from unfolded_jpnce.io.stored import Stored
+from unfolded_jpnce.io.variables import scalar_in
 from unfolded_jpnce.link.channel import TapChannel
 
 # The true channels must leave less than this share of the frames unexplained. Wrong lags, a conjugate
@@ -31,7 +34,9 @@ class TrainingFile:
 def read_training_file(path: Path, layout: str | None = None, with_channels: bool = True) -> TrainingFile:
     """The variables are ``received`` and ``reference``, and optionally ``taps``, ``first_lag`` and ``c1``."""
     if path.suffix.lower() not in set(ARRAY_SUFFIXES) - {".npy"}:
-        raise ValueError(f"{path} must be an .npz or .mat file with the variables received and reference")
+        raise ValueError(
+            f"{path} must be an .npz, .mat or .pt file with the variables received and reference"
+        )
     capture = open_capture(path)
     stored, sent = capture.received, capture.reference
     if sent is None:

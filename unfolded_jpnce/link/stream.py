@@ -1,8 +1,9 @@
 """A continuous waveform of frames, as sent or as a radio would record it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -77,10 +78,18 @@ class Stream:
 
     def received(self) -> Iterator[Tensor]:
         """The recording, in blocks: ``2·start + num_frames·period`` samples."""
+        return self.with_offset_and_noise(self.faded())
+
+    def faded(self) -> Iterator[Tensor]:
+        """The recording without its frequency offset and noise."""
+        return chain(self._silence(), self._through_channel(), self._silence())
+
+    def with_offset_and_noise(self, blocks: Iterable[Tensor], oversampling: float = 1) -> Iterator[Tensor]:
+        """The noise is white over the oversampled band, and keeps its level within the link's."""
         generator = seeded_generator(Purpose.RECORDING, self.seed, _NOISE)
-        deviation, time = 10 ** (-self.snr_db / 20), 0
-        turns_per_sample = self.link.frequency_offset / self.link.frame.num_subcarriers
-        for block in (block for part in (self._silence(), self._faded(), self._silence()) for block in part):
+        deviation, time = 10 ** (-self.snr_db / 20) * math.sqrt(oversampling), 0
+        turns_per_sample = self.link.frequency_offset / self.link.frame.num_subcarriers / oversampling
+        for block in blocks:
             times = torch.arange(time, time + len(block), dtype=torch.float64)
             noise = torch.randn(len(block), dtype=torch.complex128, generator=generator)
             yield block * phasor(2 * math.pi * (turns_per_sample * times % 1)) + deviation * noise
@@ -90,7 +99,7 @@ class Stream:
         for first in range(0, self.start, _BLOCK_SAMPLES):
             yield torch.zeros(min(_BLOCK_SAMPLES, self.start - first), dtype=torch.complex128)
 
-    def _faded(self) -> Iterator[Tensor]:
+    def _through_channel(self) -> Iterator[Tensor]:
         generator = seeded_generator(Purpose.RECORDING, self.seed, _CHANNEL)
         link, length = self.link, self.link.frame.num_subcarriers
         pulse = link.channel.resolved_pulse(length)

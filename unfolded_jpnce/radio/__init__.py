@@ -1,1 +1,5 @@
-"""From a stream of samples to aligned frames."""
+"""From a stream of samples to aligned frames and back.
+
+Times are in samples of the link, before oversampling, unless they are said to be the recording's.
+Frequencies are in subcarrier spacings. Filtering and synchronisation run on the CPU, in NumPy and SciPy.
+"""

@@ -1,159 +1,141 @@
-"""Finding the frames of a continuous recording, and its coarse frequency offset."""
+"""From a stream of samples to bursts of aligned frames."""
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import chain, pairwise
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_integer, check_number, check_signal
-from unfolded_jpnce._core.numerics import doppler_phasors
-from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.radio.peaks import Peak, ReadSamples, find_peaks
+from unfolded_jpnce.radio.filters import MatchedFilter, Reals, Samples, pulse_reach, turning
+from unfolded_jpnce.radio.matches import Evidence
+from unfolded_jpnce.radio.offsets import Offset, find_offsets
+from unfolded_jpnce.radio.placement import place_windows
+from unfolded_jpnce.radio.profiles import Profiles
+from unfolded_jpnce.radio.rhythm import Run, find_runs
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.segments import Segment, segments
+from unfolded_jpnce.radio.timing import Timing
+from unfolded_jpnce.radio.tones import without_strong_tones
 
-# Up to this many faded frames in a row are bridged by the rhythm of their neighbours.
-_LONGEST_FADE = 3
-# Noise gives faint peaks, but hardly this many in rhythm.
-_FEWEST_FAINT_PEAKS = 4
-# The window is placed afresh this often, which follows a drifting sample clock.
-_FRAMES_PER_PLACEMENT = 512
-# The window's place is judged on this many frames, so that a fade in one does not decide it.
-_PROBE_FRAMES = 12
-# The step of the peak search, and so how far off the offset may be.
-_LEAST_DOPPLER_SLACK = 0.25
-# The extreme Dopplers are taken this far in, past any stray peak.
-_DOPPLER_QUANTILE = 0.01
+# Fewer idle samples than this between two frames do not show whether the transmitter paused.
+_SHORTEST_PAUSE = 4
 
 
 @dataclass(frozen=True)
-class FramePositions:
-    """Where the frames are.
+class Break:
+    """Where frames leave the rhythm of those before.
 
     Attributes:
-        starts: The first sample after each prefix.
-        frequency_offset: [subcarrier spacings].
-        max_doppler: The Doppler range to search once that offset is removed. It is wider than the
-            channel's, because offset and Doppler can only be told apart over many frames.
+        interval: From the last frame's start to the next one's.
+        power: Of the samples between them; ``None`` if there are too few to tell.
     """
 
-    starts: NDArray[np.int64]
-    frequency_offset: float
-    max_doppler: float
-
-    def read(self, read: ReadSamples, length: int, rows: slice) -> Tensor:
-        """Frames ``(B, length)`` with the prefix and the frequency offset removed."""
-        frames = _windows(read, self.starts[rows], length)
-        return frames * doppler_phasors(frames.real.new_tensor(-self.frequency_offset), length)
+    interval: float
+    power: float | None
 
 
-def find_frames(
-    read: ReadSamples,
-    num_samples: int,
-    reference: Tensor,
-    period: int,
-    max_delay: int,
-    max_doppler: float,
-    max_frequency_offset: float = 1.0,
-    c1: float | None = None,
-) -> FramePositions:
-    """Search a recording, in bounded memory, for frames that hold ``reference (N,)``.
+@dataclass(frozen=True, eq=False)
+class AlignedFrames:
+    """Frames that follow one another without a break.
 
-    Args:
-        read: ``read(start, stop)`` gives those samples as a complex tensor.
-        period: The samples from one frame to the next within a burst: N, the prefix and any gap.
-        max_frequency_offset: The largest offset to look for [subcarrier spacings].
+    Attributes:
+        received: ``(T, N)``, with the prefixes and the offset removed.
+        starts: The time of each one's first sample ``(T,)``.
+        timing: That of the run which they belong to.
+        before: The break that they follow, if other frames came shortly before it.
+        continued: They go on from the last frames that were handed over.
     """
-    length = len(check_signal("reference", reference))
-    check_integer("period", period, length + max_delay)
-    reach = max_doppler + check_number("max_frequency_offset", max_frequency_offset, 0)
-    probe = FastJPNCE(
-        length, max_delay, reach + _LEAST_DOPPLER_SLACK, None, c1=c1, spread=False, check_reference=False
+
+    received: Samples
+    starts: Reals
+    offset: Offset
+    timing: Timing
+    before: Break | None
+    continued: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    starts: Reals
+    offset: Offset
+    timing: Timing
+    slip: float | None
+
+
+def synchronise(blocks: Iterable[Samples], search: Search) -> Iterator[list[AlignedFrames]]:
+    """The frames of each segment that has any."""
+    last_start = -math.inf
+    for segment, matched in _filtered(blocks, search):
+        found: list[AlignedFrames] = []
+        previous: _Piece | None = None
+        for piece in _pieces(segment, matched, search):
+            starts = piece.starts
+            owned = (starts + segment.origin > last_start + search.length / 2) & (starts < segment.until)
+            if owned.any():
+                before = _break(previous, piece, matched, search) if owned[0] and previous else None
+                received = _cut(segment, replace(piece, starts=starts[owned]), search)
+                starts = starts[owned] + segment.origin
+                continued = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
+                found.append(
+                    AlignedFrames(
+                        received, starts, piece.offset, piece.timing, before, continued and not before
+                    )
+                )
+                last_start = starts[-1]
+            previous = piece
+        if found:
+            yield found
+
+
+def rough_runs(samples: Samples, search: Search) -> list[Run]:
+    """Those of a short recording, with no closer look."""
+    return [
+        run
+        for segment, matched in _filtered([samples], search)
+        for run in find_runs(Evidence.of(matched, segment.duration, search), search)
+    ]
+
+
+def _filtered(blocks: Iterable[Samples], search: Search) -> Iterator[tuple[Segment, MatchedFilter]]:
+    for segment in segments(blocks, search.oversampling, search.period):
+        if segment.duration >= search.length:
+            segment = without_strong_tones(segment, search)
+            yield segment, MatchedFilter(segment.samples, segment.oversampling, search.rolloff)
+
+
+def _pieces(segment: Segment, matched: MatchedFilter, search: Search) -> Iterator[_Piece]:
+    runs = find_runs(Evidence.of(matched, segment.duration, search), search)
+    profiles = [found for run in runs if len((found := Profiles.of(run, matched, search)).clear)]
+    for run, offset in zip(profiles, find_offsets(profiles, search) if profiles else [], strict=True):
+        timing = Timing.of(run, search)
+        for (first, last), slip in zip(pairwise(timing.edges), timing.slips, strict=True):
+            part = run.part(slice(first, last))
+            starts = place_windows(part, timing.likeliest_clock, offset, matched, segment.duration, search)
+            starts = starts[(starts >= 0) & (starts + search.length <= segment.duration)]
+            if len(starts):
+                yield _Piece(starts, offset, timing, slip if first else None)
+
+
+def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Search) -> Break:
+    if piece.slip is not None:
+        return Break(search.period + piece.slip, None)
+    # The windows start early, and the channel rings on.
+    first = previous.starts[-1] + search.length + search.span * 3 // 4
+    between = matched.at(np.arange(first, piece.starts[0] - search.prefix))
+    power = float(np.mean(np.abs(between) ** 2)) if len(between) >= _SHORTEST_PAUSE else None
+    return Break(float(piece.starts[0] - previous.starts[-1]), power)
+
+
+def _cut(segment: Segment, piece: _Piece, search: Search) -> Samples:
+    length, rate, cycles = search.length, segment.oversampling, piece.offset.value / search.length
+    times = piece.starts[:, None] + (1 + piece.timing.likeliest_clock) * np.arange(length)
+    reach = 2 * pulse_reach(search.rolloff)
+    first, last = max(0, int((times[0, 0] - reach) * rate)), int((times[-1, -1] + reach) * rate)
+    matched = MatchedFilter(segment.samples[first:last], rate, search.rolloff, cycles)
+    frames = matched.at(times - first / rate) * turning(-cycles, length)
+    spoilt = np.searchsorted(segment.invalid, times[:, 0]) < np.searchsorted(
+        segment.invalid, times[:, -1], "right"
     )
-    starts, dopplers = [], []
-    for run in _runs(
-        find_peaks(read, num_samples, reference, reach, period - max_delay - 1), period, max_delay
-    ):
-        starts.append(_place_windows(run, read, num_samples, reference, period, probe))
-        dopplers.append(np.array([peak.doppler for peak in run if peak.clear] or [p.doppler for p in run]))
-    if not sum(map(len, starts)):
-        raise ValueError(
-            f"no frame was found in {num_samples:,} samples; check the frame layout or reference, "
-            "the sample type, and --max-frequency-offset"
-        )
-    lowest, highest = np.quantile(np.concatenate(dopplers), (_DOPPLER_QUANTILE, 1 - _DOPPLER_QUANTILE))
-    offset = float(np.clip((lowest + highest) / 2, -max_frequency_offset, max_frequency_offset))
-    # The true offset leaves every Doppler seen within the channel's range.
-    least = max(highest - max_doppler, -max_frequency_offset)
-    most = min(lowest + max_doppler, max_frequency_offset)
-    slack = max(_LEAST_DOPPLER_SLACK, offset - least, most - offset)
-    return FramePositions(np.concatenate(starts), offset, float(max_doppler + slack))
-
-
-def _runs(peaks: Iterable[Peak], period: int, max_delay: int) -> Iterator[list[Peak]]:
-    """Group peaks that lie whole periods apart, give or take the delay spread."""
-    run: list[Peak] = []
-    earliest = latest = 0
-
-    def follows(peak: Peak | None) -> bool:
-        if not run or peak is None:
-            return False
-        lateness = _lateness(peak, run[0], period)
-        in_range = max(latest, lateness) - min(earliest, lateness) <= max_delay
-        return in_range and 1 <= round((peak.time - run[-1].time) / period) <= _LONGEST_FADE + 1
-
-    def believed() -> bool:
-        return len(run) >= _FEWEST_FAINT_PEAKS or any(peak.clear for peak in run)
-
-    for peak, upcoming in pairwise(chain(peaks, [None])):
-        assert peak is not None
-        continues = follows(peak)
-        if not continues and follows(upcoming):
-            continue  # A sidelobe won in this frame.
-        is_full = bool(run) and len(run) >= _FRAMES_PER_PLACEMENT and peak.clear
-        if not continues or is_full and round((peak.time - run[-1].time) / period) == 1:
-            if believed():
-                yield run
-            run, earliest, latest = [], 0, 0
-        run.append(peak)
-        lateness = _lateness(peak, run[0], period)
-        earliest, latest = min(earliest, lateness), max(latest, lateness)
-    if believed():
-        yield run
-
-
-def _lateness(peak: Peak, first: Peak, period: int) -> int:
-    return (peak.time - first.time + period // 2) % period - period // 2
-
-
-def _place_windows(
-    run: list[Peak], read: ReadSamples, num_samples: int, reference: Tensor, period: int, probe: FastJPNCE
-) -> NDArray[np.int64]:
-    """The strongest paths leave the window some play; take the middle of where all paths fit."""
-    length = len(reference)
-    lateness = [_lateness(peak, run[0], period) for peak in run]
-    grid = run[0].time + period * np.arange(round((run[-1].time - run[0].time) / period) + 1)
-    shifts = np.arange(max(lateness) - int(probe.max_delay), min(lateness) + 1)
-    shifts = shifts[grid[0] + shifts >= 0] if grid[0] + shifts[-1] >= 0 else shifts
-    whole = grid[(grid + shifts[0] >= 0) & (grid + shifts[-1] + length <= num_samples)]
-    if len(shifts) > 1 and len(whole):
-        sampled = whole[np.unique(np.linspace(0, len(whole) - 1, _PROBE_FRAMES).astype(int))]
-        windows = torch.stack([_windows(read, start + shifts, length) for start in sampled])
-        unit = windows / windows.abs().amax((1, 2), keepdim=True)
-        misfit = probe(unit, reference).noise_variance.clamp_min(1e-7).log().mean(0).cpu().numpy()
-        # Within 5% of the best, plus the scatter of a mean over these frames.
-        shifts = shifts[misfit <= misfit.min() + 0.05 + 0.2 / math.sqrt(len(sampled))]
-    starts: NDArray[np.int64] = grid + shifts[len(shifts) // 2]
-    return starts[(starts >= 0) & (starts + length <= num_samples)]
-
-
-def _windows(read: ReadSamples, starts: NDArray[np.int64], length: int) -> Tensor:
-    """One read for each stretch of frames that lie close together."""
-    parts = []
-    for stretch in np.split(starts, np.flatnonzero(np.diff(starts) > 4 * length) + 1):
-        samples = read(int(stretch[0]), int(stretch[-1]) + length)
-        parts.append(samples.unfold(0, length, 1)[torch.from_numpy(stretch - stretch[0])])
-    return torch.cat(parts)
+    frames[spoilt] = np.nan
+    return frames

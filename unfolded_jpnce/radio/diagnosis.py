@@ -1,0 +1,151 @@
+"""Why nothing in a recording decodes: the usual mistakes are undone in turn, until the pilots show."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, signal
+
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.radio import preset
+from unfolded_jpnce.radio.filters import MOST_OVERSAMPLING, Samples
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.segments import finite
+from unfolded_jpnce.radio.synchronisation import rough_runs
+
+# Each guess is tried on this many periods, where the recording is loudest.
+_PERIODS = 10
+EXCERPT_SAMPLES = 2**17
+_USUAL_OVERSAMPLING = (1, 2, 3, 4, 5, 6, 8, 10, 16)
+# A guess wins with this many times the evidence of the given settings, and this much more [log odds].
+_WINNING_RATIO, _WINNING_MARGIN = 1.5, 60.0
+# With this much, the pilots are plainly there, and no further guess is tried.
+_PLAIN_EVIDENCE = 20.0 * _PERIODS
+# Unclipped, only a sample or two reach the largest value.
+_CLIPPED_SHARE = 0.02
+# Noise's correlation with itself stays below this many error bars.
+_REPEAT_ERROR_BARS = 5.0
+_ECHO_WIDTHS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _Guess:
+    causes: tuple[str, ...]
+    samples: Samples
+    search: Search
+
+    def changed(self, cause: str, samples: Samples | None = None, **search: object) -> "_Guess":
+        samples = self.samples if samples is None else samples
+        return _Guess((*self.causes, cause), samples, replace(self.search, **search))  # type: ignore[arg-type]
+
+    def evidence(self) -> tuple[float, float]:
+        """For frames, in log odds, and their offset."""
+        count = round(_PERIODS * self.search.period * self.search.oversampling)
+        runs = rough_runs(_loudest(self.samples, count), self.search)
+        best = max(runs, key=lambda run: run.evidence.sum(), default=None)
+        return sum(run.evidence.sum() for run in runs), 0.0 if best is None else float(
+            np.median(best.offsets)
+        )
+
+
+def loudest_excerpt(blocks: Iterable[Samples]) -> Samples:
+    best, best_energy, recent = np.zeros(0, complex), -1.0, np.zeros(0, complex)
+    for block in blocks:
+        recent = np.concatenate((recent, finite(block)[0]))[-2 * EXCERPT_SAMPLES :]
+        part = _loudest(recent, EXCERPT_SAMPLES)
+        if (energy := float(np.vdot(part, part).real)) >= best_energy:
+            best, best_energy = part, energy
+    return best
+
+
+def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mapping[str, Samples]) -> str:
+    """For a :func:`loudest_excerpt`. ``other_types`` are those of the same file as other sample types."""
+    if not samples.any():
+        return "The recording is silent"
+    given = _Guess((), samples, search)
+    own, _ = given.evidence()
+    results: list[tuple[float, float, _Guess]] = []
+    for group in _guesses(given, frame, other_types):
+        results += [(*guess.evidence(), guess) for guess in group]
+        if (most := max(result[0] for result in results)) > _WINNING_RATIO * own + _PLAIN_EVIDENCE:
+            break
+    # Of guesses that do about as well, the first assumes the least.
+    evidence, offset, guess = next(result for result in results if result[0] >= 0.9 * most)
+    if evidence > _WINNING_RATIO * own + _WINNING_MARGIN:
+        causes = ", and ".join(guess.causes).format(offset=offset, limit=abs(offset) + search.max_doppler + 1)
+        return f"The likely cause: {causes}"
+    parts = np.abs(samples.view(float))
+    if (clipped := float(np.mean(parts >= 0.99 * parts.max()))) > _CLIPPED_SHARE:
+        return f"The likely cause: clipping, in {clipped:.0%} of the I and Q values; lower the gain"
+    if len(samples) < search.length * search.oversampling:
+        return f"The recording is shorter than a frame of {search.length * search.oversampling:g} samples"
+    if own > _WINNING_MARGIN:
+        return (
+            "The pilots are there, so either the SNR is too low, or the frame's data differ "
+            "(--frame.qam_order, --frame.guard_indices, --frame.c2), or the channel exceeds --max-delay "
+            "or --max-doppler"
+        )
+    return "It holds noise alone, or other frames than these (--frame.*, --preset)"
+
+
+def _guesses(given: _Guess, frame: Frame, other_types: Mapping[str, Samples]) -> Iterator[list[_Guess]]:
+    """In groups, the commonest mistakes first."""
+    repeat, search = _repeat_interval(given.samples), given.search
+    swapped = given.changed("I and Q are swapped (--swap-iq)", given.samples.conj())
+    yield [swapped]
+    yield [given.changed(f"another sample type (--sample-type {name})", x) for name, x in other_types.items()]
+    yield [*_at_other_rates(given, repeat), *_at_other_rates(swapped, repeat)]
+    offset = (
+        "a carrier offset of about {offset:+.0f} subcarrier spacings (--max-frequency-offset {limit:.0f})"
+    )
+    yield [given.changed(offset, max_frequency_offset=search.length / 2)]
+    others = [
+        _Guess(
+            (f"the wrong frame ({flags})",),
+            given.samples,
+            Search.for_frame(other, *ranges, oversampling=search.oversampling, rolloff=search.rolloff),
+        )
+        for flags, other, ranges in _known_frames()
+        if other != frame
+    ]
+    yield others
+    for guess in others:
+        yield list(_at_other_rates(guess, repeat))
+
+
+def _known_frames() -> Iterator[tuple[str, Frame, tuple[float, float, float]]]:
+    yield "it is the default one: give no --preset or --frame flags", Frame(), (12, 3, 1)
+    ranges = preset.MAX_DELAY, preset.MAX_DOPPLER, preset.MAX_FREQUENCY_OFFSET
+    for order in preset.QAM_ORDERS:
+        yield f"--preset radio --frame.qam_order {order}", preset.radio_frame(qam_order=order), ranges
+
+
+def _at_other_rates(guess: _Guess, repeat: float) -> Iterator[_Guess]:
+    search = guess.search
+    for rate in (*_USUAL_OVERSAMPLING, round(repeat / search.period, 4)):
+        if rate != search.oversampling and (rate == 1 or 1 + search.rolloff <= rate <= MOST_OVERSAMPLING):
+            yield guess.changed(f"another sample rate (--oversampling {rate:g})", oversampling=rate)
+
+
+def _repeat_interval(samples: Samples) -> float:
+    """After how many samples the pilots come again; 0 if nothing does."""
+    if len(samples) < 64:
+        return 0.0
+    spectrum = np.abs(fft.fft(samples - samples.mean(), 2 * len(samples))) ** 2
+    correlation = np.abs(fft.ifft(spectrum)[: len(samples) // 2]) ** 2
+    peaks, _ = signal.find_peaks(correlation, _REPEAT_ERROR_BARS**2 * np.median(correlation))
+    # The pulse and the echoes make peaks too, within some widths of the one at 0.
+    peaks = peaks[peaks > _ECHO_WIDTHS * np.argmax(correlation < correlation[0] / 4)]
+    if not len(peaks):
+        return 0.0
+    lag = peaks[correlation[peaks] >= 0.5 * correlation[peaks].max()][0]
+    below, top, above = np.sqrt(correlation[lag - 1 : lag + 2])
+    return float(lag + (above - below) / (2 * (2 * top - above - below) + 1e-300))
+
+
+def _loudest(samples: Samples, count: int) -> Samples:
+    if len(samples) <= count:
+        return samples
+    sums = np.cumsum(np.abs(samples) ** 2)
+    first = int(np.argmax(sums[count:] - sums[:-count]))
+    return samples[first : first + count + 1]

@@ -1,0 +1,62 @@
+"""The carrier's offset, from the Dopplers of the frames' strongest paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfolded_jpnce.radio.filters import Reals
+from unfolded_jpnce.radio.profiles import FINE_STEP, Profiles
+from unfolded_jpnce.radio.search import Search
+
+# The extreme Dopplers are taken this far in, past any stray peak.
+_QUANTILE = 0.01
+# A run this long shows its own range of Dopplers. A shorter one borrows from the others.
+_ENOUGH_FRAMES = 64
+
+
+@dataclass(frozen=True)
+class Offset:
+    """Of one run.
+
+    Attributes:
+        value: What to remove.
+        max_doppler: The range to search after that. It is wider than the channel's, because offset and
+            Doppler can only be told apart over many frames.
+        at_edge: The Dopplers lie at the edge of the search or beyond it, so ``value`` is no measurement.
+    """
+
+    value: float
+    max_doppler: float
+    at_edge: bool
+
+
+def find_offsets(runs: list[Profiles], search: Search) -> list[Offset]:
+    peaks = [run.peak_dopplers[run.clear] if run.clear.any() else run.peak_dopplers for run in runs]
+    pooled = _extremes(np.concatenate(peaks), search)
+    # Bursts of different transmitters would not fit one range.
+    fits = pooled[1] - pooled[0] <= 2 * (search.max_doppler + FINE_STEP)
+    offsets = []
+    for own in peaks:
+        borrows = fits and len(own) < _ENOUGH_FRAMES and pooled[0] - 1 <= np.median(own) <= pooled[1] + 1
+        lowest, highest = pooled if borrows else _extremes(own, search)
+        offsets.append(_offset(lowest, highest, search))
+    return offsets
+
+
+def _extremes(dopplers: Reals, search: Search) -> Reals:
+    near = np.abs(dopplers - np.quantile(dopplers, 0.5, method="lower")) <= 2 * (
+        search.max_doppler + FINE_STEP
+    )
+    return np.quantile(dopplers[near], (_QUANTILE, 1 - _QUANTILE))
+
+
+def _offset(lowest: float, highest: float, search: Search) -> Offset:
+    limit, spread = search.max_frequency_offset, search.max_doppler
+    middle = float(lowest + highest) / 2
+    # The true offset leaves every Doppler seen within the channel's range.
+    least, most = highest - spread, lowest + spread
+    value = middle
+    if least - FINE_STEP <= limit and most + FINE_STEP >= -limit or limit == 0:
+        value, least, most = min(max(middle, -limit), limit), max(least, -limit), min(most, limit)
+    slack = max(FINE_STEP, value - least, most - value)
+    return Offset(value, min(float(spread + slack), search.length / 2 - FINE_STEP), abs(middle) >= limit > 0)

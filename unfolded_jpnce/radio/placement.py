@@ -1,0 +1,96 @@
+"""Where to put the windows of frames that keep one rhythm, so that all of the channel fits."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.radio.filters import MatchedFilter, Reals, turning
+from unfolded_jpnce.radio.offsets import Offset
+from unfolded_jpnce.radio.profiles import Profiles
+from unfolded_jpnce.radio.search import Search
+
+# A window's place is judged on this many frames, so that a fade in one does not decide it.
+_PROBE_FRAMES = 12
+# The channel's extent leaves out this share of its power on each side.
+_OUTER_SHARE = 0.05
+
+
+def place_windows(
+    profiles: Profiles, clock: float, offset: Offset, matched: MatchedFilter, duration: float, search: Search
+) -> Reals:
+    """The first sample after each prefix. Some may lie outside the segment."""
+    times = profiles.run.times
+    grid = times[0] + search.period * (1 + clock) * np.arange(len(times))
+    if search.pulse is None:
+        return grid + _whole_shift(profiles, grid, offset, matched, duration, search)
+    shift, room = _centring_shift(profiles, times - grid, search)
+    if search.oversampling == 1:
+        shift = round(shift)
+    else:
+        # Sampling where the eye is most open loses the least at the band's edges (Oerder and Meyr).
+        phases = np.arange(4) / 4
+        samples = matched.at(phases[:, None, None] + grid[:, None] + shift + np.arange(search.length))
+        line = np.sum(np.abs(samples) ** 2, (1, 2)) @ np.exp(2j * np.pi * phases)
+        shift += np.angle(line) / (2 * np.pi)
+    # A recording may begin within the first frame's prefix.
+    return grid + shift + (math.ceil(-grid[0] - shift) if -room - 1 < grid[0] + shift < 0 else 0)
+
+
+def _centring_shift(profiles: Profiles, lateness: Reals, search: Search) -> tuple[float, float]:
+    """It leaves room for the pulse's tails on both sides. The second value is the room before."""
+    delays, step = profiles.delays, profiles.step
+    lined_up = [
+        np.interp(delays - late, delays, row, left=np.median(row), right=np.median(row))
+        for row, late in zip(profiles.power, lateness - np.median(lateness), strict=True)
+    ]
+    power = np.mean(lined_up, 0)
+    floor = np.median(power)
+    excess = np.maximum(0, power - floor - 3 * np.median(np.abs(power - floor))) + 1e-300
+    width = round((search.max_delay + 1) / step) | 1
+    middle = np.argmax(ndimage.uniform_filter1d(excess, width, mode="constant"))
+    excess[np.abs(np.arange(len(excess)) - middle) > width // 2] = 0
+    first, last = delays[np.searchsorted(excess.cumsum() / excess.sum(), (_OUTER_SHARE, 1 - _OUTER_SHARE))]
+    # The first path is seldom much weaker than the rest; a late one may be too weak to show.
+    room = min((search.span - last + first) / 2, (search.span - search.max_delay) / 2 + 1)
+    return float(first + np.median(lateness) - room), float(room)
+
+
+def _whole_shift(
+    profiles: Profiles, grid: Reals, offset: Offset, matched: MatchedFilter, duration: float, search: Search
+) -> float:
+    """The strongest paths leave the window some play; take the middle of where all paths fit."""
+    length, lateness = search.length, profiles.run.times + profiles.peak_delays - grid
+    lateness = (
+        lateness[profiles.clear] if profiles.clear.any() else np.median(lateness, keepdims=True).round()
+    )
+    earliest, latest = sorted((lateness.max() - search.max_delay, lateness.min()))
+    shifts = np.arange(earliest, latest + 1)
+    # Where it can be done, the first and the last frame stay whole.
+    shifts = shifts[shifts >= -grid[0]] if latest >= -grid[0] else shifts
+    last = duration - length - grid[-1]
+    shifts = shifts[shifts <= last] if shifts[0] <= last else shifts
+    whole = grid[(grid + shifts[0] >= 0) & (grid + shifts[-1] + length <= duration)]
+    if len(shifts) > 1 and len(whole):
+        sampled = whole[np.unique(np.linspace(0, len(whole) - 1, _PROBE_FRAMES).astype(int))]
+        windows = matched.at(sampled[:, None, None] + shifts[:, None] + np.arange(length))
+        windows *= turning(-offset.value / length, length) / (
+            np.abs(windows).max((1, 2), keepdims=True) + 1e-300
+        )
+        probe = FastJPNCE(
+            length,
+            search.max_delay,
+            offset.max_doppler,
+            None,
+            c1=search.c1,
+            spread=False,
+            check_reference=False,
+        )
+        with torch.no_grad():
+            noise = probe(torch.from_numpy(windows), torch.from_numpy(search.reference)).noise_variance
+        misfit = noise.clamp_min(1e-7).log().mean(0).numpy()
+        # Within 5% of the best, plus the scatter of a mean over these frames.
+        shifts = shifts[misfit <= misfit.min() + 0.05 + 0.2 / math.sqrt(len(sampled))]
+    return float(shifts[len(shifts) // 2])

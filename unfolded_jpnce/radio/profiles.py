@@ -1,0 +1,86 @@
+"""A close look at each frame of a run: its power over delay, and its strongest path."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unfolded_jpnce.radio.filters import MatchedFilter, Reals, turning
+from unfolded_jpnce.radio.matches import scores, shares
+from unfolded_jpnce.radio.rhythm import Run
+from unfolded_jpnce.radio.search import Search
+
+# A path between two Dopplers then loses at most 0.2 dB.
+FINE_STEP = 0.25
+_POINTS = 4
+# Noise scores this in fewer than one frame in 10,000.
+_CLEAR_SCORE = 16.0
+# In log odds. A run's ends have a neighbour on one side only, so they need some evidence of their own.
+_LEAST_END_EVIDENCE = 5.0
+# A window that only overlaps the end of a burst matches in one half: the other has less than the first of
+# it. So may a frame that fades, but that matches more than the second times what an overlap can.
+_LEAST_HALF_MATCH, _OVERLAP_MARGIN = 0.08, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """For the T frames of ``run``.
+
+    Attributes:
+        delays: ``(M,)``, counted from each frame's time in the run.
+        power: ``(T, M)``, the share of the frame that matches at each delay, over all Dopplers.
+        amplitude: ``(T, M)``, the size of the best match at each delay, less what noise gives.
+        peak_delays: With ``peak_dopplers``, each frame's strongest path ``(T,)``.
+        clear: Whether that path stands out from the noise, and lies in the run's range ``(T,)``.
+    """
+
+    run: Run
+    delays: Reals
+    power: Reals
+    amplitude: Reals
+    peak_delays: Reals
+    peak_dopplers: Reals
+    clear: NDArray[np.bool_]
+
+    @property
+    def step(self) -> float:
+        return float(self.delays[1] - self.delays[0])
+
+    def part(self, rows: slice) -> "Profiles":
+        frames = (self.power, self.amplitude, self.peak_delays, self.peak_dopplers, self.clear)
+        return Profiles(self.run.part(rows), self.delays, *(values[rows] for values in frames))  # type: ignore[arg-type]
+
+    @classmethod
+    def of(cls, run: Run, matched: MatchedFilter, search: Search) -> "Profiles":
+        """Without the frames at the run's ends that are not whole."""
+        length, widest = search.length, math.ceil(search.max_delay)
+        points, margin = _POINTS if search.oversampling > 1 else 1, min(search.span + 4, length // 4)
+        times = np.arange(-margin, widest + margin + length) + np.arange(points)[:, None] / points
+        delays = np.arange(-margin * points, (widest + margin + 1) * points) / points
+        reach = search.max_doppler + 1
+        dopplers = np.arange(run.offsets.min() - reach, run.offsets.max() + reach + 1e-9, FINE_STEP)
+        rows = shares(matched.at(run.times[:, None, None] + times), search.unit_reference(), dopplers)
+        share = np.stack([row.swapaxes(1, 2).reshape(len(row), -1) for row in rows], -1)
+
+        inside = np.flatnonzero((delays > -1) & (delays < widest + 1))
+        frames, cells = np.arange(len(share)), share[:, inside, 1:-1]
+        place, row = np.unravel_index(cells.reshape(len(share), -1).argmax(1), cells.shape[1:])
+        below, top, above = (share[frames, inside[place], row + offset] for offset in range(3))
+        between = (above - below) / (2 * np.maximum(2 * top - above - below, 1e-300))
+        peaks = delays[inside[place]], dopplers[row + 1] + FINE_STEP * between.clip(-1, 1)
+        clear = (scores(top, length) > _CLEAR_SCORE) & (top >= share.max((1, 2)))
+        amplitude = np.sqrt(share.max(-1))
+        amplitude = np.maximum(0, amplitude - np.median(amplitude, 1, keepdims=True))
+        profiles = cls(run, delays, FINE_STEP * share.sum(-1), amplitude, *peaks, clear)
+
+        products = matched.at((run.times + peaks[0])[:, None] + np.arange(length))
+        products *= (search.unit_reference() * turning(peaks[1] / length, length)).conj()
+        halves = np.array([np.abs(half.sum(1)) ** 2 for half in np.array_split(products, 2, 1)])
+        # A reference need not spread its own energy evenly.
+        own = np.array([np.sum(np.abs(half) ** 2) for half in np.array_split(search.unit_reference(), 2)])
+        halves = halves * own[::-1, None] ** 2
+        overlap = _OVERLAP_MARGIN * (search.span + 2) / length * search.reference_share
+        partial = (halves.min(0) < _LEAST_HALF_MATCH * halves.max(0)) & (top < overlap)
+        whole = np.flatnonzero(~partial & (run.evidence > _LEAST_END_EVIDENCE))
+        return profiles.part(slice(whole[0], whole[-1] + 1) if len(whole) else slice(0))

@@ -1,0 +1,225 @@
+"""The receiver for a radio's stream of samples."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.batching import in_chunks, map_tensors, select
+from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
+from unfolded_jpnce.radio import preset
+from unfolded_jpnce.radio.diagnosis import diagnose, loudest_excerpt
+from unfolded_jpnce.radio.filters import Samples
+from unfolded_jpnce.radio.leftovers import mirror_image, residual_tones
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.summary import RecordingSummary
+from unfolded_jpnce.radio.synchronisation import AlignedFrames, synchronise
+from unfolded_jpnce.receiver.joint import JointReceiver
+from unfolded_jpnce.receiver.layout import check_data_frame
+from unfolded_jpnce.receiver.result import ReceiverResult
+
+# A whole recording is taken in blocks of this size, so that it is never copied.
+_BLOCK_SAMPLES = 2**16
+# Decoded at a time on a CPU: enough frames to help each other, in a tenth of the process's memory.
+_TRACKED_SAMPLES = 2**13
+# The channel's fit absorbs part of a tone, so it takes a few decodings to see all of it.
+_MOST_CLEANINGS = 3
+# A burst is decoded again if cleaning takes this share off its residual, and it expects this many wrong bits.
+_LEAST_CLEANED, _LEAST_EXPECTED_ERRORS = 0.05, 0.01
+# Cleaning goes on while it leaves no more than this share of the expected errors.
+_WORTHWHILE = 0.7
+# The image is corrected by estimates that are this many error bars from zero.
+_IMAGE_ERROR_BARS = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """T frames that follow one another without a break. A long transmission comes as several.
+
+    Attributes:
+        result: Their data and their channel, with the batch shape ``(T,)``.
+        received: The frames as they were decoded ``(T, N)``: filtered, aligned and cleaned.
+        starts: Where each begins, after its prefix ``(T,)`` [samples of the recording].
+        removed_offset: What was taken off their carrier [subcarrier spacings]. Dopplers count from it.
+    """
+
+    result: ReceiverResult
+    received: Tensor
+    starts: Tensor
+    removed_offset: float
+
+
+class RadioReceiver:
+    """Finds and decodes the frames in a stream of samples, in bounded memory.
+
+    It filters, follows the timing and the sample clock, and removes the carrier's offset, DC, tones and
+    IQ imbalance. The frames then go through :meth:`JointReceiver.track`. The defaults are those of
+    ``--preset radio``.
+
+    Args:
+        frame: The layout of the frames.
+        max_delay: The largest delay between two paths [samples of the link].
+        max_doppler: The largest Doppler [subcarrier spacings].
+        oversampling: The recording's sample rate over the link's; it need not be whole. Above 1 the
+            transmitter is taken to use a root-raised-cosine pulse with this ``rolloff``.
+        max_frequency_offset: The largest offset to look for [subcarrier spacings].
+        frame_gap: Idle samples of the link between the frames of a burst.
+        track: Let the frames of a burst help each other.
+        dtype: With ``device``, where the frames are decoded.
+        options: Those of :class:`JointReceiver`.
+
+    Attributes:
+        summary: The :class:`RecordingSummary` of the stream that is being decoded, or was last.
+
+    Example:
+        >>> import torch, unfolded_jpnce as uj
+        >>> frame = uj.radio_frame()
+        >>> bits = torch.randint(2, (3, frame.num_bits), generator=torch.Generator().manual_seed(0))
+        >>> samples = uj.transmit_waveform(frame, frame.modulate(bits), oversampling=2.5)
+        >>> receiver = uj.RadioReceiver(frame, oversampling=2.5)
+        >>> [bool((burst.result.bits == bits).all()) for burst in receiver.decode(samples.split(500))]
+        [True]
+        >>> receiver.summary.found, receiver.summary.drops
+        (3, [])
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        max_delay: float = preset.MAX_DELAY,
+        max_doppler: float = preset.MAX_DOPPLER,
+        *,
+        oversampling: float = 1,
+        max_frequency_offset: float = preset.MAX_FREQUENCY_OFFSET,
+        frame_gap: int = 0,
+        pulse: str | None = None,
+        lags: tuple[int, int] | None = None,
+        rolloff: float = DEFAULT_ROLLOFF,
+        track: bool = True,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+        **options: Any,
+    ) -> None:
+        self.frame = check_data_frame(frame)
+        check_choice("dtype", dtype, COMPLEX_DTYPES)
+        self.search = Search.for_frame(
+            frame, max_delay, max_doppler, max_frequency_offset, frame_gap, oversampling, pulse, lags, rolloff
+        )
+        self.track, self.summary = track, RecordingSummary()
+        self._like, self._options = torch.empty(0, dtype=dtype, device=device), options
+        # Bad options are refused now, not when the first frame comes.
+        self._joint(max_doppler, check_reference=False)
+
+    def decode(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> Iterator[Burst]:
+        """``samples`` is a complex vector, or any iterable of such blocks. Bursts come as they are ready."""
+        self.summary, receiver, image = RecordingSummary(), None, 0j
+        summary = self.summary
+        for found in synchronise(_blocks(samples), self.search):
+            # One range for the whole stream keeps the results' shapes alike.
+            receiver = receiver or self._joint(max(frames.offset.max_doppler for frames in found))
+            decoded, image = self._clean_and_decode(receiver, found, image)
+            for frames, result in decoded:
+                assert isinstance(result.channel, ChannelEstimate)
+                summary.add(frames, result.channel, self.search)
+                summary.unreliable += int((~result.reliable).sum())
+                starts = torch.from_numpy(frames.starts * self.search.oversampling)
+                yield Burst(result, self._tensor(frames.received), starts, frames.offset.value)
+
+    def diagnose(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> str:
+        """The likely reason why nothing in ``samples`` decodes, with the flag of ``decode`` that mends it."""
+        return diagnose(loudest_excerpt(_blocks(samples)), self.search, self.frame, {})
+
+    def _joint(self, max_doppler: float, **changes: Any) -> JointReceiver:
+        chunk = {"chunk_size": math.ceil(_TRACKED_SAMPLES / self.search.length)} if self._like.is_cpu else {}
+        options = {**self.search.ranges(max_doppler), **chunk, **self._options, **changes}
+        return JointReceiver(self.frame, **options).to(self._like.device)
+
+    def _tensor(self, values: Samples) -> Tensor:
+        return torch.from_numpy(values).to(self._like)
+
+    def _clean_and_decode(
+        self, receiver: JointReceiver, found: list[AlignedFrames], image: complex
+    ) -> tuple[list[tuple[AlignedFrames, ReceiverResult]], complex]:
+        """``image`` is the IQ imbalance as it is known so far; the better estimate is returned."""
+        length, period = self.search.length, self.search.period
+        cycles = [frames.offset.value / length for frames in found]
+        mirrors = [np.nan_to_num(mirror_image(f.received, c)) for f, c in zip(found, cycles, strict=True)]
+        found = [replace(f, received=f.received - image * m) for f, m in zip(found, mirrors, strict=True)]
+        results, images = self._decode_all(receiver, dict(enumerate(found))), np.full(len(found), image)
+        bearable = dict.fromkeys(results, math.inf)
+        for _ in range(_MOST_CLEANINGS):
+            errors = {
+                index: float(results[index].expected_ber.sum()) * self.frame.num_bits for index in bearable
+            }
+            pending = [index for index in errors if _LEAST_EXPECTED_ERRORS < errors[index] < bearable[index]]
+            residuals = {index: self._residual(found[index], results[index]) for index in pending}
+            # Least squares. A residual still holds the part of the image that its frames were not rid of.
+            match, information = 0j, 1e-300
+            for index, (residual, weights) in residuals.items():
+                size = weights @ np.sum(np.abs(mirrors[index]) ** 2, 1)
+                match += weights @ np.sum(residual * mirrors[index].conj(), 1) + size * (
+                    images[index] - image
+                )
+                information += size
+            if abs(match) > _IMAGE_ERROR_BARS * math.sqrt(information):
+                image += match / information
+            bearable = {}
+            for index, (residual, weights) in residuals.items():
+                extra = (image - images[index]) * mirrors[index]
+                extra = extra + residual_tones(residual - extra, weights, cycles[index], period)
+                before, after = (weights @ np.sum(np.abs(r) ** 2, 1) for r in (residual, residual - extra))
+                if after < (1 - _LEAST_CLEANED) * before:
+                    found[index] = replace(found[index], received=found[index].received - extra)
+                    images[index], bearable[index] = image, _WORTHWHILE * errors[index]
+            results.update(self._decode_all(receiver, {index: found[index] for index in bearable}))
+        return [(frames, results[index]) for index, frames in enumerate(found)], image
+
+    def _decode_all(
+        self, receiver: JointReceiver, found: dict[int, AlignedFrames]
+    ) -> dict[int, ReceiverResult]:
+        """Bursts of one length share a call, and so its overhead."""
+
+        def count(index: int) -> int:
+            return len(found[index].starts)
+
+        results = {}
+        for _, group in groupby(sorted(found, key=count), count):
+            indices = list(group)
+            received = self._tensor(np.stack([found[index].received for index in indices]))
+            result = receiver.track(received) if self.track else receiver(received)
+            results.update({index: map_tensors(itemgetter(row), result) for row, index in enumerate(indices)})
+        return results
+
+    def _residual(self, frames: AlignedFrames, result: ReceiverResult) -> tuple[Samples, np.ndarray]:
+        """What the decoded frames leave, and one over its power for each."""
+        sent = self.frame.modulate(result.bits, self._like.dtype)
+        # A few frames at a time: a spread has a thousand paths.
+        fitted = in_chunks(lambda rows: select(result.channel, rows).apply(sent[rows]), len(sent), 8).numpy(
+            force=True
+        )
+        usable = (result.status < Status.NO_SIGNAL).numpy(force=True)
+        residual = np.where(usable[:, None], frames.received - fitted, 0)
+        power = np.mean(np.abs(residual) ** 2, 1)
+        return residual, np.divide(1, power, out=np.zeros(len(power)), where=power > 0)
+
+
+def _blocks(samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> Iterator[Samples]:
+    for block in [samples] if isinstance(samples, Tensor | np.ndarray) else samples:
+        values = block.numpy(force=True) if isinstance(block, Tensor) else block
+        if not isinstance(values, np.ndarray) or values.dtype.kind != "c" or values.ndim != 1:
+            got = (
+                f"{values.dtype} {values.shape}" if isinstance(values, np.ndarray) else type(values).__name__
+            )
+            raise TypeError(f"samples must be a complex vector, or blocks that each are one; got {got}")
+        for first in range(0, len(values), _BLOCK_SAMPLES):
+            # A copy: a radio's driver fills the same buffer again.
+            yield np.array(values[first : first + _BLOCK_SAMPLES], complex)

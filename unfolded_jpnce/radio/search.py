@@ -1,0 +1,92 @@
+"""What to look for in a recording."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
+from unfolded_jpnce.radio.filters import Samples
+from unfolded_jpnce.radio.transmitter import check_oversampling
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Frames that hold ``reference (N,)``, one every N + ``prefix`` + ``frame_gap`` samples within a burst.
+
+    Attributes:
+        c1: The chirp rate of the prefix.
+        oversampling: The recording's sample rate over the link's.
+        pulse: With ``lags`` and ``rolloff``, as for the estimators. By default a raised cosine, if the
+            recording is oversampled.
+        reference_share: The reference's share of a frame's energy.
+    """
+
+    reference: Samples
+    prefix: int
+    c1: float | None
+    max_delay: float
+    max_doppler: float
+    max_frequency_offset: float = 1.0
+    frame_gap: int = 0
+    oversampling: float = 1.0
+    pulse: str | None = None
+    lags: tuple[int, int] | None = None
+    rolloff: float = DEFAULT_ROLLOFF
+    reference_share: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_oversampling(self.oversampling, self.rolloff)
+        check_integer("frame_gap", self.frame_gap, 0)
+        check_number("max_doppler", self.max_doppler, 0, self.length / 2)
+        check_number("max_frequency_offset", self.max_frequency_offset, 0)
+        if self.oversampling > 1 and self.pulse is None:
+            object.__setattr__(self, "pulse", "raised_cosine")
+        if self.span > self.prefix:
+            raise ValueError(
+                f"the prefix of {self.prefix} samples is shorter than the channel's span of {self.span}; "
+                "set --frame.prefix_length, or lower --max-delay or --lags"
+            )
+
+    @classmethod
+    def for_frame(cls, frame: Frame, *ranges: Any, **options: Any) -> "Search":
+        pilots = frame.pilot_signal(torch.complex128, "cpu").numpy()
+        return cls(
+            pilots,
+            frame.prefix_length,
+            frame.c1,
+            *ranges,
+            **{"reference_share": frame.pilot_share, **options},
+        )
+
+    @property
+    def length(self) -> int:
+        return len(self.reference)
+
+    @property
+    def period(self) -> int:
+        return self.length + self.prefix + self.frame_gap
+
+    @property
+    def span(self) -> int:
+        """The last lag of a frame's window. The delays and the pulse's tails must fit up to it."""
+        pulse = Pulse.covering(self.max_delay, self.length, self.pulse, self.lags, self.rolloff)
+        if self.lags or not self.pulse:
+            return pulse.num_lags - 1
+        return max(self.prefix, math.ceil(self.max_delay))
+
+    def ranges(self, max_doppler: float) -> dict[str, Any]:
+        """For an estimator of the frames that are found."""
+        if self.pulse is None:
+            return {"max_delay": self.max_delay, "max_doppler": max_doppler}
+        # A recording has no time origin, so the pulse is sought anywhere in the window.
+        pulse = {"pulse": self.pulse, "lags": (0, self.span), "rolloff": self.rolloff}
+        return {"max_delay": self.span, "max_doppler": max_doppler, **pulse}
+
+    def unit_reference(self) -> Samples:
+        scaled = self.reference / np.abs(self.reference).max()
+        return scaled / np.linalg.norm(scaled)

@@ -1,0 +1,81 @@
+"""A stream of any length, cut into overlapping stretches that fit in memory."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal
+
+from unfolded_jpnce.radio.filters import Samples, resampled
+
+# Long enough to measure clocks and offsets, and short enough that they stay put.
+_LEAST_SAMPLES, _LEAST_PERIODS = 2**15, 48
+# Frames on each side that are looked at, but left to the neighbouring segment.
+CONTEXT_PERIODS = 8
+# A faster recording is first decimated, to between once and twice this oversampling.
+_KEPT_OVERSAMPLING = 8
+# A Kaiser window that stops 90 dB, over this many kept samples on each side.
+_KAISER_BETA, _DECIMATOR_REACH = 9.0, 4
+# Anything larger is no measurement, and its square would overflow.
+_LARGEST_SAMPLE = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A stretch of the recording.
+
+    Attributes:
+        samples: With zeros for those that are not finite.
+        invalid: The times of those, in rising order.
+        oversampling: That of ``samples``.
+        origin: The time of the first, in the whole recording. Other times count from it.
+        until: Frames that start from here on are left to the next segment.
+    """
+
+    samples: Samples
+    invalid: NDArray[np.float64]
+    oversampling: float
+    origin: float
+    until: float
+
+    @property
+    def duration(self) -> float:
+        return len(self.samples) / self.oversampling
+
+
+def finite(samples: Samples) -> tuple[Samples, NDArray[np.intp]]:
+    """With zeros for the samples that are not, and where those are."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        valid = np.abs(samples) < _LARGEST_SAMPLE
+        return np.where(valid, samples, 0).astype(complex, copy=False), np.flatnonzero(~valid)
+
+
+def segments(blocks: Iterable[Samples], oversampling: float, period: int) -> Iterator[Segment]:
+    """All but a lone segment have the same length, so that the last is judged as well as any."""
+    step, lead = max(1, int(oversampling // _KEPT_OVERSAMPLING)), 0
+    if step > 1:
+        lead = _DECIMATOR_REACH
+        taps = signal.firwin(2 * lead * step + 1, 1 / step, window=("kaiser", _KAISER_BETA))
+        blocks = resampled(blocks, taps, 1, step)
+    rate = oversampling / step
+    context = round(CONTEXT_PERIODS * period * rate)
+    hop = round(max(_LEAST_SAMPLES, _LEAST_PERIODS * period) * rate)
+    size = hop + 2 * context
+
+    def segment(samples: Samples, first: int, until: float) -> Segment:
+        samples, invalid = finite(samples)
+        return Segment(samples, invalid / rate, rate, (first - lead) / rate, until)
+
+    # `held` starts at sample `first`, and the next full segment at `upcoming`.
+    held: list[Samples] = [np.zeros(0, complex)]
+    first = upcoming = end = 0
+    for block in blocks:
+        held.append(block)
+        end += len(block)
+        while end > upcoming + size:
+            samples = (held[0] if len(held) == 1 else np.concatenate(held))[upcoming - first :]
+            yield segment(samples[:size], upcoming, (size - context) / rate)
+            held, first, upcoming = [samples], upcoming, upcoming + hop
+    last = np.concatenate(held)[-size:]
+    yield segment(last, end - len(last), np.inf)

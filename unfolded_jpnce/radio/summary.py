@@ -1,0 +1,106 @@
+"""What happened in a recording, kept up as its frames are decoded."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.segments import CONTEXT_PERIODS
+from unfolded_jpnce.radio.synchronisation import AlignedFrames
+
+# A gap with this share of the frames' power is no pause, however low the noise.
+_LEAST_BUSY_POWER = 0.2
+
+
+@dataclass(frozen=True)
+class Drop:
+    """Samples that are missing from a recording. Both numbers are in the recording's samples.
+
+    Attributes:
+        before: The start of the first frame after them.
+        size: How many. The frames' rhythm does not show whole periods that went with them.
+    """
+
+    before: int
+    size: int
+
+
+@dataclass
+class RecordingSummary:
+    """Totals over the frames so far.
+
+    Attributes:
+        found: The frames that were handed over.
+        lost: Those that a drop or interference hid between them; whole periods that were dropped do not show.
+        unreliable: The found frames whose bits are not to be trusted.
+        bursts: The stretches of frames between pauses.
+        drops: Each :class:`Drop`, in order.
+        offset_at_edge: Some frames' offset lay at the edge of the search or beyond it.
+    """
+
+    found: int = 0
+    lost: int = 0
+    unreliable: int = 0
+    bursts: int = 0
+    drops: list[Drop] = field(default_factory=list)
+    offset_at_edge: bool = False
+    # Weighted sums, each with the sum of its weights.
+    _signal: np.ndarray = field(default_factory=lambda: np.zeros(2), repr=False, compare=False)
+    _offset: np.ndarray = field(default_factory=lambda: np.zeros(2), repr=False, compare=False)
+    _clock: np.ndarray = field(default_factory=lambda: np.zeros(2), repr=False, compare=False)
+
+    @property
+    def snr_db(self) -> float:
+        """The frames' power over all that the model leaves of them, distortion included; the mean in dB."""
+        return _mean(self._signal)
+
+    @property
+    def frequency_offset(self) -> float:
+        """[subcarrier spacings]. Offsets at the edge of the search do not count; NaN if all were."""
+        return _mean(self._offset)
+
+    @property
+    def clock_offset_ppm(self) -> float:
+        """How much faster the transmitter's sample clock runs. NaN unless the recording is oversampled."""
+        return -1e6 * _mean(self._clock)
+
+    @property
+    def clock_offset_std_ppm(self) -> float:
+        return 1e6 / math.sqrt(self._clock[1]) if self._clock[1] else math.inf
+
+    def add(self, frames: AlignedFrames, channel: ChannelEstimate, search: Search) -> None:
+        count, timing = len(frames.starts), frames.timing
+        usable = (channel.status < Status.NO_SIGNAL).numpy(force=True)
+        noise = channel.noise_variance.double().numpy(force=True)[usable] + 1e-300
+        power = np.mean(np.abs(frames.received[usable]) ** 2, 1)
+        self.found += count
+        self.offset_at_edge |= frames.offset.at_edge
+        self._signal += np.sum(10 * np.log10(np.maximum(power / noise - 1, 1e-3))), len(noise)
+        self._offset += np.array([frames.offset.value, 1]) * count * (not frames.offset.at_edge)
+        self._clock += np.array([timing.clock, 1]) * count / timing.edges[-1] / timing.clock_std**2
+        if frames.continued:
+            return
+        before, period = frames.before, search.period
+        if before is None or before.interval > CONTEXT_PERIODS * period:
+            self.bursts += 1
+            return
+        if before.power is not None:
+            levels = (np.median(power), np.median(noise)) if len(noise) else (math.inf, 0)
+            if before.power < max(_LEAST_BUSY_POWER * levels[0], math.sqrt(levels[0]) * math.sqrt(levels[1])):
+                self.bursts += 1
+                return
+            # Windows that were placed apart differ by a few samples anyway.
+            periods = round(before.interval / period)
+            if abs(before.interval - periods * period) <= search.span / 2:
+                self.lost += periods - 1
+                return
+        periods = math.ceil(before.interval / period)
+        self.lost += periods - 1
+        size = (periods * period - before.interval) * search.oversampling
+        self.drops.append(Drop(round(frames.starts[0] * search.oversampling), max(1, round(size))))
+
+
+def _mean(sums: np.ndarray) -> float:
+    return float(sums[0] / sums[1]) if sums[1] else math.nan

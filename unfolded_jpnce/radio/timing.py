@@ -1,0 +1,119 @@
+"""How the frames of a run drift against the receiver's clock, and where they slip."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft
+
+from unfolded_jpnce.radio.filters import Reals, Samples
+from unfolded_jpnce.radio.profile_shifts import changes_slowly, delay, dot, long_run_variance
+from unfolded_jpnce.radio.profiles import FINE_STEP, Profiles
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.slips import Mask, SlipTest
+
+# Clocks are taken to differ by about the first, and looked for up to the second, in steps of the third.
+_USUAL_CLOCK, _LARGEST_CLOCK, _CLOCK_STEP = 50e-6, 150e-6, 0.5e-6
+# Frames compared on each side of a slip, and whether the drift is taken out first: it would take up part of
+# a slip that has not been found. Fast fading averages out in the longest.
+_STAGES = ((6, False), (20, False), (20, True), (60, True))
+# A slip is at least this much of a recorded sample, and of a link sample.
+_LEAST_RECORDED_SLIP, _LEAST_SLIP = 0.6, 0.15
+# Slow fading leaves the drift over a run in doubt by this much [samples].
+_FADING_DRIFT = 0.3
+# The strongest paths of this many frames on each side show whether a jump of the rhythm was needed.
+_JUMP_WINDOW = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Of one run.
+
+    Attributes:
+        edges: The first frame of each piece between slips, and the run's length.
+        slips: How much later each piece comes than the rhythm of the one before; 0 for the first.
+        clock: How much longer a period is than it should be, as a share of it.
+        clock_std: The error bar of that.
+    """
+
+    edges: list[int]
+    slips: list[float]
+    clock: float
+    clock_std: float
+
+    @classmethod
+    def of(cls, profiles: Profiles, search: Search) -> "Timing":
+        count = len(profiles.clear)
+        elapsed = search.period * np.arange(count)
+        lateness = profiles.run.times - profiles.run.times[0] - elapsed
+        # Twice the length, so that no shift wraps round.
+        size = 2 * fft.next_fast_len(len(profiles.delays))
+        angles = 2 * np.pi * fft.rfftfreq(size, profiles.step)
+        spectra = fft.rfft(profiles.amplitude, size) * delay(lateness, angles)
+        moved, forced = _jumps(profiles, lateness.astype(float), search)
+        fades_fast = np.ptp(np.quantile(profiles.peak_dopplers, (0.25, 0.75))) > FINE_STEP
+        slips, clock, clock_std, steady, slow = {0: 0.0}, 0.0, np.inf, spectra, False
+        for window, without_drift in _STAGES:
+            pending = list(pairwise([*sorted(slips), count]))
+            slow |= not fades_fast and any(changes_slowly(steady[a:b], window) for a, b in pending)
+            least = max(_LEAST_SLIP, _LEAST_RECORDED_SLIP / search.oversampling)
+            least += 2 * _USUAL_CLOCK * window * search.period * (not without_drift)
+            test, compared = SlipTest(angles, window, least, slow), steady if without_drift else spectra
+            while pending:
+                first, last = pending.pop()
+                if found := test.clearest(compared[first:last], moved[first:last], forced[first:last]):
+                    cut = first + found[0]
+                    slips[cut] = found[1]
+                    moved[cut - 1 : cut + 2] = forced[cut - 1 : cut + 2] = False
+                    pending += [(first, cut), (cut, last)]
+            edges = [*sorted(slips), count]
+            if search.oversampling > 1:
+                clock, clock_std = _clock(spectra, elapsed, edges, angles)
+                steady = spectra * delay(-_shrunk(clock, clock_std) * elapsed, angles)
+        return cls(edges, [slips[first] for first in edges[:-1]], clock, clock_std)
+
+    @property
+    def likeliest_clock(self) -> float:
+        return _shrunk(self.clock, self.clock_std)
+
+
+def _shrunk(clock: float, std: float) -> float:
+    return clock / (1 + (std / _USUAL_CLOCK) ** 2)
+
+
+def _jumps(profiles: Profiles, lateness: Reals, search: Search) -> tuple[Mask, Mask]:
+    """Where the rhythm moves, and where the strongest paths around would not fit one range of delays."""
+    moved = np.diff(lateness, prepend=0) != 0
+    forced = np.zeros_like(moved)
+    for frame in np.flatnonzero(moved):
+        near = slice(max(0, frame - _JUMP_WINDOW), frame + _JUMP_WINDOW)
+        peaks = (lateness + profiles.peak_delays)[near][profiles.clear[near]]
+        # Without the extremes, of which one may be a sidelobe.
+        forced[frame] = len(peaks) > 3 and np.ptp(np.sort(peaks)[1:-1]) > search.max_delay + 1
+    return moved, forced
+
+
+def _clock(spectra: Samples, elapsed: np.ndarray, edges: list[int], angles: Reals) -> tuple[float, float]:
+    """The drift that makes each piece's mean profile sharpest, and its error bar."""
+    pieces = [slice(first, last) for first, last in pairwise(edges) if last - first > 2]
+    if not pieces:
+        return 0.0, np.inf
+    clocks = np.arange(-_LARGEST_CLOCK, _LARGEST_CLOCK + _CLOCK_STEP / 2, _CLOCK_STEP)
+    turns = delay(-clocks * elapsed[1], angles)
+    sharpness = np.zeros(len(clocks))
+    for piece in pieces:
+        total = np.polynomial.polynomial.polyval(turns, spectra[piece], tensor=False)
+        sharpness += dot(total, total) / len(spectra[piece])
+    clock = float(clocks[np.argmax(sharpness)])
+    errors, leverage = [], 0.0
+    for piece in pieces:
+        steady = spectra[piece] * delay(-clock * elapsed[piece], angles)
+        slope = -1j * angles * steady.mean(0)
+        errors.append(dot(steady, slope) / (dot(slope, slope) + 1e-300))
+        leverage += len(steady) * np.var(elapsed[piece])
+    joined = np.concatenate(errors)
+    variance = long_run_variance(joined, len(joined) - len(pieces) - 1) / leverage
+    longest = max(pieces, key=lambda piece: piece.stop - piece.start)
+    steady = spectra[longest] * delay(-clock * elapsed[longest], angles)
+    fading = _FADING_DRIFT / np.ptp(elapsed[longest]) * changes_slowly(steady, len(steady))
+    return clock, max(_CLOCK_STEP, float(np.sqrt(variance)), float(fading))

@@ -1,0 +1,55 @@
+"""DC and narrow tones: finding their lines in a spectrum, and following them through time."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from unfolded_jpnce.radio.filters import Reals, Samples, turning
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.segments import Segment
+
+MOST_TONES = 8
+# Before decoding, a tone is averaged over this many frames, and takes −35 dB of the data with it.
+_BLIND_PERIODS = 16
+# Repeated pilots make lines too. A tone must be this many times as strong as their strongest, and as
+# the line of this rank, which shows what the channel has made of them.
+_BLIND_MARGIN, _CROWD_RANK = 4, 2 * MOST_TONES
+
+
+def strongest_line(values: Samples, near: float | None = None, within: float = 0.5) -> tuple[float, float]:
+    """Its frequency [cycles a sample], and its power over the mean of the noise around it."""
+    spectrum = np.abs(fft.fft(values, fft.next_fast_len(4 * len(values)))) ** 2
+    frequencies = fft.fftfreq(len(spectrum))
+    allowed = np.abs((frequencies - (near or 0) + 0.5) % 1 - 0.5) <= within
+    peak = np.argmax(spectrum * allowed)
+    # Noise has exponential powers, whose median is ln 2 of their mean.
+    return float(frequencies[peak]), float(spectrum[peak] * np.log(2) / (np.median(spectrum) + 1e-300))
+
+
+def follow_tone(values: Samples, weights: Reals, frequency: float, window: int) -> Samples:
+    """The tone at ``frequency`` in ``values``, with its amplitude and phase averaged over ``window``."""
+    carrier, taper = turning(frequency, len(values)), signal.windows.hann(window | 1)
+    support = signal.oaconvolve(weights, taper, "same")
+    sums = signal.oaconvolve(weights * values * carrier.conj(), taper, "same")
+    return carrier * sums / np.maximum(support, 1e-9 * support.max())
+
+
+def without_strong_tones(segment: Segment, search: Search) -> Segment:
+    """Notch out what would hide the frames. Weaker tones are taken out once the frames are decoded."""
+    samples = segment.samples
+    window = min(len(samples), round(_BLIND_PERIODS * search.period * segment.oversampling))
+    if window < 2 * search.period * segment.oversampling or not samples.any():
+        return segment
+    own_line = search.reference_share * np.abs(fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
+    for _ in range(MOST_TONES):
+        _, lines = signal.welch(
+            samples, nperseg=window, nfft=2 * window, detrend=False, return_onesided=False, scaling="spectrum"
+        )
+        crowd = np.sort(lines[(lines >= np.roll(lines, 1)) & (lines >= np.roll(lines, -1))])[-_CROWD_RANK:][0]
+        total = np.mean(np.abs(samples) ** 2)
+        if lines.max() <= _BLIND_MARGIN * max(crowd, total * own_line / search.length):
+            break
+        frequency, _ = strongest_line(samples, np.argmax(lines) / len(lines), 1 / window)
+        samples = samples - follow_tone(samples, np.ones(len(samples)), frequency, window)
+    return replace(segment, samples=samples)
