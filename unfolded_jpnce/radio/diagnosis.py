@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy import fft, signal
 
+from unfolded_jpnce.link.ambiguity import reference_ambiguity
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.radio import preset
 from unfolded_jpnce.radio.filters import MOST_OVERSAMPLING, Samples
@@ -26,6 +28,7 @@ _CLIPPED_SHARE = 0.02
 # Noise's correlation with itself stays below this many error bars.
 _REPEAT_ERROR_BARS = 5.0
 _ECHO_WIDTHS = 30
+_AMBIGUOUS = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,15 @@ def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mappin
         return f"The likely cause: clipping, in {clipped:.0%} of the I and Q values; lower the gain"
     if len(samples) < search.length * search.oversampling:
         return f"The recording is shorter than a frame of {search.length * search.oversampling:g} samples"
+    reach = min(search.max_doppler + search.max_frequency_offset, search.length / 2 - 1)
+    if (
+        reference_ambiguity(torch.from_numpy(search.reference), max(1, search.prefix), reach).correlation
+        > _AMBIGUOUS
+    ):
+        return (
+            "The likely cause: these pilots do not show where a frame starts, over this range of offsets; "
+            "lower --max-frequency-offset, or send --preset radio"
+        )
     if own > _WINNING_MARGIN:
         return (
             "The pilots are there, so either the SNR is too low, or the frame's data differ "

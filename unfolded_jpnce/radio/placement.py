@@ -12,10 +12,11 @@ from unfolded_jpnce.radio.offsets import Offset
 from unfolded_jpnce.radio.profiles import Profiles
 from unfolded_jpnce.radio.search import Search
 
-# A window's place is judged on this many frames, so that a fade in one does not decide it.
-_PROBE_FRAMES = 12
+# A window's place is judged on this many frames, so that a fade in one does not decide it. Where that
+# leaves little play, a path at the very edge may yet show in the second number of them.
+_PROBE_FRAMES, _LITTLE_PLAY = (12, 48), 3
 # The channel's extent leaves out this share of its power on each side.
-_OUTER_SHARE = 0.05
+_OUTER_SHARE = 0.02
 
 
 def place_windows(
@@ -49,12 +50,12 @@ def _centring_shift(profiles: Profiles, lateness: Reals, search: Search) -> tupl
     power = np.mean(lined_up, 0)
     floor = np.median(power)
     excess = np.maximum(0, power - floor - 3 * np.median(np.abs(power - floor))) + 1e-300
-    width = round((search.max_delay + 1) / step) | 1
+    width = round((search.max_delay + 2) / step) | 1
     middle = np.argmax(ndimage.uniform_filter1d(excess, width, mode="constant"))
     excess[np.abs(np.arange(len(excess)) - middle) > width // 2] = 0
     first, last = delays[np.searchsorted(excess.cumsum() / excess.sum(), (_OUTER_SHARE, 1 - _OUTER_SHARE))]
-    # The first path is seldom much weaker than the rest; a late one may be too weak to show.
-    room = min((search.span - last + first) / 2, (search.span - search.max_delay) / 2 + 1)
+    # A path that is too weak to show may lie on either side.
+    room = (search.span - last + first) / 2
     return float(first + np.median(lateness) - room), float(room)
 
 
@@ -73,24 +74,22 @@ def _whole_shift(
     last = duration - length - grid[-1]
     shifts = shifts[shifts <= last] if shifts[0] <= last else shifts
     whole = grid[(grid + shifts[0] >= 0) & (grid + shifts[-1] + length <= duration)]
-    if len(shifts) > 1 and len(whole):
-        sampled = whole[np.unique(np.linspace(0, len(whole) - 1, _PROBE_FRAMES).astype(int))]
+    probe = FastJPNCE(
+        length, search.max_delay, offset.max_doppler, None, c1=search.c1, spread=False, check_reference=False
+    )
+    for count in _PROBE_FRAMES if len(whole) else ():
+        if len(shifts) == 1:
+            break
+        sampled = whole[np.unique(np.linspace(0, len(whole) - 1, count).astype(int))]
         windows = matched.at(sampled[:, None, None] + shifts[:, None] + np.arange(length))
         windows *= turning(-offset.value / length, length) / (
             np.abs(windows).max((1, 2), keepdims=True) + 1e-300
-        )
-        probe = FastJPNCE(
-            length,
-            search.max_delay,
-            offset.max_doppler,
-            None,
-            c1=search.c1,
-            spread=False,
-            check_reference=False,
         )
         with torch.no_grad():
             noise = probe(torch.from_numpy(windows), torch.from_numpy(search.reference)).noise_variance
         misfit = noise.clamp_min(1e-7).log().mean(0).numpy()
         # Within 5% of the best, plus the scatter of a mean over these frames.
         shifts = shifts[misfit <= misfit.min() + 0.05 + 0.2 / math.sqrt(len(sampled))]
+        if len(shifts) > _LITTLE_PLAY or len(sampled) == len(whole):
+            break
     return float(shifts[len(shifts) // 2])

@@ -7,8 +7,8 @@ from unfolded_jpnce.radio.filters import Reals, Samples
 
 # Shifts are resolved to this fraction of a profile's step.
 _REFINEMENT = 16
-# Slow fading shows in distant frames that differ this many times as much as neighbours.
-_SLOW_FADING = 1.25
+# Slow fading shows in distant frames that differ by more than neighbours do, by this many error bars.
+_SLOW_FADING = 2.5
 
 
 def delay(shifts: Reals, angles: Reals) -> Samples:
@@ -26,7 +26,7 @@ def shift_between(earlier: Samples, later: Samples, angles: Reals) -> Reals:
     return lags[fft.irfft(later * earlier.conj(), size).argmax(-1)]
 
 
-def long_run_variance(errors: Reals, freedom: Reals | int) -> Reals:
+def long_run_variance(errors: Reals, freedom: Reals | float) -> Reals:
     """What counts in the mean of errors ``(..., T)``: their variance, raised as neighbours go together."""
     squares = np.sum(errors**2, -1) + 1e-300
     together = (np.sum(errors[..., 1:] * errors[..., :-1], -1) / squares).clip(0, 0.95)
@@ -39,4 +39,5 @@ def changes_slowly(spectra: Samples, lag: int) -> bool:
         return False
     # A low quantile leaves out the pairs that a slip lies between.
     near, far = (spectra[step:] - spectra[:-step] for step in (1, lag))
-    return bool(np.quantile(dot(far, far), 0.3) > _SLOW_FADING * np.quantile(dot(near, near), 0.3))
+    margin = 1 + _SLOW_FADING / np.sqrt(len(far))
+    return bool(np.quantile(dot(far, far), 0.3) > margin * np.quantile(dot(near, near), 0.3))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_jpnce.radio.filters import MatchedFilter, Reals, turning
+from unfolded_jpnce.radio.filters import MatchedFilter, Reals
 from unfolded_jpnce.radio.matches import scores, shares
 from unfolded_jpnce.radio.rhythm import Run
 from unfolded_jpnce.radio.search import Search
@@ -16,11 +16,9 @@ FINE_STEP = 0.25
 _POINTS = 4
 # Noise scores this in fewer than one frame in 10,000.
 _CLEAR_SCORE = 16.0
-# In log odds. A run's ends have a neighbour on one side only, so they need some evidence of their own.
+# In log odds. A run's ends have a neighbour on one side only, so they need a clear path, or this much
+# evidence, or a quarter of the usual.
 _LEAST_END_EVIDENCE = 5.0
-# A window that only overlaps the end of a burst matches in one half: the other has less than the first of
-# it. So may a frame that fades, but that matches more than the second times what an overlap can.
-_LEAST_HALF_MATCH, _OVERLAP_MARGIN = 0.08, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +51,7 @@ class Profiles:
 
     @classmethod
     def of(cls, run: Run, matched: MatchedFilter, search: Search) -> "Profiles":
-        """Without the frames at the run's ends that are not whole."""
+        """Without the frames at the run's ends that may be noise."""
         length, widest = search.length, math.ceil(search.max_delay)
         points, margin = _POINTS if search.oversampling > 1 else 1, min(search.span + 4, length // 4)
         times = np.arange(-margin, widest + margin + length) + np.arange(points)[:, None] / points
@@ -74,13 +72,6 @@ class Profiles:
         amplitude = np.maximum(0, amplitude - np.median(amplitude, 1, keepdims=True))
         profiles = cls(run, delays, FINE_STEP * share.sum(-1), amplitude, *peaks, clear)
 
-        products = matched.at((run.times + peaks[0])[:, None] + np.arange(length))
-        products *= (search.unit_reference() * turning(peaks[1] / length, length)).conj()
-        halves = np.array([np.abs(half.sum(1)) ** 2 for half in np.array_split(products, 2, 1)])
-        # A reference need not spread its own energy evenly.
-        own = np.array([np.sum(np.abs(half) ** 2) for half in np.array_split(search.unit_reference(), 2)])
-        halves = halves * own[::-1, None] ** 2
-        overlap = _OVERLAP_MARGIN * (search.span + 2) / length * search.reference_share
-        partial = (halves.min(0) < _LEAST_HALF_MATCH * halves.max(0)) & (top < overlap)
-        whole = np.flatnonzero(~partial & (run.evidence > _LEAST_END_EVIDENCE))
+        least = min(_LEAST_END_EVIDENCE, float(np.median(run.evidence)) / 4)
+        whole = np.flatnonzero(clear | (run.evidence > least))
         return profiles.part(slice(whole[0], whole[-1] + 1) if len(whole) else slice(0))

@@ -32,7 +32,7 @@ _BLOCK_SAMPLES = 2**16
 # Decoded at a time on a CPU: enough frames to help each other, in a tenth of the process's memory.
 _TRACKED_SAMPLES = 2**13
 # The channel's fit absorbs part of a tone, so it takes a few decodings to see all of it.
-_MOST_CLEANINGS = 3
+_MOST_CLEANINGS = 6
 # A burst is decoded again if cleaning takes this share off its residual, and it expects this many wrong bits.
 _LEAST_CLEANED, _LEAST_EXPECTED_ERRORS = 0.05, 0.01
 # Cleaning goes on while it leaves no more than this share of the expected errors.

@@ -11,7 +11,10 @@ from unfolded_jpnce.radio.search import Search
 
 # In log odds. A run pays the first once, which noise does not make up for. Each frame pays the second, so a
 # run bridges a few faded frames but no long pause.
-_RUN_COST, _FRAME_COST = 15.0, 2.0
+_RUN_COST, _FRAME_COST = 12.0, 2.0
+# A run that follows another at once pays this much more, if the frames are all reference: their sidelobes
+# would otherwise lure a frame out of its rhythm.
+_SIDELOBE_COST = 12.0
 # The pulse's tails let a window's place wander this much further than its span.
 _WANDER = 2
 
@@ -36,7 +39,8 @@ class Run:
 
 def find_runs(evidence: Evidence, search: Search) -> list[Run]:
     period, play = search.period, search.span + _WANDER
-    frames = _best_frames(evidence.values, period, max(search.length // 2, period - search.frame_gap - play))
+    least_gap = max(search.length // 2, period - search.frame_gap - play)
+    frames = _best_frames(evidence.values, period, least_gap, _SIDELOBE_COST * search.reference_share)
     runs: list[list[tuple[int, int]]] = []
     for time, row in frames:
         if runs:
@@ -54,23 +58,29 @@ def find_runs(evidence: Evidence, search: Search) -> list[Run]:
     ]
 
 
-def _best_frames(evidence: np.ndarray, period: int, least_gap: int) -> list[tuple[int, int]]:
+def _best_frames(
+    evidence: np.ndarray, period: int, least_gap: int, break_cost: float
+) -> list[tuple[int, int]]:
     """Dynamic programming: the times and rows of the frames with the most evidence, net of their costs."""
     count = evidence.shape[1]
+    period = min(period, count + least_gap)
+    pause = period + least_gap
     # `total` is the best sum that ends with a frame here, and `best` that of any frames up to a time.
-    total, best = np.full((len(evidence), period + count), -np.inf), np.zeros(least_gap + count)
+    # They begin a period and a pause early.
+    total, best = np.full((len(evidence), period + count), -np.inf), np.zeros(pause + count)
     for first in range(0, count, least_gap):
         now = slice(first, min(count, first + least_gap))
-        here = evidence[:, now] - _FRAME_COST + np.maximum(total[:, now], best[now] - _RUN_COST)
+        afresh = np.maximum(best[now], best[period:][now] - break_cost) - _RUN_COST
+        here = evidence[:, now] - _FRAME_COST + np.maximum(total[:, now], afresh)
         total[:, period:][:, now] = here
-        best[least_gap:][now] = np.maximum.accumulate(np.maximum(here.max(0), best[least_gap + first - 1]))
+        best[pause:][now] = np.maximum.accumulate(np.maximum(here.max(0), best[pause + first - 1]))
     frames, score = [], best[-1]
     while score > 0:
-        time = int(np.searchsorted(best, score)) - least_gap
+        time = int(np.searchsorted(best, score)) - pause
         row = int(total[:, period + time].argmax())
         frames.append((time, row))
-        while total[row, time] >= best[time] - _RUN_COST:
+        while total[row, time] >= max(best[time], best[period + time] - break_cost) - _RUN_COST:
             time -= period
             frames.append((time, row))
-        score = best[time]
+        score = best[time] if best[time] >= best[period + time] - break_cost else best[period + time]
     return frames[::-1]

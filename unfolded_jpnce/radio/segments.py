@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from unfolded_jpnce.radio.filters import Samples, resampled
+from unfolded_jpnce.radio.search import Search
 
 # Long enough to measure clocks and offsets, and short enough that they stay put.
 _LEAST_SAMPLES, _LEAST_PERIODS = 2**15, 48
+_LONGEST_PERIOD = 2**12
 # Frames on each side that are looked at, but left to the neighbouring segment.
 CONTEXT_PERIODS = 8
 # A faster recording is first decimated, to between once and twice this oversampling.
@@ -51,8 +53,10 @@ def finite(samples: Samples) -> tuple[Samples, NDArray[np.intp]]:
         return np.where(valid, samples, 0).astype(complex, copy=False), np.flatnonzero(~valid)
 
 
-def segments(blocks: Iterable[Samples], oversampling: float, period: int) -> Iterator[Segment]:
+def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
     """All but a lone segment have the same length, so that the last is judged as well as any."""
+    # Frames that are far apart have little to tell each other.
+    oversampling, period = search.oversampling, min(search.period, max(2 * search.length, _LONGEST_PERIOD))
     step, lead = max(1, int(oversampling // _KEPT_OVERSAMPLING)), 0
     if step > 1:
         lead = _DECIMATOR_REACH

@@ -4,6 +4,7 @@ A slip shifts the frames' delay profile. Fading changes a profile too, but seldo
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +15,13 @@ from unfolded_jpnce.radio.profile_shifts import delay, dot, long_run_variance, s
 
 Mask = NDArray[np.bool_]
 
-# The chance of a false slip at one frame, and where the rhythm has moved. A lone frame may just have
-# faded oddly, so it must beat the square.
-_FALSE_SLIP, _FALSE_SLIP_IF_MOVED = 1e-6, 1e-3
+# The chance of a false slip at one frame, in a static channel and where the rhythm has moved. A lone frame
+# may just be an odd one, so it must beat the square.
+_FALSE_SLIP, _FALSE_SLIP_IF_MOVED = 1e-4, 1e-3
+# Fading has longer tails than the test assumes.
+_FALSE_SLOW_SLIP, _FALSE_FAST_SLIP = 1e-6, 1e-8
+# The two sides must differ this many times as much as the scatter of their frames would make them.
+_LEAST_CONTRAST = 2.0
 # The shift must explain this share of the difference between the two sides.
 _LEAST_EXPLAINED = 0.75
 # Slow fading moves power from path to path, which can pass for a shift. A slip must then come at once and
@@ -32,24 +37,44 @@ class SlipTest:
         angles: Those of the profiles' spectra [rad a sample].
         least: The smallest slip [samples].
         slow: The channel fades slowly.
+        fast: It fades from one frame to the next.
     """
 
     angles: Reals
     window: int
     least: float
     slow: bool
+    fast: bool
 
-    def clearest(self, spectra: Samples, moved: Mask, forced: Mask) -> tuple[int, float] | None:
-        """The first frame after the clearest slip, and its size.
+    def all_slips(
+        self, spectra: Samples, moved: Mask, forced: Mask, known: dict[int, float]
+    ) -> dict[int, float]:
+        """The size of each under the first frame after it, with the ``known`` ones.
 
         ``moved`` are the frames at which the rhythm jumps, and ``forced`` those at which it has to.
         """
+        slips, pending = dict(known), list(pairwise([*sorted(known), len(spectra)]))
+        while pending:
+            first, last = pending.pop()
+            # A jump beside a slip is explained by it.
+            free = np.ones(last - first, bool)
+            free[:2], free[-1] = first == 0, last == len(spectra)
+            if found := self._clearest(
+                spectra[first:last], moved[first:last] & free, forced[first:last] & free
+            ):
+                slips[first + found[0]] = found[1]
+                pending += [(first, first + found[0]), (first + found[0], last)]
+        return slips
+
+    def _clearest(self, spectra: Samples, moved: Mask, forced: Mask) -> tuple[int, float] | None:
         if (count := len(spectra)) < 2:
             return None
         cuts = np.arange(1, count)
         away = np.arange(count) - cuts[:, None]
         before, after = (away < 0) & (away >= -self.window), (away >= 0) & (away < self.window)
         shifts, difference, explained, direction = self._compared(spectra, before, after)
+        # The frame that a slip falls in belongs to neither side.
+        before &= (away != -1) | (cuts[:, None] < 3)
         along, sizes = (direction.conj() @ spectra.T).real, (before.sum(1), after.sum(1))
         means = [np.sum(along * side, 1) / size for side, size in zip((before, after), sizes, strict=True)]
         errors = before * (along - means[0][:, None]) + after * (along - means[1][:, None])
@@ -59,9 +84,11 @@ class SlipTest:
         )
         lone = np.minimum(*sizes) == 1
         chance = np.where(lone, np.sqrt(chance), chance)
-        sure = (chance < _FALSE_SLIP) & (
-            explained > (_LEAST_FADING_EXPLAINED if self.slow else _LEAST_EXPLAINED)
-        )
+        # The direction comes from the data too, and flatters a difference that is no larger than chance's.
+        steps = np.diff(spectra, axis=0)
+        chance[difference < _LEAST_CONTRAST * weight * np.median(dot(steps, steps)) / 2] = 1
+        sure = chance < (_FALSE_FAST_SLIP if self.fast else _FALSE_SLOW_SLIP if self.slow else _FALSE_SLIP)
+        sure &= explained > (_LEAST_FADING_EXPLAINED if self.slow else _LEAST_EXPLAINED)
         if self.slow:
             # The nearest frames, but for the two of which a slip spoils one.
             earlier, later = (
@@ -76,7 +103,8 @@ class SlipTest:
         moved, forced = (np.convolve(jumps[1:], np.ones(3))[1:count] > 0 for jumps in (moved, forced))
         sure |= forced | moved & (chance < _FALSE_SLIP_IF_MOVED) & (explained > _LEAST_EXPLAINED)
         found = sure & (np.abs(shifts) >= self.least)
-        best = np.argmax(np.where(found, difference * explained / weight, -np.inf))
+        clarity = difference * explained / (1 / np.minimum(cuts, self.window) + 1 / sizes[1])
+        best = np.argmax(np.where(found, clarity, -np.inf))
         return (int(cuts[best]), float(shifts[best])) if found.any() else None
 
     def _compared(self, spectra: Samples, before: Mask, after: Mask) -> tuple[Reals, Reals, Reals, Samples]:

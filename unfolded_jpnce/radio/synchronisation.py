@@ -65,24 +65,26 @@ class _Piece:
 
 def synchronise(blocks: Iterable[Samples], search: Search) -> Iterator[list[AlignedFrames]]:
     """The frames of each segment that has any."""
-    last_start = -math.inf
+    last_start = last_break = -math.inf
     for segment, matched in _filtered(blocks, search):
         found: list[AlignedFrames] = []
         previous: _Piece | None = None
         for piece in _pieces(segment, matched, search):
-            starts = piece.starts
-            owned = (starts + segment.origin > last_start + search.length / 2) & (starts < segment.until)
+            starts = piece.starts + segment.origin
+            owned = (starts > last_start + search.length / 2) & (piece.starts < segment.until)
             if owned.any():
-                before = _break(previous, piece, matched, search) if owned[0] and previous else None
-                received = _cut(segment, replace(piece, starts=starts[owned]), search)
-                starts = starts[owned] + segment.origin
-                continued = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
-                found.append(
-                    AlignedFrames(
-                        received, starts, piece.offset, piece.timing, before, continued and not before
-                    )
+                # The last segment may have put a break a frame or two later, past its own end.
+                is_new = owned[0] or starts[0] > max(
+                    last_start - 2 * search.period, last_break + 2 * search.period
                 )
-                last_start = starts[-1]
+                before = _break(previous, piece, matched, search) if is_new and previous else None
+                in_rhythm = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
+                continued = in_rhythm and before is None
+                received = _cut(segment, replace(piece, starts=piece.starts[owned]), search)
+                found.append(
+                    AlignedFrames(received, starts[owned], piece.offset, piece.timing, before, continued)
+                )
+                last_start, last_break = starts[owned][-1], last_break if continued else starts[0]
             previous = piece
         if found:
             yield found
@@ -98,7 +100,7 @@ def rough_runs(samples: Samples, search: Search) -> list[Run]:
 
 
 def _filtered(blocks: Iterable[Samples], search: Search) -> Iterator[tuple[Segment, MatchedFilter]]:
-    for segment in segments(blocks, search.oversampling, search.period):
+    for segment in segments(blocks, search):
         if segment.duration >= search.length:
             segment = without_strong_tones(segment, search)
             yield segment, MatchedFilter(segment.samples, segment.oversampling, search.rolloff)

@@ -14,9 +14,9 @@ from unfolded_jpnce.radio.slips import Mask, SlipTest
 
 # Clocks are taken to differ by about the first, and looked for up to the second, in steps of the third.
 _USUAL_CLOCK, _LARGEST_CLOCK, _CLOCK_STEP = 50e-6, 150e-6, 0.5e-6
-# Frames compared on each side of a slip, and whether the drift is taken out first: it would take up part of
-# a slip that has not been found. Fast fading averages out in the longest.
-_STAGES = ((6, False), (20, False), (20, True), (60, True))
+# Frames compared on each side of a slip. Drift does not show in the first, and fast fading averages out in
+# the last. The drift would take up a slip that is not yet found, so a tentative stage helps to measure it.
+_STAGES = ((6, False), (20, True), (20, False), (60, False))
 # A slip is at least this much of a recorded sample, and of a link sample.
 _LEAST_RECORDED_SLIP, _LEAST_SLIP = 0.6, 0.15
 # Slow fading leaves the drift over a run in doubt by this much [samples].
@@ -51,26 +51,19 @@ class Timing:
         angles = 2 * np.pi * fft.rfftfreq(size, profiles.step)
         spectra = fft.rfft(profiles.amplitude, size) * delay(lateness, angles)
         moved, forced = _jumps(profiles, lateness.astype(float), search)
-        fades_fast = np.ptp(np.quantile(profiles.peak_dopplers, (0.25, 0.75))) > FINE_STEP
+        fades_fast = bool(np.ptp(np.quantile(profiles.peak_dopplers, (0.25, 0.75))) > FINE_STEP)
+        least = max(_LEAST_SLIP, _LEAST_RECORDED_SLIP / search.oversampling)
         slips, clock, clock_std, steady, slow = {0: 0.0}, 0.0, np.inf, spectra, False
-        for window, without_drift in _STAGES:
-            pending = list(pairwise([*sorted(slips), count]))
-            slow |= not fades_fast and any(changes_slowly(steady[a:b], window) for a, b in pending)
-            least = max(_LEAST_SLIP, _LEAST_RECORDED_SLIP / search.oversampling)
-            least += 2 * _USUAL_CLOCK * window * search.period * (not without_drift)
-            test, compared = SlipTest(angles, window, least, slow), steady if without_drift else spectra
-            while pending:
-                first, last = pending.pop()
-                if found := test.clearest(compared[first:last], moved[first:last], forced[first:last]):
-                    cut = first + found[0]
-                    slips[cut] = found[1]
-                    moved[cut - 1 : cut + 2] = forced[cut - 1 : cut + 2] = False
-                    pending += [(first, cut), (cut, last)]
-            edges = [*sorted(slips), count]
+        for window, tentative in _STAGES:
+            pieces = pairwise([*sorted(slips), count])
+            slow |= not fades_fast and any(changes_slowly(steady[a:b], window) for a, b in pieces)
+            test = SlipTest(angles, window, least, slow and not tentative, fades_fast)
+            found = test.all_slips(spectra if tentative else steady, moved, forced, slips)
+            slips = slips if tentative else found
             if search.oversampling > 1:
-                clock, clock_std = _clock(spectra, elapsed, edges, angles)
+                clock, clock_std = _clock(spectra, elapsed, [*sorted(found), count], angles)
                 steady = spectra * delay(-_shrunk(clock, clock_std) * elapsed, angles)
-        return cls(edges, [slips[first] for first in edges[:-1]], clock, clock_std)
+        return cls([*sorted(slips), count], [slips[first] for first in sorted(slips)], clock, clock_std)
 
     @property
     def likeliest_clock(self) -> float:
@@ -112,7 +105,8 @@ def _clock(spectra: Samples, elapsed: np.ndarray, edges: list[int], angles: Real
         errors.append(dot(steady, slope) / (dot(slope, slope) + 1e-300))
         leverage += len(steady) * np.var(elapsed[piece])
     joined = np.concatenate(errors)
-    variance = long_run_variance(joined, len(joined) - len(pieces) - 1) / leverage
+    # Two fewer degrees of freedom give the variance of Student's distribution.
+    variance = long_run_variance(joined, max(0.5, len(joined) - len(pieces) - 3)) / leverage
     longest = max(pieces, key=lambda piece: piece.stop - piece.start)
     steady = spectra[longest] * delay(-clock * elapsed[longest], angles)
     fading = _FADING_DRIFT / np.ptp(elapsed[longest]) * changes_slowly(steady, len(steady))

@@ -38,8 +38,8 @@ def follow_tone(values: Samples, weights: Reals, frequency: float, window: int) 
 def without_strong_tones(segment: Segment, search: Search) -> Segment:
     """Notch out what would hide the frames. Weaker tones are taken out once the frames are decoded."""
     samples = segment.samples
-    window = min(len(samples), round(_BLIND_PERIODS * search.period * segment.oversampling))
-    if window < 2 * search.period * segment.oversampling or not samples.any():
+    window = min(len(samples), round(_BLIND_PERIODS * search.length * segment.oversampling))
+    if window < 2 * search.length * segment.oversampling or not samples.any():
         return segment
     own_line = search.reference_share * np.abs(fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
     for _ in range(MOST_TONES):

@@ -1,0 +1,188 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import unfolded_jpnce as uj
+from tests.radio.radios import Radios
+from tests.support import noise, with_and_without
+from unfolded_jpnce.link.stream import Stream
+from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.synchronisation import synchronise
+
+FRAME = uj.radio_frame()
+FADING = Radios(paths=((0, 0.7), (0.8, 0.55), (2.3, 0.4), (3.1, 0.3)), doppler=0.5)
+
+
+def found_in(samples, search):
+    return [frames for segment in synchronise([np.asarray(samples, complex)], search) for frames in segment]
+
+
+def default_frames_in(samples, max_doppler=3):
+    return found_in(samples, Search.for_frame(uj.Frame(), 12, max_doppler))
+
+
+def starts_of(found):
+    return np.concatenate([[], *(frames.starts for frames in found)])
+
+
+def through(radios, count, seed=0):
+    """What is found, and the true starts in link samples."""
+    samples, _, starts = radios.record(FRAME, count, seed)
+    search = Search.for_frame(FRAME, 8, 1, 9, oversampling=radios.oversampling)
+    return found_in(samples, search), starts / radios.oversampling
+
+
+def recording(*arguments, **options):
+    return torch.cat(list(Stream(uj.Link(), *arguments, **options).received()))
+
+
+def test_bursts_with_gaps_and_a_lone_frame_are_found():
+    bursts = ((40, 301), (1, 222), (25, 150))
+    parts = [recording(count, start=gap, seed=count) for count, gap in bursts]
+    origins = np.cumsum([0, *map(len, parts)])
+    expected = [
+        o + gap + 12 + 76 * np.arange(count) for o, (count, gap) in zip(origins, bursts, strict=False)
+    ]
+    found = default_frames_in(torch.cat(parts))
+    assert [len(frames.starts) for frames in found] == [40, 1, 25]
+    assert np.abs(starts_of(found) - np.concatenate(expected)).max() <= 12
+
+
+def test_the_window_holds_a_weak_late_path_of_a_static_channel():
+    sent = torch.cat([torch.zeros(90), *Stream(uj.Link(), 8).sent(), torch.zeros(90)])
+    turning = (2j * torch.pi * -0.6 * torch.arange(len(sent)) / 64).exp()
+    (found,) = default_frames_in((sent + 0.15 * sent.roll(11)) * turning + 0.1 * noise(len(sent)), 0)
+    assert set(found.starts - 102 - 76 * np.arange(8)) <= {-1, 0}
+    assert found.offset.value == pytest.approx(-0.6, abs=0.05)
+
+
+@pytest.mark.parametrize(("count", "seeds"), [(12, 1), (30, 20)])
+def test_no_sounding_frame_is_lost_or_misplaced(count, seeds):
+    for seed in range(seeds):
+        (found,) = default_frames_in(recording(count, start=500, data=False, seed=seed))
+        assert np.array_equal(found.starts, 512 + 76 * np.arange(count))
+
+
+def test_a_weak_recording_loses_and_invents_no_frame():
+    starts = starts_of(default_frames_in(recording(100, -15, start=20_000)))
+    assert np.array_equal(starts, 20_012 + 76 * np.arange(100))
+
+
+def test_each_frame_is_handed_over_once_across_segments():
+    found = default_frames_in(recording(1000, start=77))
+    assert np.array_equal(starts_of(found), 89 + 76 * np.arange(1000))
+    assert [frames.continued for frames in found] == [False, True, True]
+
+
+@settings(max_examples=8, phases=["generate"])
+@given(
+    st.sampled_from([1.25, 2, 2.7, 4, 17.5]),
+    st.floats(-50, 50),
+    st.floats(-8, 8),
+    st.floats(0, 1),
+    st.floats(0, 8),
+)
+def test_windows_hold_the_channel_at_any_rate_clock_and_offset(oversampling, ppm, offset, timing, delay):
+    paths = (timing, 0.6), (timing + delay, 0.8j) if delay > 1 else (timing, 0)
+    radios = Radios(oversampling, paths=paths, clock_ppm=ppm, offset=offset, dc=0.5)
+    (found,), starts = through(radios, 20 if oversampling < 10 else 6)
+    early = starts + timing - found.starts
+    assert 3 < early.min() <= early.max() < 13 - delay * (delay > 1)
+    assert np.ptp(early) < 0.15
+    assert found.offset.value == pytest.approx(offset, abs=0.1)
+    assert -1e6 * found.timing.clock == pytest.approx(ppm, abs=4e6 * found.timing.clock_std)
+
+
+@pytest.mark.parametrize(
+    ("radios", "size", "tolerance"),
+    [
+        (Radios(4), 1, 0.1),
+        (Radios(2, clock_ppm=50), 5, 0.15),
+        (Radios(2), 25, 0.15),
+        (Radios(2), 544 - 7, 0.15),
+        (replace(FADING, oversampling=4), 5, 0.4),
+        (replace(FADING, doppler=0.01), 5, 0.4),
+    ],
+)
+def test_a_slip_is_found_and_measured(radios, size, tolerance):
+    (first, second), _ = through(replace(radios, drops=((24.5, size),)), 50)
+    assert len(first.starts) in (24, 25)
+    assert -second.before.interval % 272 == pytest.approx(size / radios.oversampling, abs=tolerance)
+
+
+@pytest.mark.parametrize("doppler", [0.003, 0.02, 0.08, 0.5])
+def test_fading_is_no_slip(doppler):
+    found, _ = through(replace(FADING, doppler=doppler, clock_ppm=-40), 60)
+    assert [len(frames.starts) for frames in found] == [60]
+
+
+@pytest.mark.parametrize("gap", [9, 30_000])
+def test_frames_with_idle_samples_between_them(gap):
+    frames = torch.cat(list(Stream(uj.Link(), 12).sent())).view(12, 76)
+    samples = torch.nn.functional.pad(frames, (0, gap)).flatten()
+    search = Search.for_frame(uj.Frame(), 0, 0, frame_gap=gap)
+    found = found_in(samples + 0.1 * noise(len(samples)), search)
+    assert np.array_equal(starts_of(found), 12 + (76 + gap) * np.arange(12))
+
+
+@pytest.mark.parametrize("frame", range(437, 440))
+def test_a_drop_where_two_segments_meet_is_reported_once(frame):
+    sent = torch.cat(list(Stream(uj.Link(), 900).sent())).numpy()
+    samples = np.delete(sent, slice(76 * frame + 44, 76 * frame + 49)) + noise(len(sent) - 5).numpy()
+    found = default_frames_in(samples, 0)
+    assert [frames.before.interval for frames in found if frames.before] == pytest.approx([71], abs=0.2)
+    assert len(starts_of(found)) == 900
+
+
+def test_a_weak_first_path_stays_in_the_window():
+    (found,), starts = through(Radios(paths=((0, 0.25), (8, 0.97))), 30)
+    assert 2 < np.mean(starts - found.starts) < 6
+
+
+def test_bursts_of_two_transmitters_each_get_their_offset():
+    samples = np.concatenate([Radios(offset=offset).record(FRAME, 4)[0] for offset in (-6, 3)])
+    found = found_in(samples, Search.for_frame(FRAME, 8, 1, 9, oversampling=2))
+    assert [frames.offset.value for frames in found] == pytest.approx([-6, 3], abs=0.1)
+
+
+def frames_lost_beside_a_louder_one():
+    return abs(30 - len(starts_of(default_frames_in(recording(30, start=500, data=False, seed=9)))))
+
+
+def frames_under_a_tone():
+    return abs(len(starts_of(through(Radios(tones=((41.3, 10),)), 10)[0])) - 10)
+
+
+def frames_in_noise():
+    return len(default_frames_in(noise(4000)))
+
+
+def false_slips_in_slow_fading():
+    radios = Radios(paths=((0, 0.7), (1.1, 0.7)), doppler=0.02)
+    return len(through(radios, 60, 8)[0]) - 1
+
+
+@pytest.mark.parametrize(
+    ("faults", "changes"),
+    [
+        (frames_lost_beside_a_louder_one, {"radio.matches._LEVEL_SHARE": 100}),
+        (frames_under_a_tone, {"radio.tones._BLIND_MARGIN": np.inf}),
+        (
+            frames_in_noise,
+            {
+                "radio.rhythm._RUN_COST": -9,
+                "radio.rhythm._FRAME_COST": 0,
+                "radio.profiles._LEAST_END_EVIDENCE": -9,
+            },
+        ),
+        (false_slips_in_slow_fading, {"radio.profile_shifts._SLOW_FADING": np.inf}),
+    ],
+    ids=["the even level", "the notch", "the cost of a run", "slow fading"],
+)
+def test_heuristics(monkeypatch, faults, changes):
+    usual, without = with_and_without(monkeypatch, changes, faults)
+    assert usual == 0 < without
