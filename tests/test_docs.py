@@ -13,9 +13,15 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/layers.md"])
-def test_python_examples_run(page, capsys):
+@pytest.mark.parametrize(
+    ("page", "printed"),
+    [
+        *((page, r"-[234]\d\.\d") for page in ("README.md", "docs/api.md", "docs/layers.md")),
+        pytest.param("docs/radio.md", r"True\]\) tensor\(0\)", marks=pytest.mark.slow),
+    ],
+)
+def test_python_examples_run(page, printed, capsys):
     exec(
         "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)), {}
     )
-    assert re.search(r"-[234]\d\.\d", capsys.readouterr().out)
+    assert re.search(printed, capsys.readouterr().out)

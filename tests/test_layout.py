@@ -81,5 +81,6 @@ def test_the_tests_mirror_the_folders():
 
 
 def test_importing_the_package_stays_light():
-    code = "import sys, unfolded_jpnce; print({'lightning', 'matplotlib', 'sionna'} & set(sys.modules))"
+    heavy = {"lightning", "matplotlib", "sionna", "scipy.signal"}
+    code = f"import sys, unfolded_jpnce; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,8 @@ TEXTS = {
     "trailing comma and blank rows": lines("{i}, {q},") + "\n,,\n",
     "quoted": lines('"{i}","{q}"', '"I","Q"\n'),
     "Q first": lines("{q},{i}", "Imag (V),Real (V)\n"),
+    "units": lines("{q},{i}", "Q,I\nV,V\n"),
+    "minus as brackets": re.sub(r"-([\d.]+)", r"(\1)", lines("{i},{q}")),
     "pandas": lines("{n},{i},{q}", ",0,1\n"),
     "time without a header": lines("{n}e-6,{i},{q}"),
     "more columns": lines("{n},{i},{q},7,OK", "n,rx_I,rx_Q,gain,flag\n"),
@@ -84,6 +87,7 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(text, flag, value):
     [
         (TEXTS["plain"] + "0.5\n", "line 41"),
         ("1,2\n3,#VALUE!\n" + TEXTS["plain"], "line 2"),
+        ("I,Q\nn/a,2\n" + TEXTS["plain"], "line 2"),
         (lines("{n},{i}"), "real-valued"),
         ("no,numbers\nat,all\n", "no table of numbers"),
     ],

@@ -60,7 +60,8 @@ def test_every_fault_at_once():
 @pytest.mark.parametrize(("order", "oversampling", "limit"), [(4, 4, 2e-4), (16, 2, 1e-3)])
 def test_each_fault_of_a_radio(cause, order, oversampling, limit):
     radios = replace(CAUSES.get(cause, TOGETHER), oversampling=oversampling)
-    errors, _ = decoded(radios, uj.radio_frame(qam_order=order), 30, seed=order)
+    errors, summary = decoded(radios, uj.radio_frame(qam_order=order), 30, seed=order)
+    print(f"{cause}, {order}-QAM: BER {errors.mean():.1e}, SNR {summary.snr_db:.1f} dB")
     assert errors.mean() <= (3e-3 if cause == "together" else limit)
 
 
@@ -94,6 +95,16 @@ def test_the_summary_tells_drops_from_pauses_and_from_spoilt_frames():
     statuses = torch.cat([burst.result.status for burst in bursts])
     assert (statuses == uj.Status.INVALID_INPUT).sum() == 1 <= summary.unreliable
     assert summary.snr_db == pytest.approx(25, abs=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drops", [(), ((40.5, 9),)])
+@pytest.mark.parametrize("seed", [6, 8, 9])
+def test_paths_that_trade_places_are_no_drop(seed, drops):
+    # On these seeds the two paths' fading looks like a shift of the delay profile.
+    radios = Radios(paths=((0, 0.7), (1.1, 0.7)), doppler=0.02, drops=drops)
+    _, summary = decoded(radios, FRAME, 60, seed)
+    assert [drop.size for drop in summary.drops] == pytest.approx([size for _, size in drops], abs=2)
 
 
 def test_blocks_of_any_size_from_a_reused_buffer_give_the_same_frames():

@@ -104,6 +104,7 @@ def test_windows_hold_the_channel_at_any_rate_clock_and_offset(oversampling, ppm
         (Radios(2, clock_ppm=50), 5, 0.15),
         (Radios(2), 25, 0.15),
         (Radios(2), 544 - 7, 0.15),
+        (Radios(2), 301, 0.3),
         (replace(FADING, oversampling=4), 5, 0.4),
         (replace(FADING, doppler=0.01), 5, 0.4),
     ],
@@ -163,7 +164,7 @@ def frames_in_noise():
 
 def false_slips_in_slow_fading():
     radios = Radios(paths=((0, 0.7), (1.1, 0.7)), doppler=0.02)
-    return len(through(radios, 60, 8)[0]) - 1
+    return len(through(radios, 60, 11)[0]) - 1
 
 
 @pytest.mark.parametrize(
@@ -179,7 +180,10 @@ def false_slips_in_slow_fading():
                 "radio.profiles._LEAST_END_EVIDENCE": -9,
             },
         ),
-        (false_slips_in_slow_fading, {"radio.profile_shifts._SLOW_FADING": np.inf}),
+        (
+            false_slips_in_slow_fading,
+            {"radio.profile_shifts._SLOW_FADING": np.inf, "radio.timing._FADING_DEPTH": np.inf},
+        ),
     ],
     ids=["the even level", "the notch", "the cost of a run", "slow fading"],
 )

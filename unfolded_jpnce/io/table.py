@@ -55,8 +55,7 @@ def read_table(path: Path, variable: str | None) -> Capture:
     lines = _lines(path)
     head = list(islice(lines, _SAMPLED_LINES))
     layout = _layout(path, head)
-    first = next(index for index, (_, line) in enumerate(head) if layout.numbers(line))
-    header = _cells(head[first - 1][1].lstrip("#% "), layout.delimiter) if first else []
+    header, first = _header(head, layout)
     names = [header[c] if len(header) == layout.width and header[c] else str(c + 1) for c in layout.columns]
     values, is_complex = _spooled(path, layout, chain(head[first:], lines))
     width = len(layout.columns)
@@ -117,6 +116,9 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _number(cell: str) -> complex | None:
+    if cell[:1] == "(" and re.fullmatch(r"\([\d.,]+\)", cell):
+        # A spreadsheet's way to write a minus.
+        cell = f"-{cell[1:-1]}"
     try:
         return complex(cell)
     except ValueError:
@@ -141,6 +143,18 @@ def _layout(path: Path, head: list[tuple[int, str]]) -> _Layout:
     if not layouts:
         raise ValueError(f"{path} holds no table of numbers")
     return max(layouts, key=layouts.count)
+
+
+def _header(head: list[tuple[int, str]], layout: _Layout) -> tuple[list[str], int]:
+    """Its cells, and where the numbers begin."""
+    first = next(index for index, (_, line) in enumerate(head) if layout.numbers(line))
+    rows = [_cells(line.lstrip("#% "), layout.delimiter) for _, line in head[:first]]
+    named = [index for index, row in enumerate(rows) if len(row) == layout.width and name_pairs(row)]
+    if not named:
+        return rows[-1] if rows else [], first
+    # Past a row of units, a line with any number is data, however damaged.
+    later = (i for i in range(named[-1] + 1, first) if any(_number(cell) is not None for cell in rows[i]))
+    return rows[named[-1]], next(later, first)
 
 
 def _spooled(

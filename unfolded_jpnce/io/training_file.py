@@ -37,7 +37,7 @@ def read_training_file(path: Path, layout: str | None = None, with_channels: boo
         raise ValueError(
             f"{path} must be an .npz, .mat or .pt file with the variables received and reference"
         )
-    capture = open_capture(path)
+    capture = open_capture(path, variable="received")
     stored, sent = capture.received, capture.reference
     if sent is None:
         raise ValueError(f"{path} has no variable 'reference'; it holds: {', '.join(capture.variables)}")

@@ -139,15 +139,17 @@ def _chosen(path: Path, found: dict[str, Stored], names: list[str], variable: st
             f"it is ambiguous which variable of {path} holds the received samples; settle it with "
             f"--variable {choices[0]}, or another of: {listed(choices[1:])}"
         )
+    if not options and variable is None:
+        raise ValueError(
+            f"{path} has no variable {_RECEIVED!r}, and no other with complex samples; it holds: "
+            f"{listed(names)}. --variable I,Q names two that hold their parts"
+        )
     return options[0] if options else parts
 
 
 def _numbers(path: Path, name: str, found: dict[str, Stored], names: list[str]) -> Stored:
     if name not in found:
-        remedy = (
-            "" if name == _REFERENCE else ". --variable NAME picks the samples, or --variable I,Q their parts"
-        )
-        raise ValueError(f"{path} has no variable {name!r}; it holds: {listed(names)}{remedy}")
+        raise ValueError(f"{path} has no variable {name!r}; it holds: {listed(names)}")
     array = found[name]
     if array.dtype.kind not in "fiuc" or not array.shape:
         raise ValueError(

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import torch
-from scipy import fft, signal
 
 from unfolded_jpnce.link.ambiguity import reference_ambiguity
 from unfolded_jpnce.link.frame import Frame
@@ -17,6 +17,7 @@ from unfolded_jpnce.radio.synchronisation import rough_runs
 
 # Each guess is tried on this many periods, where the recording is loudest.
 _PERIODS = 10
+# Enough for those at an oversampling of 48, and to show how often the pilots repeat.
 EXCERPT_SAMPLES = 2**17
 _USUAL_OVERSAMPLING = (1, 2, 3, 4, 5, 6, 8, 10, 16)
 # A guess wins with this many times the evidence of the given settings, and this much more [log odds].
@@ -27,7 +28,9 @@ _PLAIN_EVIDENCE = 20.0 * _PERIODS
 _CLIPPED_SHARE = 0.02
 # Noise's correlation with itself stays below this many error bars.
 _REPEAT_ERROR_BARS = 5.0
+# The pulse and the echoes make peaks too, within this many widths of the one at a lag of 0.
 _ECHO_WIDTHS = 30
+# As for the estimators' warning.
 _AMBIGUOUS = 0.9
 
 
@@ -41,14 +44,14 @@ class _Guess:
         samples = self.samples if samples is None else samples
         return _Guess((*self.causes, cause), samples, replace(self.search, **search))  # type: ignore[arg-type]
 
+    def excerpt(self) -> Samples:
+        return _loudest(self.samples, round(_PERIODS * self.search.period * self.search.oversampling))
+
     def evidence(self) -> tuple[float, float]:
         """For frames, in log odds, and their offset."""
-        count = round(_PERIODS * self.search.period * self.search.oversampling)
-        runs = rough_runs(_loudest(self.samples, count), self.search)
-        best = max(runs, key=lambda run: run.evidence.sum(), default=None)
-        return sum(run.evidence.sum() for run in runs), 0.0 if best is None else float(
-            np.median(best.offsets)
-        )
+        runs = rough_runs(self.excerpt(), self.search)
+        offsets = np.concatenate([run.offsets for run in runs] or [np.zeros(1)])
+        return sum(run.evidence.sum() for run in runs), float(np.median(offsets))
 
 
 def loudest_excerpt(blocks: Iterable[Samples]) -> Samples:
@@ -77,27 +80,29 @@ def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mappin
     if evidence > _WINNING_RATIO * own + _WINNING_MARGIN:
         causes = ", and ".join(guess.causes).format(offset=offset, limit=abs(offset) + search.max_doppler + 1)
         return f"The likely cause: {causes}"
-    parts = np.abs(samples.view(float))
-    if (clipped := float(np.mean(parts >= 0.99 * parts.max()))) > _CLIPPED_SHARE:
+    return _without_a_remedy(given, own > _WINNING_MARGIN)
+
+
+def _without_a_remedy(given: _Guess, has_pilots: bool) -> str:
+    search, parts = given.search, np.abs(given.excerpt().view(float))
+    clipped = float(np.mean(parts >= 0.99 * parts.max()))
+    # Faint noise in a converter's last bit reaches its largest value often, too.
+    if clipped > _CLIPPED_SHARE and (has_pilots or parts.max() > 0.5):
         return f"The likely cause: clipping, in {clipped:.0%} of the I and Q values; lower the gain"
-    if len(samples) < search.length * search.oversampling:
+    if len(given.samples) < search.length * search.oversampling:
         return f"The recording is shorter than a frame of {search.length * search.oversampling:g} samples"
-    reach = min(search.max_doppler + search.max_frequency_offset, search.length / 2 - 1)
-    if (
-        reference_ambiguity(torch.from_numpy(search.reference), max(1, search.prefix), reach).correlation
-        > _AMBIGUOUS
-    ):
+    if not has_pilots:
+        return "It holds noise alone, or other frames than these (--frame.*, --preset)"
+    ranges = min(search.prefix, search.length - 1), search.max_doppler + search.max_frequency_offset
+    if reference_ambiguity(torch.from_numpy(search.reference), *ranges).correlation > _AMBIGUOUS:
         return (
             "The likely cause: these pilots do not show where a frame starts, over this range of offsets; "
             "lower --max-frequency-offset, or send --preset radio"
         )
-    if own > _WINNING_MARGIN:
-        return (
-            "The pilots are there, so either the SNR is too low, or the frame's data differ "
-            "(--frame.qam_order, --frame.guard_indices, --frame.c2), or the channel exceeds --max-delay "
-            "or --max-doppler"
-        )
-    return "It holds noise alone, or other frames than these (--frame.*, --preset)"
+    return (
+        "The pilots are there, so either the SNR is too low, or the frame's data differ (--frame.qam_order, "
+        "--frame.guard_indices, --frame.c2), or the channel exceeds --max-delay or --max-doppler"
+    )
 
 
 def _guesses(given: _Guess, frame: Frame, other_types: Mapping[str, Samples]) -> Iterator[list[_Guess]]:
@@ -143,10 +148,9 @@ def _repeat_interval(samples: Samples) -> float:
     """After how many samples the pilots come again; 0 if nothing does."""
     if len(samples) < 64:
         return 0.0
-    spectrum = np.abs(fft.fft(samples - samples.mean(), 2 * len(samples))) ** 2
-    correlation = np.abs(fft.ifft(spectrum)[: len(samples) // 2]) ** 2
-    peaks, _ = signal.find_peaks(correlation, _REPEAT_ERROR_BARS**2 * np.median(correlation))
-    # The pulse and the echoes make peaks too, within some widths of the one at 0.
+    spectrum = np.abs(scipy.fft.fft(samples - samples.mean(), 2 * len(samples))) ** 2
+    correlation = np.abs(scipy.fft.ifft(spectrum)[: len(samples) // 2]) ** 2
+    peaks, _ = scipy.signal.find_peaks(correlation, _REPEAT_ERROR_BARS**2 * np.median(correlation))
     peaks = peaks[peaks > _ECHO_WIDTHS * np.argmax(correlation < correlation[0] / 4)]
     if not len(peaks):
         return 0.0

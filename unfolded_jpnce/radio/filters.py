@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage, signal
 
 Samples = NDArray[np.complexfloating[Any, Any]]
 Reals = NDArray[np.floating[Any]]
@@ -36,7 +36,7 @@ def resampled(blocks: Iterable[Samples], taps: Reals, up: int, down: int) -> Ite
     waiting, tail = np.zeros(0, complex), np.zeros(0, complex)
 
     def filtered(samples: Samples, least: int) -> Samples:
-        out = signal.upfirdn(taps, samples, up, down) if len(samples) else tail[:0]
+        out = scipy.signal.upfirdn(taps, samples, up, down) if len(samples) else tail[:0]
         out = np.pad(out, (0, max(0, len(tail) - len(out), least - len(out))))
         out[: len(tail)] += tail
         return out
@@ -73,11 +73,11 @@ class MatchedFilter:
             taps = root_raised_cosine(self._points, rolloff) / oversampling
             self._lead = len(taps) // 2
             tuning = turning(centre / self._points, len(taps))
-            filtered = signal.upfirdn(taps * tuning / tuning[self._lead], samples, up)
-            self._values = ndimage.spline_filter1d(filtered, self._order, output=complex)
+            filtered = scipy.signal.upfirdn(taps * tuning / tuning[self._lead], samples, up)
+            self._values = scipy.ndimage.spline_filter1d(filtered, self._order, output=complex)
 
     def at(self, times: Reals) -> Samples:
         """Zero outside the stretch."""
         places = (times * self._points + self._lead).reshape(1, -1)
-        values = ndimage.map_coordinates(self._values, places, order=self._order, prefilter=False)
+        values = scipy.ndimage.map_coordinates(self._values, places, order=self._order, prefilter=False)
         return values.reshape(times.shape)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_memory
 from unfolded_jpnce.radio.filters import MatchedFilter, Reals, Samples, turning
@@ -31,13 +31,13 @@ def shares(samples: Samples, reference: Samples, dopplers: Reals) -> Iterator[Re
     length, count = len(reference), samples.shape[-1] - len(reference) + 1
     # With the level evened out, neither a louder neighbour nor a burst's last few samples rule a window.
     window = np.ones(max(_LEAST_LEVEL_SAMPLES, round(_LEVEL_SHARE * length)))
-    samples = samples / np.sqrt(ndimage.convolve1d(np.abs(samples) ** 2, window / len(window)) + 1e-300)
+    samples = samples / np.sqrt(scipy.ndimage.convolve1d(np.abs(samples) ** 2, window / len(window)) + 1e-300)
     sums = np.cumsum(np.abs(np.insert(samples, 0, 0, -1)) ** 2, -1)
     energies = np.maximum(sums[..., length:] - sums[..., :count], length)
-    size = fft.next_fast_len(samples.shape[-1])
-    spectrum = fft.fft(samples, size)
+    size = scipy.fft.next_fast_len(samples.shape[-1])
+    spectrum = scipy.fft.fft(samples, size)
     for template in reference * turning(dopplers / length, length):
-        match = fft.ifft(spectrum * fft.fft(template, size).conj())[..., :count]
+        match = scipy.fft.ifft(spectrum * scipy.fft.fft(template, size).conj())[..., :count]
         yield (match.real**2 + match.imag**2) / energies
 
 
@@ -68,7 +68,7 @@ class Evidence:
         rows, chance = [], min(_PATH_CHANCE, _MOST_PATHS / (delays * (2 * spread + 1) * COARSE_STEP))
         for share in shares(samples, search.unit_reference(), dopplers):
             score = scores(share, length)
-            score /= np.maximum(1, ndimage.uniform_filter1d(score, 4 * length) / _USUAL_SCORE)
+            score /= np.maximum(1, scipy.ndimage.uniform_filter1d(score, 4 * length) / _USUAL_SCORE)
             with_path = math.log(chance / (1 + _PATH_POWER)) + score * _PATH_POWER / (1 + _PATH_POWER)
             cells = COARSE_STEP * np.logaddexp(math.log(1 - chance), with_path).mean(0)
             rows.append(np.convolve(cells, np.ones(delays), "valid").astype(np.float32))

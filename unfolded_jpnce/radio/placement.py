@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.radio.filters import MatchedFilter, Reals, turning
@@ -51,7 +51,7 @@ def _centring_shift(profiles: Profiles, lateness: Reals, search: Search) -> tupl
     floor = np.median(power)
     excess = np.maximum(0, power - floor - 3 * np.median(np.abs(power - floor))) + 1e-300
     width = round((search.max_delay + 2) / step) | 1
-    middle = np.argmax(ndimage.uniform_filter1d(excess, width, mode="constant"))
+    middle = np.argmax(scipy.ndimage.uniform_filter1d(excess, width, mode="constant"))
     excess[np.abs(np.arange(len(excess)) - middle) > width // 2] = 0
     first, last = delays[np.searchsorted(excess.cumsum() / excess.sum(), (_OUTER_SHARE, 1 - _OUTER_SHARE))]
     # A path that is too weak to show may lie on either side.

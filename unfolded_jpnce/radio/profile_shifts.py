@@ -1,7 +1,7 @@
 """Delay profiles as their spectra, in which a shift of any size is a product."""
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from unfolded_jpnce.radio.filters import Reals, Samples
 
@@ -22,8 +22,8 @@ def dot(first: Samples, second: Samples) -> Reals:
 def shift_between(earlier: Samples, later: Samples, angles: Reals) -> Reals:
     """How far each of ``later`` lies behind ``earlier``."""
     size = 2 * _REFINEMENT * (len(angles) - 1)
-    lags = fft.fftfreq(size) * 2 * np.pi / angles[1]
-    return lags[fft.irfft(later * earlier.conj(), size).argmax(-1)]
+    lags = scipy.fft.fftfreq(size) * 2 * np.pi / angles[1]
+    return lags[scipy.fft.irfft(later * earlier.conj(), size).argmax(-1)]
 
 
 def long_run_variance(errors: Reals, freedom: Reals | float) -> Reals:

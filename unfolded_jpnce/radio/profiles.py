@@ -31,6 +31,7 @@ class Profiles:
         amplitude: ``(T, M)``, the size of the best match at each delay, less what noise gives.
         peak_delays: With ``peak_dopplers``, each frame's strongest path ``(T,)``.
         clear: Whether that path stands out from the noise, and lies in the run's range ``(T,)``.
+        level: Each frame's mean power ``(T,)``.
     """
 
     run: Run
@@ -40,13 +41,14 @@ class Profiles:
     peak_delays: Reals
     peak_dopplers: Reals
     clear: NDArray[np.bool_]
+    level: Reals
 
     @property
     def step(self) -> float:
         return float(self.delays[1] - self.delays[0])
 
     def part(self, rows: slice) -> "Profiles":
-        frames = (self.power, self.amplitude, self.peak_delays, self.peak_dopplers, self.clear)
+        frames = (self.power, self.amplitude, self.peak_delays, self.peak_dopplers, self.clear, self.level)
         return Profiles(self.run.part(rows), self.delays, *(values[rows] for values in frames))  # type: ignore[arg-type]
 
     @classmethod
@@ -58,7 +60,9 @@ class Profiles:
         delays = np.arange(-margin * points, (widest + margin + 1) * points) / points
         reach = search.max_doppler + 1
         dopplers = np.arange(run.offsets.min() - reach, run.offsets.max() + reach + 1e-9, FINE_STEP)
-        rows = shares(matched.at(run.times[:, None, None] + times), search.unit_reference(), dopplers)
+        samples = matched.at(run.times[:, None, None] + times)
+        level = np.mean(np.abs(samples[:, 0, margin : margin + length]) ** 2, 1)
+        rows = shares(samples, search.unit_reference(), dopplers)
         share = np.stack([row.swapaxes(1, 2).reshape(len(row), -1) for row in rows], -1)
 
         inside = np.flatnonzero((delays > -1) & (delays < widest + 1))
@@ -70,7 +74,7 @@ class Profiles:
         clear = (scores(top, length) > _CLEAR_SCORE) & (top >= share.max((1, 2)))
         amplitude = np.sqrt(share.max(-1))
         amplitude = np.maximum(0, amplitude - np.median(amplitude, 1, keepdims=True))
-        profiles = cls(run, delays, FINE_STEP * share.sum(-1), amplitude, *peaks, clear)
+        profiles = cls(run, delays, FINE_STEP * share.sum(-1), amplitude, *peaks, clear, level)
 
         least = min(_LEAST_END_EVIDENCE, float(np.median(run.evidence)) / 4)
         whole = np.flatnonzero(clear | (run.evidence > least))

@@ -19,7 +19,7 @@ from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
 from unfolded_jpnce.radio import preset
 from unfolded_jpnce.radio.diagnosis import diagnose, loudest_excerpt
 from unfolded_jpnce.radio.filters import Samples
-from unfolded_jpnce.radio.leftovers import mirror_image, residual_tones
+from unfolded_jpnce.radio.leftovers import image_amplitude, mirror_image, residual_tones
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.summary import RecordingSummary
 from unfolded_jpnce.radio.synchronisation import AlignedFrames, synchronise
@@ -37,8 +37,6 @@ _MOST_CLEANINGS = 6
 _LEAST_CLEANED, _LEAST_EXPECTED_ERRORS = 0.05, 0.01
 # Cleaning goes on while it leaves no more than this share of the expected errors.
 _WORTHWHILE = 0.7
-# The image is corrected by estimates that are this many error bars from zero.
-_IMAGE_ERROR_BARS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +69,7 @@ class RadioReceiver:
         max_doppler: The largest Doppler [subcarrier spacings].
         oversampling: The recording's sample rate over the link's; it need not be whole. Above 1 the
             transmitter is taken to use a root-raised-cosine pulse with this ``rolloff``.
+        pulse: With ``lags``, as for the estimators. Give ``"sinc"`` for a radio that does not oversample.
         max_frequency_offset: The largest offset to look for [subcarrier spacings].
         frame_gap: Idle samples of the link between the frames of a burst.
         track: Let the frames of a burst help each other.
@@ -162,16 +161,11 @@ class RadioReceiver:
             }
             pending = [index for index in errors if _LEAST_EXPECTED_ERRORS < errors[index] < bearable[index]]
             residuals = {index: self._residual(found[index], results[index]) for index in pending}
-            # Least squares. A residual still holds the part of the image that its frames were not rid of.
-            match, information = 0j, 1e-300
-            for index, (residual, weights) in residuals.items():
-                size = weights @ np.sum(np.abs(mirrors[index]) ** 2, 1)
-                match += weights @ np.sum(residual * mirrors[index].conj(), 1) + size * (
-                    images[index] - image
-                )
-                information += size
-            if abs(match) > _IMAGE_ERROR_BARS * math.sqrt(information):
-                image += match / information
+            # A residual still holds the part of the image that its frames were not rid of.
+            image += image_amplitude(
+                (residual + (images[index] - image) * mirrors[index], mirrors[index], weights)
+                for index, (residual, weights) in residuals.items()
+            )
             bearable = {}
             for index, (residual, weights) in residuals.items():
                 extra = (image - images[index]) * mirrors[index]

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import signal
 
 from unfolded_jpnce.radio.filters import Samples, resampled
 from unfolded_jpnce.radio.search import Search
@@ -60,7 +60,7 @@ def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
     step, lead = max(1, int(oversampling // _KEPT_OVERSAMPLING)), 0
     if step > 1:
         lead = _DECIMATOR_REACH
-        taps = signal.firwin(2 * lead * step + 1, 1 / step, window=("kaiser", _KAISER_BETA))
+        taps = scipy.signal.firwin(2 * lead * step + 1, 1 / step, window=("kaiser", _KAISER_BETA))
         blocks = resampled(blocks, taps, 1, step)
     rate = oversampling / step
     context = round(CONTEXT_PERIODS * period * rate)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from unfolded_jpnce.radio.filters import Reals, Samples
 from unfolded_jpnce.radio.profile_shifts import delay, dot, long_run_variance, shift_between
@@ -79,7 +79,7 @@ class SlipTest:
         means = [np.sum(along * side, 1) / size for side, size in zip((before, after), sizes, strict=True)]
         errors = before * (along - means[0][:, None]) + after * (along - means[1][:, None])
         freedom, weight = np.maximum(1, sum(sizes) - 2), 1 / sizes[0] + 1 / sizes[1]
-        chance = special.stdtr(
+        chance = scipy.special.stdtr(
             freedom, (means[0] - means[1]) / np.sqrt(long_run_variance(errors, freedom) * weight)
         )
         lone = np.minimum(*sizes) == 1

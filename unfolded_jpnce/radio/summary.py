@@ -12,6 +12,9 @@ from unfolded_jpnce.radio.synchronisation import AlignedFrames
 
 # A gap with this share of the frames' power is no pause, however low the noise.
 _LEAST_BUSY_POWER = 0.2
+# Dropped samples spoil the frame that they fall in, and fading does not. A doubtful drop counts if one of
+# this many frames on each side has this many times the usual noise.
+_NEAR_FRAMES, _SPOILT = 2, 1.5
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class RecordingSummary:
     _signal: np.ndarray = field(default_factory=lambda: np.zeros(2), repr=False, compare=False)
     _offset: np.ndarray = field(default_factory=lambda: np.zeros(2), repr=False, compare=False)
     _clock: np.ndarray = field(default_factory=lambda: np.zeros(2), repr=False, compare=False)
+    _last_noise: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
 
     @property
     def snr_db(self) -> float:
@@ -80,8 +84,16 @@ class RecordingSummary:
         self._signal += np.sum(10 * np.log10(np.maximum(power / noise - 1, 1e-3))), len(noise)
         self._offset += np.array([frames.offset.value, 1]) * count * (not frames.offset.at_edge)
         self._clock += np.array([timing.clock, 1]) * count / timing.edges[-1] / timing.clock_std**2
+        earlier, self._last_noise = self._last_noise, noise
         if frames.continued:
             return
+        if frames.before is not None and frames.before.doubtful and usable.all():
+            near = np.concatenate((earlier[-_NEAR_FRAMES:], noise[:_NEAR_FRAMES]))
+            if near.max() < _SPOILT * np.median(np.concatenate((earlier, noise))):
+                return
+        self._add_break(frames, power, noise, search)
+
+    def _add_break(self, frames: AlignedFrames, power: np.ndarray, noise: np.ndarray, search: Search) -> None:
         before, period = frames.before, search.period
         if before is None or before.interval > CONTEXT_PERIODS * period:
             self.bursts += 1

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import scipy
 
 from unfolded_jpnce.radio.filters import MatchedFilter, Reals, Samples, pulse_reach, turning
 from unfolded_jpnce.radio.matches import Evidence
@@ -29,10 +30,12 @@ class Break:
     Attributes:
         interval: From the last frame's start to the next one's.
         power: Of the samples between them; ``None`` if there are too few to tell.
+        doubtful: Fading could have made it.
     """
 
     interval: float
     power: float | None
+    doubtful: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +60,12 @@ class AlignedFrames:
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
+    """``lead`` is the usual delay of the strongest path, and ``slip`` that from the run's last piece."""
+
     starts: Reals
     offset: Offset
     timing: Timing
+    lead: float
     slip: float | None
 
 
@@ -114,19 +120,22 @@ def _pieces(segment: Segment, matched: MatchedFilter, search: Search) -> Iterato
         for (first, last), slip in zip(pairwise(timing.edges), timing.slips, strict=True):
             part = run.part(slice(first, last))
             starts = place_windows(part, timing.likeliest_clock, offset, matched, segment.duration, search)
+            lead = float(scipy.stats.trim_mean(part.run.times + part.peak_delays - starts, 0.25))
             starts = starts[(starts >= 0) & (starts + search.length <= segment.duration)]
             if len(starts):
-                yield _Piece(starts, offset, timing, slip if first else None)
+                yield _Piece(starts, offset, timing, lead, slip if first else None)
 
 
 def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Search) -> Break:
     if piece.slip is not None:
-        return Break(search.period + piece.slip, None)
+        # A later rhythm takes the loss of nearly a whole frame.
+        doubtful = (piece.timing.fades_slowly or piece.slip > 0) and abs(piece.slip) <= search.max_delay
+        return Break(search.period + piece.slip, None, doubtful)
     # The windows start early, and the channel rings on.
     first = previous.starts[-1] + search.length + search.span * 3 // 4
     between = matched.at(np.arange(first, piece.starts[0] - search.prefix))
     power = float(np.mean(np.abs(between) ** 2)) if len(between) >= _SHORTEST_PAUSE else None
-    return Break(float(piece.starts[0] - previous.starts[-1]), power)
+    return Break(float(piece.starts[0] + piece.lead - previous.starts[-1] - previous.lead), power)
 
 
 def _cut(segment: Segment, piece: _Piece, search: Search) -> Samples:

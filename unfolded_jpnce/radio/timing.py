@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from unfolded_jpnce.radio.filters import Reals, Samples
 from unfolded_jpnce.radio.profile_shifts import changes_slowly, delay, dot, long_run_variance
@@ -19,6 +19,8 @@ _USUAL_CLOCK, _LARGEST_CLOCK, _CLOCK_STEP = 50e-6, 150e-6, 0.5e-6
 _STAGES = ((6, False), (20, True), (20, False), (60, False))
 # A slip is at least this much of a recorded sample, and of a link sample.
 _LEAST_RECORDED_SLIP, _LEAST_SLIP = 0.6, 0.15
+# Frames whose power varies by this factor are fading.
+_FADING_DEPTH = 2.0
 # Slow fading leaves the drift over a run in doubt by this much [samples].
 _FADING_DRIFT = 0.3
 # The strongest paths of this many frames on each side show whether a jump of the rhythm was needed.
@@ -34,12 +36,14 @@ class Timing:
         slips: How much later each piece comes than the rhythm of the one before; 0 for the first.
         clock: How much longer a period is than it should be, as a share of it.
         clock_std: The error bar of that.
+        fades_slowly: Then a slip may still be fading.
     """
 
     edges: list[int]
     slips: list[float]
     clock: float
     clock_std: float
+    fades_slowly: bool
 
     @classmethod
     def of(cls, profiles: Profiles, search: Search) -> "Timing":
@@ -47,13 +51,15 @@ class Timing:
         elapsed = search.period * np.arange(count)
         lateness = profiles.run.times - profiles.run.times[0] - elapsed
         # Twice the length, so that no shift wraps round.
-        size = 2 * fft.next_fast_len(len(profiles.delays))
-        angles = 2 * np.pi * fft.rfftfreq(size, profiles.step)
-        spectra = fft.rfft(profiles.amplitude, size) * delay(lateness, angles)
+        size = 2 * scipy.fft.next_fast_len(len(profiles.delays))
+        angles = 2 * np.pi * scipy.fft.rfftfreq(size, profiles.step)
+        spectra = scipy.fft.rfft(profiles.amplitude, size) * delay(lateness, angles)
         moved, forced = _jumps(profiles, lateness.astype(float), search)
         fades_fast = bool(np.ptp(np.quantile(profiles.peak_dopplers, (0.25, 0.75))) > FINE_STEP)
         least = max(_LEAST_SLIP, _LEAST_RECORDED_SLIP / search.oversampling)
-        slips, clock, clock_std, steady, slow = {0: 0.0}, 0.0, np.inf, spectra, False
+        low, high = np.quantile(profiles.level, (0.1, 0.9))
+        slow = bool(high > _FADING_DEPTH * low) and not fades_fast
+        slips, clock, clock_std, steady = {0: 0.0}, 0.0, np.inf, spectra
         for window, tentative in _STAGES:
             pieces = pairwise([*sorted(slips), count])
             slow |= not fades_fast and any(changes_slowly(steady[a:b], window) for a, b in pieces)
@@ -63,7 +69,8 @@ class Timing:
             if search.oversampling > 1:
                 clock, clock_std = _clock(spectra, elapsed, [*sorted(found), count], angles)
                 steady = spectra * delay(-_shrunk(clock, clock_std) * elapsed, angles)
-        return cls([*sorted(slips), count], [slips[first] for first in sorted(slips)], clock, clock_std)
+        edges = sorted(slips)
+        return cls([*edges, count], [slips[first] for first in edges], clock, clock_std, slow)
 
     @property
     def likeliest_clock(self) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, signal
+import scipy
 
 from unfolded_jpnce.radio.filters import Reals, Samples, turning
 from unfolded_jpnce.radio.search import Search
@@ -19,8 +19,8 @@ _BLIND_MARGIN, _CROWD_RANK = 4, 2 * MOST_TONES
 
 def strongest_line(values: Samples, near: float | None = None, within: float = 0.5) -> tuple[float, float]:
     """Its frequency [cycles a sample], and its power over the mean of the noise around it."""
-    spectrum = np.abs(fft.fft(values, fft.next_fast_len(4 * len(values)))) ** 2
-    frequencies = fft.fftfreq(len(spectrum))
+    spectrum = np.abs(scipy.fft.fft(values, scipy.fft.next_fast_len(4 * len(values)))) ** 2
+    frequencies = scipy.fft.fftfreq(len(spectrum))
     allowed = np.abs((frequencies - (near or 0) + 0.5) % 1 - 0.5) <= within
     peak = np.argmax(spectrum * allowed)
     # Noise has exponential powers, whose median is ln 2 of their mean.
@@ -29,9 +29,9 @@ def strongest_line(values: Samples, near: float | None = None, within: float = 0
 
 def follow_tone(values: Samples, weights: Reals, frequency: float, window: int) -> Samples:
     """The tone at ``frequency`` in ``values``, with its amplitude and phase averaged over ``window``."""
-    carrier, taper = turning(frequency, len(values)), signal.windows.hann(window | 1)
-    support = signal.oaconvolve(weights, taper, "same")
-    sums = signal.oaconvolve(weights * values * carrier.conj(), taper, "same")
+    carrier, taper = turning(frequency, len(values)), scipy.signal.windows.hann(window | 1)
+    support = scipy.signal.oaconvolve(weights, taper, "same")
+    sums = scipy.signal.oaconvolve(weights * values * carrier.conj(), taper, "same")
     return carrier * sums / np.maximum(support, 1e-9 * support.max())
 
 
@@ -41,9 +41,11 @@ def without_strong_tones(segment: Segment, search: Search) -> Segment:
     window = min(len(samples), round(_BLIND_PERIODS * search.length * segment.oversampling))
     if window < 2 * search.length * segment.oversampling or not samples.any():
         return segment
-    own_line = search.reference_share * np.abs(fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
+    own_line = (
+        search.reference_share * np.abs(scipy.fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
+    )
     for _ in range(MOST_TONES):
-        _, lines = signal.welch(
+        _, lines = scipy.signal.welch(
             samples, nperseg=window, nfft=2 * window, detrend=False, return_onesided=False, scaling="spectrum"
         )
         crowd = np.sort(lines[(lines >= np.roll(lines, 1)) & (lines >= np.roll(lines, -1))])[-_CROWD_RANK:][0]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import scipy
 import torch
-from scipy import signal
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_number, check_signal
@@ -103,7 +103,7 @@ class WaveformFigures:
             count, total, peak = count + len(block), total + power.sum(), max(peak, power.max())
             largest = max(largest, np.abs(block.real).max(), np.abs(block.imag).max())
             window = min(len(block), _SPECTRUM_BINS)
-            _, part = signal.welch(
+            _, part = scipy.signal.welch(
                 block, nperseg=window, nfft=_SPECTRUM_BINS, detrend=False, return_onesided=False
             )
             spectrum += len(block) * np.fft.fftshift(part)
