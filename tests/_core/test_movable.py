@@ -20,6 +20,7 @@ def results():
         "TapChannel": uj.TapChannel(values=sent.channel.taps(), phase=sent.channel.phase),
         "ChannelEstimate": decoded.channel,
         "ReceiverResult": decoded,
+        "Burst": uj.Burst(decoded, sent.received, torch.tensor([12, 88]), 0.0),
         "Detection": uj.MMSEDetector(uj.Frame())(sent.received, decoded.channel),
         "SBLState": uj.JPNCESBL().first_state(sent.received, sent.reference),
     }

@@ -11,6 +11,7 @@ def JointReceiver(frame, **ranges):
 """
 
 
+@pytest.mark.slow
 def test_benchmark_reports_ratios_to_numpy(cli):
     lines = cli(
         "benchmark", "--estimators", "fast", "--batch", 2, "--repeats", 1, "--sizes", 128, "--batches", 2
@@ -20,6 +21,7 @@ def test_benchmark_reports_ratios_to_numpy(cli):
     assert lines[-2].split() == ["128"]
 
 
+@pytest.mark.slow
 def test_links_are_timed_beside_another_checkout(cli):
     Path("other/unfolded_jpnce").mkdir(parents=True)
     Path("other/unfolded_jpnce/__init__.py").write_text(ALWAYS_ZERO)

@@ -85,6 +85,7 @@ def test_weights_come_back_even_when_shared_or_counters(tmp_path):
         build(3).load_weights(tmp_path / "w.safetensors")
 
 
+@pytest.mark.slow
 def test_the_example_trains_and_joins_a_sweep(cli, monkeypatch):
     example = ROOT / "examples/my_network.py"
     source = example.read_text(encoding="utf-8")

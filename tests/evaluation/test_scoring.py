@@ -138,6 +138,7 @@ def test_every_figure_of_a_sounding_sweep(cli, plug_in):
             assert (row.frames, row.failed_frames, row.bit_errors) == (11, failed, None)
 
 
+@pytest.mark.slow
 def test_every_figure_of_an_error_rate_sweep(cli):
     entries = "[perfect_csi, joint, {name: ep, class_path: perfect_csi, detector: ep}, "
     entries += "{name: blind, class_path: perfect_csi, phase_noise: ignored}, "

@@ -65,6 +65,7 @@ def test_outputs_and_shared_charts(cli):
     assert folder_of("--config", folder / "config.yaml").name == folder.name
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_plain_result(cli, monkeypatch):
     flags = (*SMALL, "--frames=30")
     cli("evaluate", *flags, "--output=plain")
@@ -82,6 +83,7 @@ def test_a_killed_sweep_resumes_to_the_plain_result(cli, monkeypatch):
     assert rows_in() == rows_in("plain")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_plain_result(cli):
     cli("evaluate", *BER, "--output=plain")
     launch = [

@@ -26,7 +26,7 @@ def sinc_link(size, order=4, num_paths=40, **fields):
     return uj.Link(uj.design_frame(size, 3, 1, qam_order=order, **fields), channel)
 
 
-@pytest.mark.parametrize("name", "abcdef")
+@pytest.mark.parametrize("name", [*"abcf", *(pytest.param(name, marks=pytest.mark.slow) for name in "de")])
 def test_3gpp_links_decode_and_know_their_error(name):
     receiver, sent = on_link(name, 24)
     result = receiver(sent.received)
@@ -45,7 +45,9 @@ def test_3gpp_links_beat_mmse_with_the_true_channel(name, count):
     assert error_rate(receiver(sent.received), sent) < with_perfect_csi(receiver.frame, sent)
 
 
-@pytest.mark.parametrize(("order", "snr_db", "factor"), [(4, 15, 1), (16, 25, 2)])
+@pytest.mark.parametrize(
+    ("order", "snr_db", "factor"), [pytest.param(4, 15, 1, marks=pytest.mark.slow), (16, 25, 2)]
+)
 def test_a_designed_frame_on_sharp_paths(order, snr_db, factor):
     frame = uj.design_frame(256, 12, 3, pilot_share=0.2, qam_order=order)
     sent = frames(32, snr_db, 1e-4, link=uj.Link(frame), data=True)
@@ -130,6 +132,7 @@ def test_bad_frames_say_so_and_leave_the_others_alone(size):
     assert_close(result.llr[4], receiver(clean).llr[0], atol=0, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_banded_spread_stays_on_its_device():
     options = {"rounds": 1, "max_passes": 1, "tolerance": 0, "max_iterations": 1, "max_paths": 2}
     receiver = receiver_for(sinc_link(130), **options)

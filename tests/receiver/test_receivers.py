@@ -86,7 +86,9 @@ def check_joint_receiver(count, snr_db, variance, told):
     assert snr_db > 15 or 0.5 < calibration(result, sent) < 2
 
 
-@pytest.mark.parametrize(("snr_db", "told"), [(10, 1e-3), (15, None), (30, 1e-3)])
+@pytest.mark.parametrize(
+    ("snr_db", "told"), [pytest.param(10, 1e-3, marks=pytest.mark.slow), (15, None), (30, 1e-3)]
+)
 def test_joint_receiver(snr_db, told):
     check_joint_receiver(300, snr_db, 1e-3, told)
 

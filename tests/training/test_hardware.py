@@ -24,6 +24,7 @@ ONE_EPOCH = (*TINY, "--trainer.max_epochs=1", "--trainer.logger=false")
     [((), ("--trainer.devices=2", "--trainer.strategy=ddp")), (TORCHRUN, ())],
     ids=["lightning", "torchrun"],
 )
+@pytest.mark.slow
 def test_two_processes_train_one_model_on_different_frames(cli, launcher, processes):
     Path("spy.py").write_text(
         "import torch\nfrom lightning import Callback\n\n\nclass Spy(Callback):\n"
@@ -52,6 +53,7 @@ def test_settings_that_contradict_torchrun_are_named(cli, monkeypatch):
     assert "torchrun started 2 processes" in cli.error("train", *ONE_EPOCH, "--trainer.devices=3")
 
 
+@pytest.mark.slow
 def test_a_second_trainer_keeps_out_of_the_folder(cli, plug_in, monkeypatch):
     monkeypatch.setenv("INTRUDING", "no")
     plug_in(

@@ -57,6 +57,7 @@ def train(cli, plug_in, monkeypatch):
     signal.signal(signal.SIGINT, handler)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(cli):
     flags = (*TINY, "--trainer.max_epochs=4", "--trainer.logger=false")
     cli("train", *flags, "--trainer.default_root_dir=plain")

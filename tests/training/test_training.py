@@ -42,6 +42,7 @@ def test_non_finite_steps_are_skipped_and_counted():
     assert all(weight.isfinite().all() for weight in module.parameters())
 
 
+@pytest.mark.slow
 def test_a_run_in_64_bits_can_be_used_and_compared(cli):
     printed = cli("train", *TINY, "--trainer.max_epochs=1", "--trainer.precision=64", "--report_frames=1")
     folder = run_folder()

@@ -127,7 +127,7 @@ class _Recording:
 
     def decode(self) -> Iterator[tuple[ReceiverResult, dict[str, Any]]]:
         for burst in self.receiver.decode(blocks_with_progress(self.capture)):
-            channel, starts = burst.result.channel, burst.starts.numpy()
+            channel, starts = burst.result.channel, burst.starts.cpu().numpy().astype(float)
             assert isinstance(channel, ChannelEstimate)
             yield (
                 burst.result,

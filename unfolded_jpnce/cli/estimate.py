@@ -132,7 +132,7 @@ def _recording_blocks(
         for frames, part in zip(found, received, strict=True):
             estimate, first = select(estimates, slice(first, first + len(part))), first + len(part)
             summary.add(frames, estimate, search)
-            starts = frames.starts * search.oversampling
+            starts = np.rint(frames.starts * search.oversampling)
             yield estimate, report.add(part, estimate, starts, frames.offset.value, summary)
     if estimator is None:
         raise ValueError(

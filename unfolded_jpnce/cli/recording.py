@@ -60,11 +60,7 @@ class RecordingReport:
         shift = removed_offset - float(np.nan_to_num(self.offset))
         estimate = replace(estimate, dopplers=estimate.dopplers + shift * (estimate.gains != 0))
         seconds = {} if rate is None else {"frame_start_seconds": starts / rate}
-        return {
-            **self.channels.add(received, estimate),
-            "frame_start": np.rint(starts).astype(np.int64),
-            **seconds,
-        }
+        return {**self.channels.add(received, estimate), "frame_start": starts.astype(np.int64), **seconds}
 
     def constants(self, summary: RecordingSummary) -> dict[str, Any]:
         drops, lost = self._drops(summary)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import in_chunks, map_tensors, select
 from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
@@ -40,7 +41,7 @@ _WORTHWHILE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Burst:
+class Burst(Movable):
     """T frames that follow one another without a break. A long transmission comes as several.
 
     Attributes:
@@ -130,8 +131,10 @@ class RadioReceiver:
                 assert isinstance(result.channel, ChannelEstimate)
                 summary.add(frames, result.channel, self.search)
                 summary.unreliable += int((~result.reliable).sum())
-                starts = torch.from_numpy(frames.starts * self.search.oversampling)
-                yield Burst(result, self._tensor(frames.received), starts, frames.offset.value)
+                starts = torch.from_numpy(frames.starts * self.search.oversampling).round().long()
+                yield Burst(
+                    result, self._tensor(frames.received), starts.to(self._like.device), frames.offset.value
+                )
 
     def diagnose(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> str:
         """The likely reason why nothing in ``samples`` decodes, with the flag of ``decode`` that mends it."""
