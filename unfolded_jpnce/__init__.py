@@ -35,6 +35,7 @@ from unfolded_jpnce.link.sionna import SionnaChannel
 from unfolded_jpnce.link.sionna_mix import SionnaMix
 from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
 from unfolded_jpnce.link.units import Units
+from unfolded_jpnce.link.waveforms import AFDM, OCDM, OFDM, OTFS, Waveform
 from unfolded_jpnce.radio.preset import radio_frame
 from unfolded_jpnce.radio.receiver import Burst, RadioReceiver
 from unfolded_jpnce.radio.summary import Drop, RecordingSummary
@@ -54,6 +55,7 @@ from unfolded_jpnce.sbl.state import SBLState
 from unfolded_jpnce.version import __version__
 
 __all__ = [
+    "AFDM",
     "Ambiguity",
     "AmbiguousReferenceWarning",
     "Burst",
@@ -80,6 +82,9 @@ __all__ = [
     "MMSEDetector",
     "MarginalPhaseUpdate",
     "NewtonOMP",
+    "OCDM",
+    "OFDM",
+    "OTFS",
     "OffGridSBL",
     "OnGridSBL",
     "OracleLMMSE",
@@ -107,6 +112,7 @@ __all__ = [
     "Transmission",
     "UnfoldedJPNCE",
     "Units",
+    "Waveform",
     "__version__",
     "add_prefix",
     "choose_pilots",

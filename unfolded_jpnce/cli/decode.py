@@ -34,7 +34,6 @@ from unfolded_jpnce.io.output import writing_results
 from unfolded_jpnce.io.stored import Capture
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import BPSK, axis_alphabet
-from unfolded_jpnce.link.transform import add_prefix
 from unfolded_jpnce.radio.diagnosis import EXCERPT_SAMPLES, diagnose, loudest_excerpt
 from unfolded_jpnce.radio.receiver import RadioReceiver
 from unfolded_jpnce.radio.search import Search
@@ -182,7 +181,7 @@ class _AlignedFrames:
         frame, options = self.receiver.frame, self.options
         count = min(self.report.count, EXCERPT_SAMPLES // frame.num_subcarriers + 1)
         frames = torch.from_numpy(np.array(self.frames.read(0, count), complex))
-        samples = add_prefix(frames, frame.prefix_length, frame.chirp_rates[0]).flatten().numpy()
+        samples = frame.add_prefix(frames).flatten().numpy()
         search = Search.for_frame(frame, math.ceil(options.max_delay), options.max_doppler, 0)
         return diagnose(loudest_excerpt([samples]), search, frame, {})
 

@@ -5,9 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from unfolded_jpnce._core.checks import check_integer, check_number
-from unfolded_jpnce.link.ambiguity import reference_ambiguity
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.pilots import choose_pilots, doppler_band, guards_around_zero
+from unfolded_jpnce.link.pilots import (
+    base_frame,
+    choose_pilots,
+    doppler_band,
+    echo_bins,
+    guards_around_zero,
+    largest_correlation,
+    with_comb,
+)
 from unfolded_jpnce.link.pulse import DEFAULT_TAIL
 from unfolded_jpnce.link.qam import bits_per_symbol
 
@@ -44,7 +51,8 @@ def design_frame(
 ) -> Frame:
     """The chirp, pilots, guards, prefix and pilot amplitude with which :class:`JointReceiver` works.
 
-    One pilot serves where the chirp can give every delay a band of its own, and otherwise several.
+    One pilot serves where the chirp can give every delay a band of its own, and otherwise several. Any other
+    ``waveform`` gets the sparsest comb of pilots that tells the cells apart, which for OTFS is one pilot.
 
     Args:
         num_subcarriers: N.
@@ -52,9 +60,9 @@ def design_frame(
         max_doppler: The largest Doppler [subcarrier spacings].
         pilot_share: The pilots' share of the frame's energy.
         qam_order: 4, 16, 64 or 256, or 2 for BPSK.
-        guard: The empty bins on each side of the pilot; by default as many as pay on a 3GPP channel.
+        guard: The empty bins on each side of a pilot; by default as many as pay on a 3GPP channel.
             A few sharp paths need none.
-        fields: Other fields of the :class:`Frame`, such as ``prefix_length`` or ``c1``.
+        fields: Other fields of the :class:`Frame`, such as ``waveform``, ``prefix_length`` or ``c1``.
 
     Raises:
         ValueError: If no frame can work; the message says what to change.
@@ -78,18 +86,18 @@ def design_frame(
             "narrower ranges; the ranges' units are samples and subcarrier spacings"
         )
     settings = {"prefix_length": delays, "qam_order": order, **fields}
-    slowest = {"c1": doppler_band(max_doppler) / (2 * size)}
-    frame = Frame(size, pilot_indices=(0,), **{**slowest, **settings})
-    frame.check_prefix(max_delay)
+    frame, ratio = base_frame(size, delays, max_doppler, settings), pilot_share / (1 - pilot_share)
+    if guard is not None:
+        check_integer("guard", guard, 0, size // 2 - 1)
 
-    ratio, width, clear = pilot_share / (1 - pilot_share), 0, False
-    if not _resolves(frame, delays, max_doppler):
+    if frame.waveform != "afdm":
+        frame, clear = _with_guarded_comb(frame, delays, max_doppler, cells, ratio, guard, settings)
+    elif not _resolves(frame, delays, max_doppler):
         if guard:
             raise ValueError(f"a guard needs a single pilot, whose echoes overlap in {size} subcarriers")
-        frame = _with_several_pilots(frame, delays, max_doppler, settings)
+        frame, clear = _with_several_pilots(frame, delays, max_doppler, settings), False
     else:
         width = _guard_width(frame, delays, max_doppler, cells, ratio) if guard is None else guard
-        check_integer("guard", width, 0, size // 2 - 1)
         clear = width >= _reach(frame, delays, max_doppler)
         frame = replace(frame, guard_indices=guards_around_zero(size, width))
         if width == 0 and "c1" not in fields:
@@ -116,10 +124,49 @@ def _reach(frame: Frame, delay: float, max_doppler: float) -> int:
     return math.ceil(per_delay * delay + 2 * max_doppler - 1e-9)
 
 
+def _guarded_share(frame: Frame, cells: float, ratio: float) -> float:
+    load = cells / (ratio * frame.num_subcarriers) * (frame.qam_order - 1)
+    return _GUARDED_SHARE[frame.qam_order] if load > _LOAD_WITHOUT_GUARD else 0
+
+
+def _with_guarded_comb(
+    frame: Frame,
+    delays: int,
+    max_doppler: float,
+    cells: float,
+    ratio: float,
+    guard: int | None,
+    settings: dict[str, Any],
+) -> tuple[Frame, bool]:
+    """For any waveform, by AFDM's rules. Also says whether the guards clear all of the pilots' echoes."""
+    size = frame.num_subcarriers
+    try:
+        frame = with_comb(frame, delays, max_doppler)
+    except ValueError:
+        if guard:
+            raise
+        return _with_several_pilots(frame, delays, max_doppler, settings), False
+    full, guards = echo_bins(frame, delays, max_doppler), tuple[int, ...]()
+    if guard is not None:
+        beside = {(pilot + step) % size for pilot in frame.pilot_indices for step in range(-guard, guard + 1)}
+        guards = tuple(sorted(beside - {*frame.pilot_indices}))
+    else:
+        if share := _guarded_share(frame, cells, ratio):
+            choices = (
+                echo_bins(frame, delay, max_doppler) for delay in range(math.ceil(share * delays), -1, -1)
+            )
+            guards = next((bins for bins in choices if len(bins) <= _USUAL_GUARD_BINS * size), ())
+        too_weak = ratio * (len(frame.data_indices) - len(guards)) < _least_pilot_energy(
+            cells, frame.qam_order
+        )
+        guards = full if too_weak and len(full) < _MOST_GUARD_BINS * size else guards
+    return replace(frame, guard_indices=guards), {*full} <= {*guards}
+
+
 def _guard_width(frame: Frame, delays: int, max_doppler: float, cells: float, ratio: float) -> int:
-    size, order, share = frame.num_subcarriers, frame.qam_order, _GUARDED_SHARE[frame.qam_order]
+    size, order = frame.num_subcarriers, frame.qam_order
     full, width = _reach(frame, delays, max_doppler), 0
-    if share and cells / (ratio * size) * (order - 1) > _LOAD_WITHOUT_GUARD:
+    if share := _guarded_share(frame, cells, ratio):
         width = min(_reach(frame, share * delays, max_doppler), int(_USUAL_GUARD_BINS * size / 2))
     too_weak = ratio * (size - 1 - 2 * width) < _least_pilot_energy(cells, order)
     return full if too_weak and 2 * full < _MOST_GUARD_BINS * size else width
@@ -133,10 +180,7 @@ def _fastest_chirp(size: int, delays: int, max_doppler: float) -> int:
 
 
 def _resolves(frame: Frame, delays: int, max_doppler: float) -> bool:
-    found = reference_ambiguity(
-        frame.pilot_signal(), delays, max_doppler, frame.c1, doppler_margin=0.5, oversampling=2
-    )
-    return found.correlation <= _LARGEST_CORRELATION
+    return largest_correlation(frame.pilot_signal(), frame, delays, max_doppler) <= _LARGEST_CORRELATION
 
 
 def _with_several_pilots(frame: Frame, delays: int, max_doppler: float, settings: dict[str, Any]) -> Frame:

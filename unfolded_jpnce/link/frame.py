@@ -1,4 +1,4 @@
-"""The layout of one AFDM symbol."""
+"""The layout of one frame: a symbol of AFDM, or of another waveform."""
 
 import cmath
 import math
@@ -12,25 +12,29 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_number, check_positive
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
-from unfolded_jpnce.link.transform import idaft
+from unfolded_jpnce.link.transform import add_prefix
+from unfolded_jpnce.link.waveforms import AFDM, OCDM, OFDM, OTFS, Waveform, check_unitary, divisors
 
 SNR_AXES = ("symbol", "total", "ebn0")
+WAVEFORMS = ("afdm", "ofdm", "ocdm", "otfs")
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Chirp rates, pilots, guards and data of one AFDM symbol.
+    """The waveform, pilots, guards and data of one frame.
 
     Args:
         num_subcarriers: N.
-        c1: Time chirp rate; 9/(2N) if not given.
-        c2: Bin chirp rate; 1/(2πN) if not given.
+        c1: AFDM's time chirp rate; 9/(2N) if not given. Other waveforms set it to None.
+        c2: AFDM's bin chirp rate; 1/(2πN) if not given.
         pilot_indices: The bins that carry pilots.
         pilot_amplitude: A factor on each pilot; data symbols have unit power.
         guard_indices: The bins left empty.
         qam_order: 4, 16, 64 or 256, or 2 for BPSK.
-        prefix_length: Length of the chirp-periodic prefix [samples].
+        prefix_length: Length of the prefix [samples].
         pilot_values: A complex number for each of ``pilot_indices``; all 1 if not given.
+        waveform: afdm, ofdm, ocdm, otfs, or a :class:`Waveform` of your own.
+        doppler_bins: OTFS's K, which divides N; by default the largest that is at most √N.
     """
 
     num_subcarriers: int = 64
@@ -42,11 +46,12 @@ class Frame:
     qam_order: int = 4
     prefix_length: int = 12
     pilot_values: Sequence[complex] | None = None
+    waveform: Waveform | str = "afdm"
+    doppler_bins: int | None = None
 
     def __post_init__(self) -> None:
         size = check_integer("num_subcarriers", self.num_subcarriers, 2)
-        for name, rate in zip(("c1", "c2"), self.chirp_rates, strict=True):
-            object.__setattr__(self, name, check_number(name, rate))
+        self._settle_waveform(size)
         taken: set[int] = set()
         for name in ("pilot_indices", "guard_indices"):
             bins = tuple(check_integer(name, index, 0, size - 1) for index in getattr(self, name))
@@ -64,13 +69,43 @@ class Frame:
             values = _checked_pilot_values(self.pilot_values, len(self.pilot_indices))
             object.__setattr__(self, "pilot_values", values)
 
+    def _settle_waveform(self, size: int) -> None:
+        if isinstance(self.waveform, Waveform):
+            check_unitary(self.waveform, size)
+        else:
+            check_choice("waveform", self.waveform, WAVEFORMS)
+        if self.waveform == "otfs":
+            count = check_integer("doppler_bins", _or(self.doppler_bins, _square_grid(size)), 1)
+            if size % count or count == 1 and self.doppler_bins is None:
+                raise ValueError(
+                    f"OTFS needs doppler_bins that divide num_subcarriers={size}, one of {divisors(size)}; "
+                    f"got {self.doppler_bins}"
+                )
+        # Estimators take c1 for the prefix's rate, and None for a cyclic prefix.
+        for name, rate in zip(("c1", "c2"), self.chirp_rates, strict=True):
+            rate = check_number(name, rate)
+            object.__setattr__(self, name, rate if rate or self.waveform == "afdm" else None)
+
     @property
     def chirp_rates(self) -> tuple[float, float]:
-        """``(c1, c2)``."""
-        return (
-            4.5 / self.num_subcarriers if self.c1 is None else self.c1,
-            1 / (2 * math.pi * self.num_subcarriers) if self.c2 is None else self.c2,
+        """AFDM's ``(c1, c2)``; for another waveform, the rate of its prefix and 0."""
+        if self.waveform != "afdm":
+            return self.transform.prefix_rate, 0.0
+        return _or(self.c1, 4.5 / self.num_subcarriers), _or(
+            self.c2, 1 / (2 * math.pi * self.num_subcarriers)
         )
+
+    @property
+    def transform(self) -> Waveform:
+        """The waveform as an object."""
+        match self.waveform:
+            case Waveform():
+                return self.waveform
+            case "afdm":
+                return AFDM(*self.chirp_rates)
+            case "otfs":
+                return OTFS(self.doppler_bins or _square_grid(self.num_subcarriers))
+        return OFDM() if self.waveform == "ofdm" else OCDM()
 
     @property
     def data_indices(self) -> tuple[int, ...]:
@@ -121,7 +156,7 @@ class Frame:
 
     def as_ofdm(self) -> "Frame":
         """The same layout with both chirps off."""
-        return replace(self, c1=0.0, c2=0.0)
+        return replace(self, c1=0.0, c2=0.0, waveform="afdm")
 
     def check_prefix(self, max_delay: float) -> None:
         if max_delay > self.prefix_length:
@@ -143,7 +178,7 @@ class Frame:
         """The unit-energy time signal of each of ``bins``, shape ``(len(bins), N)``."""
         chosen = torch.tensor(bins, dtype=torch.long).to(device).unsqueeze(-1)
         one_hot = chosen == torch.arange(self.num_subcarriers, device=device)
-        return idaft(one_hot.to(dtype), *self.chirp_rates)
+        return self._samples(one_hot.to(dtype))
 
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Bits ``(..., num_bits)`` to data frames ``(..., N)`` in the time domain, no prefix."""
@@ -151,7 +186,23 @@ class Frame:
             raise ValueError(f"bits must have shape (..., {self.num_bits}), got {tuple(bits.shape)}")
         bins = bits.new_zeros(*bits.shape[:-1], self.num_subcarriers, dtype=dtype)
         bins[..., list(self.data_indices)] = map_bits(bits, self.qam_order, dtype)
-        return idaft(bins, *self.chirp_rates) + self.pilot_signal(dtype, bits.device)
+        return self._samples(bins) + self.pilot_signal(dtype, bits.device)
+
+    def add_prefix(self, frames: Tensor) -> Tensor:
+        """``frames (..., N)``, each behind its prefix."""
+        return add_prefix(frames, self.prefix_length, self.transform.prefix_rate)
+
+    def _samples(self, bins: Tensor) -> Tensor:
+        # An FFT refuses an empty batch.
+        return self.transform.modulate(bins) if bins.numel() else bins
+
+
+def _or(value: float | None, default: float) -> float:
+    return default if value is None else value
+
+
+def _square_grid(size: int) -> int:
+    return max(count for count in divisors(size) if count * count <= size)
 
 
 def _checked_pilot_values(given: Sequence[complex], count: int) -> tuple[complex, ...]:

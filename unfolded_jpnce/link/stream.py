@@ -14,7 +14,6 @@ from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.oscillator import wiener_phase
 from unfolded_jpnce.link.simulation import Link
-from unfolded_jpnce.link.transform import add_prefix
 
 # Made at a time, which bounds the memory. Seeded recordings depend on it.
 _BLOCK_SAMPLES = 2**15
@@ -74,7 +73,7 @@ class Stream:
                 frames = frame.modulate(bits, torch.complex128)
             else:
                 frames = frame.pilot_signal(torch.complex128).expand(len(bits), -1)
-            yield add_prefix(frames, frame.prefix_length, frame.chirp_rates[0]).flatten()
+            yield frame.add_prefix(frames).flatten()
 
     def received(self) -> Iterator[Tensor]:
         """The recording, in blocks: ``2·start + num_frames·period`` samples."""

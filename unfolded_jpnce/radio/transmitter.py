@@ -13,7 +13,6 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_number, check_signal
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
-from unfolded_jpnce.link.transform import add_prefix
 from unfolded_jpnce.radio.filters import MOST_OVERSAMPLING, Samples, resampled, root_raised_cosine
 
 # The ratio is then met to a few ppm, and the filter stays small.
@@ -76,7 +75,7 @@ def transmit_waveform(
         torch.Size([3389])
     """
     check_signal("frames", frames, frame.num_subcarriers)
-    sent = add_prefix(frames, frame.prefix_length, frame.chirp_rates[0]).flatten()
+    sent = frame.add_prefix(frames).flatten()
     blocks = PulseShaper(oversampling, rolloff).shape([sent.numpy(force=True)])
     return torch.from_numpy(np.concatenate([np.zeros(0, complex), *blocks])).to(sent)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.block_chain import BlockChain
-from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor
+from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor, power
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import extension
 from unfolded_jpnce.receiver.beliefs import Gaussian
@@ -22,6 +22,8 @@ _PROBES = 8
 _SHORTEST_BLOCK = 16
 # In machine epsilons of each unknown's curvature: what rounding may take from it.
 _ROUNDING = 32
+# Of the circle's radius. A chirp that sweeps all frequencies once or more stays under 0.22.
+_MOST_LOPSIDED = 0.22
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,13 @@ class BandedSolver:
 
     @staticmethod
     def suits(frame: Frame, num_lags: int) -> bool:
-        """Whether the band is narrow, and all symbols fare alike: each chirp sweeps all frequencies."""
-        length = frame.num_subcarriers
-        return 4 * num_lags <= length and abs(2 * length * frame.chirp_rates[0]) > 1 - 1e-9
+        """Whether the band is narrow, and all symbols fare alike: each covers all times and frequencies."""
+        length, bins = frame.num_subcarriers, frame.data_indices
+        carriers = frame.carriers(bins[:: -(-len(bins) // _PROBES)], torch.complex128, "cpu")
+        spans = torch.stack((carriers, torch.fft.fft(carriers, norm="ortho")))
+        # On a circle, evenly spread power has its centre in the middle.
+        centres = torch.fft.fft(power(spans))[..., 1].abs()
+        return 4 * num_lags <= length and bool(centres.max() < _MOST_LOPSIDED)
 
     @staticmethod
     def frame_values(frame: Frame, num_lags: int, num_parameters: int) -> int:

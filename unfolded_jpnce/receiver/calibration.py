@@ -12,7 +12,6 @@ from torch import Tensor
 
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.link.transform import daft
 from unfolded_jpnce.paths import candidates
 from unfolded_jpnce.receiver.layout import Layout
 from unfolded_jpnce.receiver.retries import Progress
@@ -57,7 +56,7 @@ def with_doubt(
 def _exposure(channel: ChannelEstimate, symbols: Tensor, layout: Layout) -> Tensor:
     """The data's power under the pilots' echoes over their mean power ``(B,)``; near 0 behind a guard."""
     sent = torch.stack(torch.broadcast_tensors(layout.pilots, layout.data_signal(symbols)))
-    pilots, data = power(daft(channel.apply(sent), *layout.frame.chirp_rates))
+    pilots, data = power(layout.transform.demodulate(channel.apply(sent)))
     return ((pilots * data).sum(-1) / pilots.sum(-1) / data.mean(-1)).nan_to_num(1)
 
 

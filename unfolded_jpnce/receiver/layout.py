@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import daft, extension, idaft, lagged_copies, lagged_times
+from unfolded_jpnce.link.transform import extension, lagged_copies, lagged_times
+from unfolded_jpnce.link.waveforms import Waveform
 from unfolded_jpnce.receiver.beliefs import as_complex
 
 
@@ -23,6 +24,10 @@ class Layout:
     frame: Frame
     lags: tuple[int, int]
     like: Tensor
+
+    @cached_property
+    def transform(self) -> Waveform:
+        return self.frame.transform
 
     @cached_property
     def amplitude(self) -> float:
@@ -52,12 +57,12 @@ class Layout:
 
     def copies(self, signal: Tensor) -> Tensor:
         """``signal (..., N)`` at every lag, ``(..., L, N)``."""
-        return lagged_copies(signal, self.lags, self.frame.chirp_rates[0])
+        return lagged_copies(signal, self.lags, self.transform.prefix_rate)
 
     def data_signal(self, symbols: Tensor) -> Tensor:
         values = self.amplitude * as_complex(symbols)
         bins = values.new_zeros(len(values), self.frame.num_subcarriers)
-        return idaft(bins.index_copy(1, self._data_bins, values), *self.frame.chirp_rates)
+        return self.transform.modulate(bins.index_copy(1, self._data_bins, values))
 
     def signal(self, symbols: Tensor) -> Tensor:
         return self.pilots + self.data_signal(symbols)
@@ -66,9 +71,9 @@ class Layout:
         """What the ``chosen (B, K)`` symbols add to each frame ``(B, K, N)`` through ``taps (B, L, N)``."""
         length, (first, last) = self.frame.num_subcarriers, self.lags
         bins = self._data_bins[chosen].unsqueeze(-1) == torch.arange(length, device=taps.device)
-        carriers = idaft(self.amplitude * bins.to(taps.dtype), *self.frame.chirp_rates)
+        carriers = self.transform.modulate(self.amplitude * bins.to(taps.dtype))
         times = torch.arange(-last, length - first, device=taps.device)
-        index, factor = extension(times, self.frame.chirp_rates[0], taps)
+        index, factor = extension(times, self.transform.prefix_rate, taps)
         extended, total = carriers[..., index] * factor, torch.zeros_like(carriers)
         for start, tap in enumerate(reversed(taps.unbind(1))):
             total.addcmul_(tap.unsqueeze(1), extended[..., start : start + length])
@@ -76,10 +81,10 @@ class Layout:
 
     def matched(self, taps: Tensor, samples: Tensor) -> Tensor:
         """Each symbol's match ``(B, 2S)`` with ``samples (B, N)``: the adjoint of its response."""
-        index, factor = extension(lagged_times(self.lags, taps), self.frame.chirp_rates[0], taps)
+        index, factor = extension(lagged_times(self.lags, taps), self.transform.prefix_rate, taps)
         echoes = (taps * factor).conj() * samples.unsqueeze(1)
         signal = torch.zeros_like(samples).index_add(1, index.flatten(), echoes.flatten(1))
-        values = self.amplitude * daft(signal, *self.frame.chirp_rates).index_select(1, self._data_bins)
+        values = self.amplitude * self.transform.demodulate(signal).index_select(1, self._data_bins)
         return torch.cat((values.real, values.imag), -1)
 
 

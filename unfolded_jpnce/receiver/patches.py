@@ -15,7 +15,6 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, in_chunks, on_rows, select
 from unfolded_jpnce._core.numerics import power
-from unfolded_jpnce.link.transform import daft
 from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, on_constellation
 from unfolded_jpnce.receiver.known_channel import equalized
 from unfolded_jpnce.receiver.layout import Layout
@@ -84,7 +83,7 @@ def _checked(rounds: Propagation[Channel], state: State[Channel]) -> _Checked[Ch
     state = replace(state, link=rounds.refitted(state, 1)[0])
     model = rounds.model(state)[0]
     residual = model.derotated - model.channel.signal
-    patchy = is_patchy(daft(residual, *rounds.layout.frame.chirp_rates))
+    patchy = is_patchy(rounds.layout.transform.demodulate(residual))
     return _Checked(state, model.channel.taps, residual, patchy)
 
 
