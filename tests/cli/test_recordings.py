@@ -63,7 +63,8 @@ def test_sounding_a_recording_with_continuous_delays(cli):
         (lambda whole: whole[:-8], {}, "checksum"),
         (lambda whole: b"x" + whole[1:], {}, "checksum"),
         (bytes, {"core:datatype": "rf32_le"}, "real-valued"),
-        (bytes, {"core:num_channels": 2}, "2 channels"),
+        (bytes, {"core:num_channels": 5}, "do not divide among 5 channels"),
+        (bytes, {"core:num_channels": 9}, "over the limit of 8; --antenna"),
     ],
 )
 def test_bad_recordings(cli, data, fields, message):

@@ -65,7 +65,7 @@ def test_a_pilot_share_designs_the_frame(cli):
     ]
     flags += ["--channel.max_delay=1", "--channel.max_doppler=0.5", "--frequency_offset=0.25"]
     flags += ["--metric=ber", "--estimators=perfect_csi", "--frames=2", "--tensorboard=false"]
-    frame = evaluate.prepare(flags, Workers())[0].trials.links["afdm"].frame
+    frame = evaluate.prepare(flags, Workers())[0].trials.link.frame
     assert frame == uj.design_frame(40, 1, 0.75, 0.3, 16, prefix_length=5)
     assert "pilot share 30.0%" in cli("evaluate", *flags)
     assert folder_of("--config", folder_in() / "config.yaml").name == folder_in().name

@@ -94,7 +94,7 @@ def figures_of(name, metric, point):
     (row,) = (
         r
         for r in rows_in()
-        if (r.estimator, r.metric, r.phase_noise_variance, r.snr_db) == (name, metric, *point)
+        if (r.estimator, r.metric, r.phase_noise_variance, r.snr_db, r.speed) == (name, metric, *point)
     )
     return row
 
@@ -111,7 +111,7 @@ def test_every_figure_of_a_sounding_sweep(cli, plug_in):
     cli("evaluate", *flags)
     assert len(rows_in()) == 4 * (4 * 3 + 1)
     for point, chunks in chunks_of(*flags).items():
-        variance, snr_db = point
+        variance, snr_db, _ = point
         assert [len(sent.received) for sent in chunks] == [4, 4, 3]
         energies = dense_norms(sent.channel.matrix() for sent in chunks)
         truth = np.concatenate([sent.channel.phase.numpy() for sent in chunks])
@@ -195,7 +195,7 @@ def test_a_point_without_errors_gets_a_bound(cli):
 def test_frames_have_the_stated_noise_and_are_drawn_afresh():
     flags = ("--frames=600", "--chunk_frames=300", "--snr_db=[0,20]", "--phase_noise_variance=[1e-4,1e-2]")
     points = chunks_of(*flags, "--estimators=bound")
-    for (variance, snr_db), chunks in points.items():
+    for (variance, snr_db, _), chunks in points.items():
         for sent in chunks:
             noise = sent.received - sent.channel.apply(sent.reference)
             assert noise.var() == pytest.approx(10 ** (-snr_db / 10), rel=0.03)
@@ -247,7 +247,7 @@ def test_the_oracle_ofdm_and_an_oscillator_are_scored_on_their_own_terms(cli):
     cli("evaluate", *flags)
     trials = evaluate.prepare(flags, Workers())[0].trials
     (point,), link = trials.experiment.points, uj.Link(oscillator=uj.StandardOscillator("r1-163984-a"))
-    afdm, ofdm = (trials.frames(point, 0, waveform) for waveform in ("afdm", "ofdm"))
+    afdm, ofdm = (trials.frames(point, 0, link) for link in (trials.link, trials.links[1]))
     assert torch.equal(afdm.channel.gains, ofdm.channel.gains)
     assert np.allclose(np.flatnonzero(np.abs(np.fft.fft(ofdm.reference.numpy())) > 1), (0, 9, 31, 44, 49))
     fast = uj.FastJPNCE(64, 12, 3, 1e-3 + link.oscillator.wiener_variance(64), check_reference=False)

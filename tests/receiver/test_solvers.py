@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.support import noise, seeded, wiener_covariance
+from unfolded_jpnce._core.antennas import Unknowns
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
 from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.dense_solver import DenseSolver
@@ -23,8 +24,9 @@ CASES = {
     "odd length and chirp": (uj.Frame(101, 0.031, None, (7,), 5.0), (0, 4)),
     "wide band": (uj.Frame(90, 3 / 180, None, (0,), 4.0), (-6, 15)),
     "flat": (uj.Frame(70, 3 / 140, None, (0,), 4.0), (0, 0)),
+    "otfs": (uj.Frame(96, pilot_indices=(0,), pilot_amplitude=4.0, waveform="otfs", doppler_bins=6), (-2, 4)),
 }
-PARAMETERS = 5
+OWN, SHARED = 3, 2
 
 
 def real_noise(*shape, seed):
@@ -36,24 +38,25 @@ def stacked(values):
 
 
 def responses(frame, lags, taps):
-    """Of the real and the imaginary part of each symbol, as columns."""
+    """Of the real and the imaginary part of each symbol, as columns; antenna after antenna."""
     size = frame.num_subcarriers
     matrix = uj.TapChannel(
-        values=taps, first_lag=lags[0], phase=torch.zeros(size).double(), c1=frame.c1
+        values=taps, first_lag=lags[0], phase=torch.zeros(size).double(), c1=frame.c1 or 0
     ).matrix()
-    seen = matrix @ uj.idaft(torch.eye(size).cdouble(), frame.c1, frame.c2).T[:, frame.data_indices]
+    seen = matrix.flatten(0, 1) @ frame.transform.modulate(torch.eye(size).cdouble()).T[:, frame.data_indices]
     return torch.cat((seen, 1j * seen), 1) / math.sqrt(frame.mean_energy)
 
 
-def random_model(frame, lags, phase_noise):
+def random_model(frame, lags, phase_noise, antennas):
     size, unknowns = frame.num_subcarriers, 2 * len(frame.data_indices)
-    small = [0.1 * noise(1, size, seed=seed) for seed in (1, 2, 3)]
+    small = [0.1 * noise(1, antennas, size, seed=seed) for seed in (1, 2, 3)]
     channel = LinearChannel(
-        taps=0.4 * noise(1, lags[1] - lags[0] + 1, size, seed=4),
+        taps=0.4 * noise(1, antennas, lags[1] - lags[0] + 1, size, seed=4),
         signal=small[0],
-        jacobian=0.03 * noise(1, PARAMETERS, size, seed=5),
-        offset=real_noise(1, PARAMETERS, seed=6),
+        jacobian=0.03 * noise(1, antennas, OWN + SHARED, size, seed=5),
+        offset=real_noise(1, antennas * OWN + SHARED, seed=6),
         prediction=small[1],
+        unknowns=Unknowns(antennas, OWN),
     )
     one = torch.ones(1, 1).double()
     sites = Gaussian(real_noise(1, unknowns, seed=7), (0.2 * one).expand(1, unknowns))
@@ -66,28 +69,28 @@ def random_model(frame, lags, phase_noise):
 
 def textbook(frame, lags, model):
     channel, size = model.channel, frame.num_subcarriers
-    seen, jacobian = stacked(responses(frame, lags, channel.taps[0])), stacked(channel.jacobian[0].T)
-    turn, (mean, variance) = (
-        stacked(torch.diag(1j * channel.signal[0])),
-        (model.sites.mean[0], model.sites.variance[0]),
-    )
+    own, shared = channel.jacobian[0].mT.split((OWN, SHARED), -1)
+    jacobian = stacked(torch.cat((torch.block_diag(*own), shared.flatten(0, 1)), 1))
+    seen = stacked(responses(frame, lags, channel.taps[0]))
+    turn = stacked(torch.diag_embed(1j * channel.signal[0]).flatten(0, 1))
+    mean, variance = model.sites.mean[0], model.sites.variance[0]
     wiener = wiener_covariance(size) * (
         0 if model.phase_noise_variance is None else model.phase_noise_variance
     )
-    target = stacked(model.derotated[0] - channel.prediction[0]) + jacobian @ channel.offset[0]
+    target = stacked((model.derotated - channel.prediction).flatten()) + jacobian @ channel.offset[0]
     target = target + turn @ model.phase[0] - seen @ (mean - model.symbols[0])
     half = model.noise_variance[0, 0] / 2
     covariance = (
         jacobian @ jacobian.T
         + seen * variance @ seen.T
         + turn @ wiener @ turn.T
-        + half * torch.eye(2 * size).double()
+        + half * torch.eye(len(seen)).double()
     )
     inverse = covariance.inverse()
     weights, sharpness = inverse @ target, (seen * (inverse @ seen)).sum(0)
     return {
         "step": jacobian.T @ weights - channel.offset[0],
-        "covariance": torch.eye(PARAMETERS) - jacobian.T @ inverse @ jacobian,
+        "covariance": torch.eye(jacobian.shape[1]) - jacobian.T @ inverse @ jacobian,
         "phase": wiener @ turn.T @ weights,
         "residual": half * weights,
         "cost": (target @ weights + covariance.logdet()) / 2,
@@ -97,12 +100,12 @@ def textbook(frame, lags, model):
     }
 
 
-@pytest.mark.parametrize("phase_noise", [True, False])
+@pytest.mark.parametrize(("phase_noise", "antennas"), [(True, 1), (False, 1), (True, 3)])
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("solver", [DenseSolver, BandedSolver])
-def test_solvers_give_the_textbook_posterior(solver, case, phase_noise):
+def test_solvers_give_the_textbook_posterior(solver, case, phase_noise, antennas):
     frame, lags = CASES[case]
-    model = random_model(frame, lags, phase_noise)
+    model = random_model(frame, lags, phase_noise, antennas)
     if solver is DenseSolver:
         variances = model.sites.variance * real_noise(*model.symbols.shape, seed=10).exp()
         model = replace(model, sites=Gaussian(model.sites.mean, variances))
@@ -112,7 +115,7 @@ def test_solvers_give_the_textbook_posterior(solver, case, phase_noise):
         "step": found.step[0],
         "covariance": found.root[0] @ found.root[0].T,
         "phase": found.phase[0],
-        "residual": stacked(found.residual[0]),
+        "residual": stacked(found.residual.flatten()),
         "cost": found.cost[0],
         "match": (found.cavity.mean - model.sites.mean)[0] * sharpness,
     }
@@ -128,10 +131,14 @@ def test_solvers_give_the_textbook_posterior(solver, case, phase_noise):
 @pytest.mark.parametrize("case", CASES)
 def test_responses_and_matches_follow_the_channel_matrix(case):
     frame, lags = CASES[case]
-    model, chosen = random_model(frame, lags, False), torch.tensor([[3, 0, 60]])
+    model, chosen = random_model(frame, lags, False, 2), torch.tensor([[3, 0, 60]])
     layout, seen = Layout(frame, lags, model.derotated), responses(frame, lags, model.channel.taps[0])
-    assert_close(layout.responses(model.channel.taps, chosen)[0], seen[:, chosen[0]].T)
-    assert_close(layout.matched(model.channel.taps, model.derotated)[0], (seen.mH @ model.derotated[0]).real)
+    assert_close(
+        layout.responses(model.channel.taps, chosen)[0].transpose(0, 1).flatten(1), seen[:, chosen[0]].T
+    )
+    assert_close(
+        layout.matched(model.channel.taps, model.derotated)[0], (seen.mH @ model.derotated.flatten()).real
+    )
 
 
 def test_a_full_tree_search_finds_the_nearest_lattice_point():
@@ -147,8 +154,9 @@ def test_a_full_tree_search_finds_the_nearest_lattice_point():
     assert_close(likeliest_symbols(mean[..., 0], covariance, sites, levels, len(every)), nearest)
 
 
-def test_patches_are_told_from_white_noise():
-    white = noise(4000, 256)
+@pytest.mark.parametrize("antennas", [1, 3])
+def test_patches_are_told_from_white_noise(antennas):
+    white = noise(4000, antennas, 256)
     assert 0.002 < is_patchy(white).float().mean() < 0.012
-    white[:, [255, 0]] += 4
+    white[..., [255, 0]] += 4
     assert is_patchy(white).float().mean() > 0.95

@@ -71,12 +71,12 @@ def on_rows(wanted: Tensor, work: Callable[[Record], Record], record: Record, re
 
 
 def choose(condition: Tensor, if_true: Record, if_false: Record) -> Record:
-    """``torch.where`` with one condition for each frame."""
+    """``torch.where`` with one condition for each frame, or for each of its antennas."""
 
     def pick(yes: Tensor, no: Tensor) -> Tensor:
         if yes is no:
             return yes
-        return torch.where(condition.view(-1, *[1] * (yes.ndim - 1)), yes, no)
+        return torch.where(condition.view(*condition.shape, *[1] * (yes.ndim - condition.ndim)), yes, no)
 
     return map_tensors(pick, if_true, if_false)
 

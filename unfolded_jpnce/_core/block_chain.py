@@ -14,16 +14,17 @@ class BlockChain:
 
     Args:
         banded: The covariance that each block's sources give it and the next, ``(B, n, 2m, 2m)``.
-        turn: ``(B, n, m)``, with the walk's step size in it. The walk takes a step every two values.
+        turn: ``(B, n, m)``, with the walk's step size in it.
         noise: The white noise's variance ``(B, 1)``.
+        values_per_step: The walk takes a step every this many values.
 
     Attributes:
         log_determinant: Of C ``(B,)``; infinite where C was not positive definite.
     """
 
-    def __init__(self, banded: Tensor, turn: Tensor, noise: Tensor) -> None:
+    def __init__(self, banded: Tensor, turn: Tensor, noise: Tensor, values_per_step: int) -> None:
         size = turn.shape[-1]
-        steps = (torch.arange(size, device=turn.device) // 2 + 1).to(turn.dtype)
+        steps = (torch.arange(size, device=turn.device) // values_per_step + 1).to(turn.dtype)
         own = (turn.unsqueeze(-1) * steps.minimum(steps.unsqueeze(-1))).mul_(turn.unsqueeze(-2))
         own = add_diagonal(own.add_(banded[..., :size, :size]), noise.unsqueeze(-1))
         identity = torch.eye(size, dtype=turn.dtype, device=turn.device)
@@ -41,7 +42,7 @@ class BlockChain:
             gain = inverse @ torch.cat((banded[:, block, :size, size:], ahead), -1)
             revealed = gain.mT @ gain
             spill, link = banded[:, block, size:, size:] - revealed[:, :-1, :-1], -revealed[:, -1, :-1]
-            walk = walk + size // 2 - revealed[:, -1, -1:]
+            walk = walk + size // values_per_step - revealed[:, -1, -1:]
             self._inverses.append(inverse)
             self._gains.append(gain)
             failures.append(failure)

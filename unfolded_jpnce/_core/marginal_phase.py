@@ -30,19 +30,25 @@ def marginal_phase_step(
         return _in_modes(posterior, residual, phase, variance, rank)
     if isinstance(posterior, AtomPosterior) and length > _DENSE_SAMPLES_PER_ATOM * posterior.mean.shape[-1]:
         return _by_elimination(posterior, residual, phase, variance)
-    return dense_phase_step(posterior, residual, phase, variance)[:2]
+    return dense_phase_step(posterior, posterior.signal.unsqueeze(1), residual.unsqueeze(1), phase, variance)[
+        :2
+    ]
 
 
 def dense_phase_step(
-    posterior: Posterior, residual: Tensor, phase: Tensor, variance: Tensor
+    posterior: Posterior, signals: Tensor, residuals: Tensor, phase: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """At full rank. Also returns the log of the phase's prior volume over its posterior volume ``(B,)``."""
-    signal, length = posterior.signal, phase.shape[-1]
-    curvature = (signal.unsqueeze(-1) * posterior.signal_precision * signal.conj().unsqueeze(1)).real
+    """At full rank, for antennas ``(B, A, N)`` whose frames all have the posterior's covariance.
+
+    Also returns the log of the phase's prior volume over its posterior volume ``(B,)``.
+    """
+    length = phase.shape[-1]
+    curvature = ((signals.mT @ signals.conj()) * posterior.signal_precision).real
     differences = pad(torch.eye(length, dtype=phase.dtype, device=phase.device), (1, 0)).diff()
     prior = differences @ differences.T
-    gradient = _pull(posterior, residual, variance) - phase @ prior
-    strongest = variance * posterior.noise_precision * power(signal)
+    weight = variance * posterior.noise_precision
+    gradient = 2 * weight * (signals.conj() * residuals).imag.sum(1) - phase @ prior
+    strongest = weight * power(signals).sum(1)
     return _solved(2 * variance.unsqueeze(-1) * curvature, prior, gradient, strongest)
 
 
@@ -52,8 +58,9 @@ def _in_modes(
     modes, precisions = wiener_modes(phase.shape[-1], rank, phase)
     rows = posterior.signal.unsqueeze(1) * modes
     curvature = 2 * variance.unsqueeze(-1) * (interleaved(posterior.filtered(rows)) @ interleaved(rows).mT)
-    gradient = _pull(posterior, residual, variance) @ modes.T - phase @ modes.T * precisions
-    strongest = variance * posterior.noise_precision * power(rows).sum(-1)
+    weight = variance * posterior.noise_precision
+    gradient = 2 * weight * (posterior.signal.conj() * residual).imag @ modes.T - phase @ modes.T * precisions
+    strongest = weight * power(rows).sum(-1)
     step, freedom, _ = _solved(curvature, precisions.diag(), gradient, strongest)
     return step @ modes, freedom
 
@@ -64,14 +71,12 @@ def _by_elimination(
     """The gains join the unknowns, and the tridiagonal phase is eliminated, at a cost that grows as N."""
     atoms, mean, precision = posterior.atoms, posterior.mean, posterior.noise_precision
     phase_to_noise = (2 * precision * variance).clamp_min(1e-12)
-    linear = Linearisation([atoms, 1j * atoms], posterior.signal, residual, phase, phase_to_noise)
+    linear = Linearisation.of_one_antenna(
+        [atoms, 1j * atoms], posterior.signal, residual, phase, phase_to_noise
+    )
     prior = (1 / (precision * posterior.prior_variance)).repeat(1, 2)
     step, root, failed = linear.solve(prior, torch.cat((mean.real, mean.imag), -1))
     return linear.phase_step(step).masked_fill(failed.unsqueeze(-1), 0), linear.own_freedom(root)
-
-
-def _pull(posterior: Posterior, residual: Tensor, variance: Tensor) -> Tensor:
-    return 2 * variance * posterior.noise_precision * (posterior.signal.conj() * residual).imag
 
 
 def _solved(

@@ -19,6 +19,11 @@ def energy(values: Tensor) -> Tensor:
     return interleaved(values).square().sum(-1)
 
 
+def total_energy(values: Tensor) -> Tensor:
+    """``Σ|values|²`` over the last two axes, such as the antennas and their samples."""
+    return interleaved(values).square().sum((-2, -1))
+
+
 def phasor(angle: Tensor) -> Tensor:
     """``exp(j·angle)``, several times faster than complex ``exp``."""
     return torch.complex(angle.cos(), angle.sin())

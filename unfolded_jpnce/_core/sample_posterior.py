@@ -34,6 +34,17 @@ class SamplePosterior(Posterior):
     def signal_precision(self) -> Tensor:
         return self.inverse_covariance
 
+    def explaining(self, dictionary: Dictionary, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``mean (B, A, M)`` and the ``signal (B, A, N)`` of other ``frames`` with the same prior."""
+        weighted = self.filtered(frames)
+        products = dictionary.copies.conj().unsqueeze(2) * weighted.unsqueeze(1)
+        correlation = (products @ dictionary.phasors.mH).transpose(1, 2).flatten(2)
+        strong = frames @ self.strong_filters.mH @ self.strong_root.mH
+        mean = (self.prior_variance.unsqueeze(1) * correlation).scatter(
+            2, self.strong.unsqueeze(1).expand_as(strong), strong
+        )
+        return mean, frames - weighted / self.noise_precision.unsqueeze(1)
+
     def of_atoms(self, index: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
         prior = self.prior_variance.gather(1, index)
         was_strong = (index.unsqueeze(-1) == self.strong.unsqueeze(1)).to(prior.dtype)

@@ -1,7 +1,9 @@
 """Bringing frames to unit scale, and keeping bad ones away from the arithmetic."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,10 +34,37 @@ class UnitFrames:
         norm = energy(torch.view_as_complex(scaled)).sqrt()
         return cls(torch.view_as_complex(scaled / norm[:, None, None]), peak * norm, invalid, silent)
 
+    @classmethod
+    def of_antennas(cls, frames: Tensor, noise: Tensor | None = None) -> "UnitFrames":
+        """``(B, A, N)`` with a mean energy of 1 over the antennas; the other members are ``(B, A)``.
+
+        Given their ``noise (B, A)`` variances, the antennas are first brought to one noise level, and one
+        that cannot be used holds noise of that level. Otherwise it holds zeros.
+        """
+        count, num_antennas, length = frames.shape
+        each = cls.of(frames.flatten(0, 1))
+        each = cls(*(part.unflatten(0, (count, num_antennas)) for part in vars(each).values()))
+        if num_antennas == 1:
+            return each
+        values, levels = each.values, each.norm * each.usable
+        if noise is not None:
+            drawn = np.random.default_rng(0).standard_normal((num_antennas, length, 2)) @ [1, 1j]
+            white = torch.from_numpy(drawn / math.sqrt(2 * length)).to(frames)
+            values = torch.where(each.usable.unsqueeze(-1), values, white)
+            levels = torch.where(each.usable, levels * noise.rsqrt(), math.sqrt(length))
+        shares = (levels / levels.amax(-1, keepdim=True)).nan_to_num(1)
+        shares = shares * shares.square().mean(-1, keepdim=True).rsqrt()
+        norm = each.norm / shares.masked_fill(shares == 0, 1)
+        return cls(values * shares.unsqueeze(-1), norm, each.invalid, each.silent)
+
+    @property
+    def usable(self) -> Tensor:
+        return ~(self.invalid | self.silent)
+
 
 @dataclass(frozen=True)
 class Scale:
-    """What was taken from each frame and its reference to give both unit norm, ``(B,)``.
+    """What was taken from each frame and its reference to give both unit norm, ``(B,)`` or ``(B, A)``.
 
     Attributes:
         gain: The true channel over the one between the unit-norm signals.

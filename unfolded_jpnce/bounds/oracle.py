@@ -1,5 +1,7 @@
 """The yardstick for channels that are not a few paths."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -17,10 +19,11 @@ class OracleLMMSE:
     """The linear MMSE estimate of the taps from a sounding frame, given their true covariance.
 
     The covariance is that of ``num_frames`` channels of the link, drawn apart from all others.
+    Each antenna is estimated alone.
     """
 
     def __init__(self, link: Link, phase_noise_variance: float = 0.0, num_frames: int = 20_000) -> None:
-        length = link.frame.num_subcarriers
+        length, link = link.frame.num_subcarriers, replace(link, num_antennas=1)
         check_integer("num_frames", num_frames, 1)
         self._lags, self._c1 = link.channel.resolved_pulse(length).lags, link.frame.chirp_rates[0]
         copies = lagged_copies(link.frame.pilot_signal(torch.complex128), self._lags, self._c1)

@@ -69,7 +69,7 @@ def run(arguments: Sequence[str]) -> None:
     frame.check_prefix(options.max_delay)
     output, plot = destinations(options, "decode", [*capture.files, Path(options.schedule)])
     report, like = channel_report(options, capture, frame.num_subcarriers), sample_like(options, capture)
-    kind = _Recording if is_recording(options, capture.received, frame.num_subcarriers) else _AlignedFrames
+    kind = _Recording if is_recording(options, capture, frame.num_subcarriers) else _AlignedFrames
     source = kind(options, capture, frame, report, like)
 
     plotted, reliable, expected_ber_sum = like.cpu(), 0, 0.0
@@ -87,8 +87,7 @@ def run(arguments: Sequence[str]) -> None:
                 :_MOST_PLOTTED_SYMBOLS
             ]
         if not report.count:
-            count = math.prod(capture.received.shape)
-            raise ValueError(f"no frame was found in {count:,} samples. {source.diagnosis()}.")
+            raise ValueError(f"no frame was found in {capture.num_samples:,} samples. {source.diagnosis()}.")
         writer.constants.update(report.constants, **source.constants(), format_version=_FORMAT_VERSION)
         if plot is not None:
             save_figure(_constellation(plotted, frame.qam_order), plot)
@@ -104,8 +103,9 @@ def run(arguments: Sequence[str]) -> None:
         raise SystemExit(_NOTHING_DECODES)
 
 
-def _receiver_options(options: Namespace) -> dict[str, Any]:
-    return {"phase_noise_variance": options.phase_noise_variance, "schedule": options.schedule}
+def _receiver_options(options: Namespace, capture: Capture) -> dict[str, Any]:
+    told = {"phase_noise_variance": options.phase_noise_variance, "schedule": options.schedule}
+    return {**told, "num_antennas": capture.num_antennas}
 
 
 class _Recording:
@@ -120,7 +120,7 @@ class _Recording:
             "device": like.device,
         }
         self.receiver = RadioReceiver(
-            frame, **search_options(options), **_receiver_options(options), **settings
+            frame, **search_options(options), **_receiver_options(options, capture), **settings
         )
         self.capture, self.report = capture, RecordingReport(report, capture, self.receiver.search)
 
@@ -140,7 +140,11 @@ class _Recording:
         self.report.print_summary(self.receiver.summary)
 
     def diagnosis(self) -> str:
-        readings = other_readings(self.capture.files[0]) if self.capture.is_raw else {}
+        readings = (
+            other_readings(self.capture.files[0])
+            if self.capture.is_raw and self.capture.num_antennas == 1
+            else {}
+        )
         others = {
             name: loudest_excerpt(islice(vector_blocks(samples), _REREAD_BLOCKS))
             for name, samples in readings.items()
@@ -154,8 +158,9 @@ class _AlignedFrames:
         self, options: Namespace, capture: Capture, frame: Frame, report: ChannelReport, like: Tensor
     ) -> None:
         layout = f"frames of {frame.num_subcarriers} samples, prefix removed (--frame.num_subcarriers)"
-        self.frames = FrameArray.arrange(capture.received, [frame.num_subcarriers], options.layout, layout)
-        self.receiver = JointReceiver(frame, **search_ranges(options), **_receiver_options(options))
+        frames = FrameArray.arrange(capture.received, [frame.num_subcarriers], options.layout, layout)
+        self.frames = frames.with_antennas(capture.num_antennas)
+        self.receiver = JointReceiver(frame, **search_ranges(options), **_receiver_options(options, capture))
         self.options, self.report, self.like, self.batch_shape = (
             options,
             report,
@@ -181,7 +186,7 @@ class _AlignedFrames:
         frame, options = self.receiver.frame, self.options
         count = min(self.report.count, EXCERPT_SAMPLES // frame.num_subcarriers + 1)
         frames = torch.from_numpy(np.array(self.frames.read(0, count), complex))
-        samples = frame.add_prefix(frames).flatten().numpy()
+        samples = frame.add_prefix(frames).movedim(0, -2).flatten(-2).numpy()
         search = Search.for_frame(frame, math.ceil(options.max_delay), options.max_doppler, 0)
         return diagnose(loudest_excerpt([samples]), search, frame, {})
 

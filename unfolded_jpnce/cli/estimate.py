@@ -11,6 +11,7 @@ from jsonargparse import Namespace
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
@@ -75,9 +76,13 @@ def run(arguments: Sequence[str]) -> None:
     length = math.prod(reference.shape) if frames is None else frames.length
     report, summary, pictured = channel_report(options, capture, length), RecordingSummary(), None
 
+    antennas = {"num_antennas": capture.num_antennas} if capture.num_antennas > 1 else {}
+
     def build(ranges: dict[str, Any]) -> _Estimator:
         return method.build(
-            {"num_subcarriers": length, **ranges, "c1": c1}, options.phase_noise_variance, like.device
+            {"num_subcarriers": length, **ranges, "c1": c1, **antennas},
+            options.phase_noise_variance,
+            like.device,
         )
 
     if frames is None:
@@ -91,6 +96,7 @@ def run(arguments: Sequence[str]) -> None:
     with writing_results(output, frames.batch_shape if frames else None) as writer, torch.no_grad():
         for estimate, arrays in blocks:
             writer.append(arrays)
+            estimate = first_antenna(estimate) if antennas else estimate
             if pictured is None or not pictured[1].num_paths:
                 index = int((estimate.num_paths > 0).byte().argmax())
                 number = report.count - len(estimate.status) + index
@@ -110,9 +116,11 @@ def _aligned_blocks(
     frames: FrameArray, reference: Stored, report: ChannelReport, estimator: _Estimator, like: Tensor
 ) -> _Blocks:
     shared = None if vector_length(reference) is None else reference.whole().reshape(-1)
+    each = frames.alike(reference)
     for rows in frame_blocks(frames):
         received = as_tensor(frames.read(rows.start, rows.stop), like)
-        sent = FrameArray(reference, frames.layout).read(rows.start, rows.stop) if shared is None else shared
+        sent = each.read(rows.start, rows.stop) if shared is None and each else shared
+        assert sent is not None
         estimate = estimator(received, as_tensor(sent, like))
         yield estimate, report.add(received, estimate)
 
@@ -136,7 +144,7 @@ def _recording_blocks(
             yield estimate, report.add(part, estimate, starts, frames.offset.value, summary)
     if estimator is None:
         raise ValueError(
-            f"no frame was found in {math.prod(report.capture.received.shape):,} samples; check the "
+            f"no frame was found in {report.capture.num_samples:,} samples; check the "
             "frame layout or reference, --sample-type, --oversampling, --swap-iq and --max-frequency-offset"
         )
 
@@ -164,7 +172,9 @@ def _reference(options: Namespace, capture: Capture, frame: Frame) -> tuple[Stor
         stored = open_reference(Path(options.reference))
     elif options.reference == _PILOTS or stored is None:
         # Named arrays of frames come with their reference; a long vector is a recording of --frame.
-        long_vector = (vector_length(received) or 0) >= 2 * frame.num_subcarriers + frame.prefix_length
+        long_vector = (
+            vector_length(received, capture.num_antennas) or 0
+        ) >= 2 * frame.num_subcarriers + frame.prefix_length
         if options.reference is None and capture.variables and not long_vector:
             raise ValueError(
                 f"{options.file} has no variable 'reference'; it holds: {listed(capture.variables)}. "
@@ -180,20 +190,28 @@ def _aligned_frames(options: Namespace, capture: Capture, stored: Stored, prefix
     if length is not None:
         if not np.isfinite(values := stored.whole()).all() or not values.any():
             raise ValueError("reference is all zero, or holds values that are not finite")
-        if not is_recording(options, received, length):
-            return FrameArray.arrange(received, [length], options.layout, f"a reference of {length} samples")
-        if (samples := math.prod(received.shape)) < length + prefix:
+        if not is_recording(options, capture, length):
+            frames = FrameArray.arrange(
+                received, [length], options.layout, f"a reference of {length} samples"
+            )
+            return frames.with_antennas(capture.num_antennas)
+        if (samples := capture.num_samples) < length + prefix:
             raise ValueError(f"received has {samples} samples, which does not fit a reference of {length}")
         return None
     if options.oversampling != 1:
         raise ValueError("--oversampling is for a recording, whose reference is one frame")
-    if stored.shape != received.shape:
-        raise ValueError(
-            f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
-            f"received, {received.shape}"
-        )
-    possible = [size for size in received.shape if size > max(options.max_delay, 2 * options.max_doppler)]
-    return FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
+    misfit = ValueError(
+        f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
+        f"received, {received.shape}"
+    )
+    if capture.num_antennas == 1 and stored.shape != received.shape:
+        raise misfit
+    least = max(options.max_delay, 2 * options.max_doppler, capture.num_antennas)
+    possible = [size for size in received.shape if size > least]
+    frames = FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
+    if (frames := frames.with_antennas(capture.num_antennas)).alike(stored) is None:
+        raise misfit
+    return frames
 
 
 def _picture(number: int, frame: ChannelEstimate) -> Figure:

@@ -18,6 +18,7 @@ from unfolded_jpnce.cli.options import (
     parse,
     usable_device,
 )
+from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.dashboard import write_dashboard
 from unfolded_jpnce.evaluation.experiment import Experiment
 from unfolded_jpnce.evaluation.figures import save_figures
@@ -44,7 +45,12 @@ def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
     parser = _parser()
     options = parse(parser, arguments)
     experiment, link = _described(parser, options)
-    trials = Trials(experiment, link, workers.place(usable_device(options.device)))
+    device = workers.place(usable_device(options.device))
+    trials = (
+        CodedTrials(experiment, link, device)
+        if experiment.metric == "bler"
+        else Trials(experiment, link, device)
+    )
     config = {**json.loads(parser.dump(options, format="json")), **asdict(experiment)}
     config = {key: value for key, value in config.items() if key not in _RUN_OPTIONS}
     digests = workers.gather(fingerprint(config, trials))
@@ -65,14 +71,16 @@ def _described(parser: ArgumentParser, options: Namespace) -> tuple[Experiment, 
         return experiment, link_from(parser.instantiate(options))
     # The default pilots need not fit the frame that is to be designed.
     usual, without_frame = parser.get_defaults().frame, options.clone()
-    without_frame.frame = usual
+    without_frame.frame = usual.clone()
     changed = {
-        name: value
-        for name, value in options.frame.items()
-        if as_flag_value(value) != as_flag_value(usual[name])
+        name: options.frame[name]
+        for name in vars(usual)
+        if as_flag_value(options.frame[name]) != as_flag_value(usual[name])
     }
+    without_frame.frame.waveform = options.frame.waveform
     size = changed.pop("num_subcarriers", usual.num_subcarriers)
     built = parser.instantiate(without_frame)
+    changed["waveform"] = built.frame.waveform
     max_doppler = built.channel.max_doppler + abs(built.frequency_offset)
     built.frame = design_frame(size, built.channel.max_delay, max_doppler, experiment.pilot_share, **changed)
     return experiment, link_from(built)

@@ -106,8 +106,18 @@ def add_link_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--frequency_offset", type=float, default=0.0, help="Carrier offset [subcarrier spacings]."
     )
+    parser.add_argument(
+        "--num_antennas", type=int, default=1, help="Receive antennas on one oscillator, up to 8."
+    )
 
 
 def link_from(built: Namespace) -> Link:
     """The link of options that :func:`add_link_arguments` declared and the parser instantiated."""
-    return Link(built.frame, built.channel, built.oscillator, built.phase_noise_at, built.frequency_offset)
+    return Link(
+        built.frame,
+        built.channel,
+        built.oscillator,
+        built.phase_noise_at,
+        built.frequency_offset,
+        built.num_antennas,
+    )

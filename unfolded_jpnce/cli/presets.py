@@ -1,7 +1,7 @@
 """Defaults that come from ``--preset``, or from the settings that ``simulate`` stored in a SigMF file."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -43,26 +43,38 @@ def given_options(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace
 
 
 def frame_defaults(frame: Frame) -> dict[str, Any]:
-    return {f"frame.{name}": value for name, value in asdict(frame).items()}
+    return {f"frame.{name}": value for name, value in vars(frame).items()}
 
 
 def preset_frame(given: Namespace) -> Frame:
-    stated = given.get("frame") or Namespace()
-    return radio_frame(**{name: value for name, value in stated.items() if value is not None})
+    stated = {
+        name: value for name, value in vars(given.get("frame") or Namespace()).items() if value is not None
+    }
+    # A class is not built yet, and its flag will override the default.
+    if not isinstance(stated.get("waveform", ""), str):
+        del stated["waveform"]
+    return radio_frame(**stated)
 
 
 @dataclass(frozen=True)
 class LinkSettings:
-    """What a receiver must know of a waveform that was written at ``sample_rate``."""
+    """What a receiver must know of a waveform that was written at ``sample_rate``.
+
+    A :class:`Waveform` object is stored by its name alone. It is read back as ``own_waveform``, which the
+    frame then lacks.
+    """
 
     frame: Frame
     preset: str | None
     oversampling: float
     rolloff: float
     sample_rate: float
+    own_waveform: str | None = None
 
     def as_json(self) -> dict[str, Any]:
-        settings = {"format_version": _FORMAT_VERSION, **asdict(self)}
+        settings = {"format_version": _FORMAT_VERSION, **vars(self), "frame": dict(vars(self.frame))}
+        if not isinstance(self.frame.waveform, str):
+            settings["own_waveform"] = type(settings["frame"].pop("waveform")).__name__
         if self.frame.pilot_values is not None:
             settings["frame"]["pilot_values"] = [
                 [value.real, value.imag] for value in self.frame.pilot_values
@@ -79,7 +91,12 @@ class LinkSettings:
             frame = dict(stored["frame"])
             if frame.get("pilot_values") is not None:
                 frame["pilot_values"] = [complex(*pair) for pair in frame["pilot_values"]]
-            settings = cls(Frame(**frame), *(stored[field.name] for field in fields(cls)[1:]))
+            names = ("preset", "oversampling", "rolloff", "sample_rate")
+            settings = cls(
+                Frame(**frame),
+                **{name: stored[name] for name in names},
+                own_waveform=stored.get("own_waveform"),
+            )
             check_choice("preset", settings.preset, _PRESETS)
             check_oversampling(settings.oversampling, settings.rolloff)
             check_positive("sample_rate", settings.sample_rate)

@@ -30,11 +30,12 @@ def search_options(options: Namespace) -> dict[str, Any]:
 
 
 def blocks_with_progress(capture: Capture) -> Iterator[Samples]:
-    total = math.prod(capture.received.shape)
-    with tqdm(total=total, unit="sample", unit_scale=True, disable=None, leave=False, delay=1) as bar:
+    with tqdm(
+        total=capture.num_samples, unit="sample", unit_scale=True, disable=None, leave=False, delay=1
+    ) as bar:
         for block in vector_blocks(capture.received):
             yield block.astype(complex)
-            bar.update(len(block))
+            bar.update(block.shape[-1])
 
 
 class RecordingReport:

@@ -2,12 +2,13 @@
 
 import cmath
 from collections import Counter
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import select
+from unfolded_jpnce._core.batching import map_tensors, select
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.path_count import distinct_paths
@@ -38,20 +39,20 @@ class ChannelReport:
 
     def add(self, received: Tensor, estimate: ChannelEstimate) -> dict[str, Any]:
         """Take in a block of frames, and return the arrays to store for it."""
+        # The status and the flags of a frame are those of its best and of its worst antenna.
+        each = estimate if received.ndim == 3 else map_tensors(lambda part: part.unsqueeze(1), estimate)
+        (status, best), usable = each.status.min(1), each.status < Status.NO_SIGNAL
         for index in range(min(len(received), self.show - self.count)):
-            self._print_frame(self.count + index, select(estimate, slice(index, index + 1)))
-        members, usable = estimate.members(), estimate.status < Status.NO_SIGNAL
-        self.statuses.update(map(Status, estimate.status.tolist()))
-        members["power"], members["usable"] = power(received.to(torch.complex128)).mean(-1), usable
-        for name in (
-            "power",
-            "usable",
-            "noise_variance",
-            "phase_noise_variance",
-            "structured_residual",
-            "at_edge",
-        ):
+            antenna, frame = int(best[index]), map_tensors(itemgetter(index), each)
+            label = f"Frame {self.count + index}" + f", antenna {antenna}" * (received.ndim == 3)
+            self._print_frame(label, select(frame, slice(antenna, antenna + 1)))
+        self.statuses.update(map(Status, status.tolist()))
+        members = {**each.members(), "usable": usable}
+        members["power"] = power(received.to(torch.complex128)).mean(-1).view_as(usable)
+        for name in ("power", "usable", "noise_variance", "phase_noise_variance"):
             self.sums[name] += members[name][usable].double().sum().item()  # type: ignore[assignment]
+        for name in ("structured_residual", "at_edge"):
+            self.sums[name] += int((members[name] & usable).any(1).sum())
         arrays = {name: values.cpu().numpy() for name, values in estimate.members().items()}
         if self.units is not None:
             arrays["delays_seconds"] = self.units.seconds_from_delay(estimate.delays).cpu().numpy()
@@ -85,12 +86,12 @@ class ChannelReport:
                 "may lie beyond it, raise --max-delay or --max-doppler."
             )
 
-    def _print_frame(self, number: int, frame: ChannelEstimate) -> None:
+    def _print_frame(self, label: str, frame: ChannelEstimate) -> None:
         status, count = Status(int(frame.status)), int(frame.num_paths)
         if status >= Status.NO_SIGNAL:
-            print(f"Frame {number}: {status.name.lower()}")
+            print(f"{label}: {status.name.lower()}")
             return
-        print(f"Frame {number}: {count} paths, noise variance {float(frame.noise_variance):.3g}")
+        print(f"{label}: {count} paths, noise variance {float(frame.noise_variance):.3g}")
         if count:
             print(
                 "    delay  Doppler  gain [dB]  angle [rad]"

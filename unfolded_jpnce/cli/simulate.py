@@ -107,8 +107,10 @@ def run(arguments: Sequence[str]) -> None:
         noisy = stream.with_offset_and_noise(map(torch.from_numpy, shaped), shaper.oversampling)
         return (block.numpy() for block in noisy)
 
-    figures = WaveformFigures.of(blocks()) if kind.is_integer or options.transmit else None
-    scale = 1.0 if figures is None else _PEAK / figures.largest_component
+    scale = 1.0
+    if kind.is_integer or options.transmit:
+        scale = _PEAK / max(max(np.abs(block.real).max(), np.abs(block.imag).max()) for block in blocks())
+    antennas = () if options.transmit or link.num_antennas == 1 else (link.num_antennas,)
     length, rate = shaper.length(2 * start + options.frames * stream.period), options.sample_rate
     settings = LinkSettings(link.frame, options.preset, shaper.oversampling, options.rolloff, rate)
     with writing_results(truth, (options.frames,)) as writer:
@@ -119,12 +121,16 @@ def run(arguments: Sequence[str]) -> None:
             first += stream.period * len(bits)
         offset = 0.0 if options.transmit else link.frequency_offset
         writer.constants.update(scale=scale, frequency_offset=offset, sample_rate=rate)
-        write_waveform(path, (scale * block for block in blocks()), length, kind, rate, settings.as_json())
+        write_waveform(
+            path, (scale * block for block in blocks()), (length, *antennas), kind, rate, settings.as_json()
+        )
+    each = f" for each of {link.num_antennas} antennas" * bool(antennas)
     print(
-        f"Wrote {options.frames} frames, {length:,} {kind.name} samples, to {path}. The sent bits "
-        f"are in {truth}."
+        f"Wrote {options.frames} frames, {length:,} {kind.name} samples{each}, to {path}. The sent "
+        f"bits are in {truth}."
     )
-    if options.transmit and figures is not None:
+    if options.transmit:
+        figures = WaveformFigures.of(blocks())
         band = figures.occupied_bandwidth
         print(
             f"Peak-to-average power ratio: {decibels(figures.peak_to_average):.1f} dB. Occupied bandwidth "

@@ -12,6 +12,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor
 from tqdm import tqdm
 
+from unfolded_jpnce._core.antennas import MOST_ANTENNAS
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_positive
 from unfolded_jpnce.cli.options import PRECISIONS, new_parser, parse, usable_device
 from unfolded_jpnce.cli.presets import (
@@ -26,7 +27,7 @@ from unfolded_jpnce.io.capture import open_capture
 from unfolded_jpnce.io.frame_array import FrameArray, vector_length
 from unfolded_jpnce.io.output import RESULT_SUFFIXES, check_destination
 from unfolded_jpnce.io.sigmf_file import SIGMF_SUFFIX
-from unfolded_jpnce.io.stored import Capture, Stored
+from unfolded_jpnce.io.stored import Capture
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.radio import preset
 
@@ -60,6 +61,12 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     )
     add("variable", str | None, "The array or column with the samples, or two as I,Q; or interleaved.")
     add("recording", str | None, "Which of a SigMF archive's recordings to read.")
+    add(
+        "num_antennas",
+        int | None,
+        "Antennas on one oscillator that an array or raw IQ holds; SigMF says so itself.",
+    )
+    add("antenna", int | None, "Take only this one of a recording's antennas, counted from 0.")
     parser.add_argument("--swap_iq", "--swap-iq", action="store_true", help="Undo a swap of I and Q.")
     add("sample_rate", float | None, "Of the file; adds results in seconds and Hz. By default its own.")
     add("max_frequency_offset", float, "To look for in a recording [subcarrier spacings].", 1.0)
@@ -84,6 +91,7 @@ def open_file(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespa
         parser.set_defaults(_implied(given, None, parser.get_default("max_delay")))
         parse(parser, arguments)
     capture = open_capture(path, given.get("sample_type"), given.get("variable"), given.get("recording"))
+    capture = _with_antennas(capture, given.get("num_antennas"), given.get("antenna"))
     parser.set_defaults(_implied(given, capture, parser.get_default("max_delay")))
     options = parse(parser, arguments)
     for name in ("max_delay", "max_doppler"):
@@ -97,11 +105,44 @@ def open_file(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespa
     return options, capture
 
 
+def _with_antennas(capture: Capture, count: int | None, only: int | None) -> Capture:
+    received = capture.received
+    if count is not None and check_integer("--num-antennas", count, 1) != capture.num_antennas:
+        if capture.num_antennas > 1:
+            raise ValueError(
+                f"the file has {capture.num_antennas} channels, not {count}; --antenna picks one"
+            )
+        if len(received.shape) == 1 and not capture.is_raw:
+            raise ValueError(f"the file holds one vector of samples, not those of {count} antennas")
+        received = received.deinterleaved(count) if capture.is_raw else received
+        capture = replace(capture, received=received, num_antennas=count)
+    if only is None:
+        if capture.num_antennas > MOST_ANTENNAS:
+            raise ValueError(
+                f"{capture.num_antennas} antennas are over the limit of {MOST_ANTENNAS}; --antenna picks one"
+            )
+        return capture
+    check_integer("--antenna", only, 0, capture.num_antennas - 1)
+    if capture.num_antennas == 1:
+        return capture
+    if vector_length(received, capture.num_antennas) is None:
+        raise ValueError(f"--antenna is for a recording, but received has the shape {received.shape}")
+    return replace(
+        capture, received=received.at(received.shape.index(capture.num_antennas), only), num_antennas=1
+    )
+
+
 def _implied(given: Namespace, capture: Capture | None, max_delay: float | None) -> dict[str, Any]:
     stored = None
     defaults: dict[str, Any] = {}
     if capture is not None and capture.settings is not None:
         stored = LinkSettings.from_json(capture.settings, given.file)
+        if stored.own_waveform and given.get("frame.waveform") is None:
+            # A data file never names code to run.
+            raise ValueError(
+                f"{given.file} was written with the waveform {stored.own_waveform!r}; give its class as "
+                "--frame.waveform MODULE.CLASS"
+            )
         # A recording of the waveform at another rate may carry a copy of its metadata.
         oversampling = stored.oversampling * (
             (capture.sample_rate or stored.sample_rate) / stored.sample_rate
@@ -113,7 +154,7 @@ def _implied(given: Namespace, capture: Capture | None, max_delay: float | None)
     if given.get("preset") or stored and stored.preset:
         max_delay = preset.MAX_DELAY
         defaults.update(max_doppler=preset.MAX_DOPPLER, max_frequency_offset=preset.MAX_FREQUENCY_OFFSET)
-        is_vector = capture is None or vector_length(capture.received)
+        is_vector = capture is None or vector_length(capture.received, capture.num_antennas)
         # No radio samples on the transmitter's instants.
         if given.get("oversampling", defaults.get("oversampling", 1)) == 1 and is_vector:
             defaults["pulse"] = "sinc"
@@ -143,10 +184,13 @@ def sample_like(options: Namespace, capture: Capture) -> Tensor:
     return torch.empty(0, dtype=PRECISIONS[precision], device=usable_device(options.device))
 
 
-def is_recording(options: Namespace, received: Stored, length: int) -> bool:
-    if options.oversampling != 1 and vector_length(received) is None:
-        raise ValueError(f"--oversampling is for a recording, but received has the shape {received.shape}")
-    return options.oversampling != 1 or vector_length(received) not in (None, length)
+def is_recording(options: Namespace, capture: Capture, length: int) -> bool:
+    samples = vector_length(capture.received, capture.num_antennas)
+    if options.oversampling != 1 and samples is None:
+        raise ValueError(
+            f"--oversampling is for a recording, but received has the shape {capture.received.shape}"
+        )
+    return options.oversampling != 1 or samples not in (None, length)
 
 
 def channel_report(options: Namespace, capture: Capture, length: int) -> ChannelReport:

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
+from unfolded_jpnce._core.antennas import check_antenna_count, sent_to_all, with_antenna_axis
 from unfolded_jpnce._core.batching import chunk_length, in_chunks, select, with_batch_shape, without_gradients
 from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
@@ -43,6 +44,8 @@ class Estimator(nn.Module, ABC):
         memory_limit: The most working memory that one frame, or one default chunk, may need [bytes].
         check_reference: Warn if the reference confuses two cells. This reads the reference back
             to the host, once for each new tensor.
+        num_antennas: With more than one, ``received`` is ``(..., A, N)``. :class:`FastJPNCE` lets them help
+            each other; the other estimators take each alone.
     """
 
     # Working memory of a default chunk on a CPU, where it should stay near the cache.
@@ -60,6 +63,7 @@ class Estimator(nn.Module, ABC):
         chunk_size: int | None = None,
         memory_limit: int = DEFAULT_MEMORY_LIMIT,
         check_reference: bool = True,
+        num_antennas: int = 1,
     ) -> None:
         super().__init__()
         self.num_subcarriers = check_integer("num_subcarriers", num_subcarriers, 2)
@@ -68,7 +72,7 @@ class Estimator(nn.Module, ABC):
         self.c1 = 0.0 if c1 is None else check_number("c1", c1)
         self.chunk_size = None if chunk_size is None else check_integer("chunk_size", chunk_size, 1)
         self.memory_limit = check_integer("memory_limit", memory_limit, 1)
-        self.check_reference = check_reference
+        self.check_reference, self.num_antennas = check_reference, check_antenna_count(num_antennas)
         if max_delay >= num_subcarriers:
             raise ValueError(f"max_delay must be below num_subcarriers={num_subcarriers}, got {max_delay}")
         if 2 * max_doppler >= num_subcarriers:
@@ -104,18 +108,20 @@ class Estimator(nn.Module, ABC):
         frames, references = self.flatten(received, reference)
         self.warn_if_ambiguous(reference)
         if len(frames) == 0:
-            frames = references = frames.new_zeros(1, self.num_subcarriers)
+            frames = references = frames.new_zeros(self.num_antennas, self.num_subcarriers)
+        inputs = (frames, references, *self.parameters())
+        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        with nullcontext() if recording else without_gradients(frames):
+            estimate = self._estimate_all(frames, references)
+        return with_batch_shape(estimate, received.shape[:-1])
 
+    def _estimate_all(self, frames: Tensor, references: Tensor) -> ChannelEstimate:
         def work(rows: slice) -> ChannelEstimate:
             chunk, known = UnitFrames.of(frames[rows]), UnitFrames.of(select(references, rows))
             estimate = self.estimate_unit(chunk.values, known.values)
             return restore(self.diagnose(estimate, chunk.values, known.values), Scale.of(chunk, known))
 
-        inputs = (frames, references, *self.parameters())
-        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        with nullcontext() if recording else without_gradients(frames):
-            estimate = in_chunks(work, len(frames), self.frames_per_chunk(frames))
-        return with_batch_shape(estimate, received.shape[:-1])
+        return in_chunks(work, len(frames), self.frames_per_chunk(frames))
 
     @at_full_precision
     def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
@@ -123,10 +129,13 @@ class Estimator(nn.Module, ABC):
         return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler, self.memory_limit)
 
     def flatten(self, received: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-        """Check the inputs and give them as ``(B, N)`` and ``(B or 1, N)``."""
+        """Check the inputs and give them as ``(B, N)`` and ``(B or 1, N)``; each antenna is a frame."""
         length = self.num_subcarriers
         received = check_signal("received", received, length)
         reference = check_signal("reference", reference, length)
+        if self.num_antennas > 1:
+            with_antenna_axis("received", received, length, self.num_antennas)
+            reference = sent_to_all("reference", reference, received, self.num_antennas)
         if reference.device != received.device:
             raise ValueError(
                 f"reference is on {reference.device} but received is on {received.device}; "

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import chunk_length
-from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.paths.candidates import DOPPLER_OVERHANG
@@ -32,14 +32,27 @@ def diagnosed(
     max_doppler: float,
     memory_limit: int,
 ) -> ChannelEstimate:
-    """Add the fit flags, given the unit-norm frames ``(B, N)`` that the estimate came from."""
+    """Add the fit flags, given the unit-norm frames that the estimate came from.
+
+    They are ``(B, N)``, or ``(B, A, N)`` for antennas that were fitted together. Each of those also gets its
+    own noise variance.
+    """
     slots = torch.arange(estimate.gains.shape[-1], device=received.device)
     edge = estimate.dopplers.abs() > max_doppler + DOPPLER_OVERHANG
     if max_delay > 0:
         edge = edge | (estimate.delays >= max_delay - 1e-3)
     with torch.no_grad():
-        echo = _holds_an_echo(
-            received - estimate.apply(reference), reference, max_delay, max_doppler, estimate.c1, memory_limit
+        signal = estimate.apply(reference if received.ndim == 2 else reference.unsqueeze(1))
+        residual, frames = received - signal, received.shape[:-1]
+        if len(reference) > 1:
+            reference = reference.repeat_interleave(frames[1:].numel(), 0)
+        ranges = max_delay, max_doppler, estimate.c1
+        echo = _holds_an_echo(residual.flatten(0, -2), reference, *ranges, memory_limit).view(frames)
+    if frames[1:].numel() > 1:
+        # Along the signal only: across it the shared phase takes up the strongest antenna's noise.
+        levels = (residual * phasor(-signal.angle())).real.square().sum(-1) + 1e-30
+        estimate = replace(
+            estimate, noise_variance=estimate.noise_variance * levels / levels.mean(1, keepdim=True)
         )
     at_edge = (edge & (slots < estimate.num_paths.unsqueeze(-1))).any(-1)
     return replace(estimate, at_edge=at_edge, structured_residual=echo)

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import choose, map_tensors
 from unfolded_jpnce._core.numerics import energy, power
@@ -27,6 +28,8 @@ class Status(IntEnum):
 @dataclass(frozen=True, kw_only=True)
 class ChannelEstimate(PathChannel):
     """Paths, strongest first, and the phase track. Unused slots have gain 0.
+
+    With several antennas the batch shape ``...`` ends in their axis, along which shared members repeat.
 
     Attributes:
         num_paths: The paths that stand out from the noise ``(...)``.
@@ -57,8 +60,10 @@ class ChannelEstimate(PathChannel):
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
-    def strongest_first(self) -> "ChannelEstimate":
-        order = power(self.gains.detach()).argsort(dim=-1, descending=True, stable=True)
+    def strongest_first(self, over_antennas: bool = False) -> "ChannelEstimate":
+        strength = power(self.gains.detach())
+        strength = strength.sum(-2, keepdim=True).expand_as(strength) if over_antennas else strength
+        order = strength.argsort(dim=-1, descending=True, stable=True)
         members = self.members()
         return self._with({n: members[n].gather(-1, order) for n in PATH_MEMBERS if n in members})
 
@@ -68,7 +73,7 @@ class ChannelEstimate(PathChannel):
         return replace(self, gains=self.gains * (power(self.gains) > least.unsqueeze(-1)))
 
     def rescaled(self, gain: Tensor, amplitude: Tensor) -> "ChannelEstimate":
-        """For a channel ``gain`` times as large and a frame ``amplitude`` times as large, ``(B,)``."""
+        """For a channel ``gain`` times as large and a frame ``amplitude`` times as large, ``(...)``."""
         column = gain.unsqueeze(-1)
         changes = {
             "gains": self.gains * column,
@@ -111,6 +116,40 @@ class TapEstimate(TapChannel):
             noise_variance=noise.masked_fill(blank, 0),
             status=status,
         )
+
+
+def as_spread(
+    sparse: ChannelEstimate,
+    *,
+    gains: Tensor,
+    gain_std: Tensor,
+    delays: Tensor,
+    dopplers: Tensor,
+    phase: Tensor,
+    noise_variance: Tensor,
+    phase_noise_variance: Tensor | None,
+    expected_error: Tensor,
+) -> ChannelEstimate:
+    """A spread's atoms in the slots of ``sparse (B, A)``. What antennas share comes without their axis."""
+
+    def slotted(values: Tensor) -> Tensor:
+        return pad(values.expand_as(gains), (0, sparse.gains.shape[-1] - gains.shape[-1]))
+
+    variance, antennas = phase_noise_variance, sparse.status.shape
+    return replace(
+        sparse,
+        gains=slotted(gains),
+        delays=slotted(delays.unsqueeze(-2)),
+        dopplers=slotted(dopplers.unsqueeze(-2)),
+        phase=phase.unsqueeze(1).expand_as(sparse.phase),
+        num_paths=sparse.num_paths.clamp_min(1),
+        noise_variance=noise_variance.expand(antennas),
+        phase_noise_variance=sparse.phase_noise_variance if variance is None else variance.expand(antennas),
+        expected_error=expected_error,
+        gain_std=slotted(gain_std),
+        doppler_std=torch.zeros_like(sparse.dopplers),
+        delay_std=torch.zeros_like(sparse.delays),
+    )
 
 
 def restore(estimate: ChannelEstimate, scale: Scale) -> ChannelEstimate:

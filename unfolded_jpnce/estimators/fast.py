@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.batching import choose, chunk_length, put, select
+from unfolded_jpnce._core.antennas import first_antenna
+from unfolded_jpnce._core.batching import choose, chunk_length, in_chunks, map_tensors, put, select
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.sample_posterior import sample_values
+from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce._core.wiener import FIRST_DRIFT
 from unfolded_jpnce.estimators.base import Estimator
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, as_spread, loop_status, restore
+from unfolded_jpnce.estimators.levelling import with_noise_levelled
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.paths.candidates import DELAY_OVERSAMPLING, DOPPLER_OVERHANG, DOPPLER_OVERSAMPLING
@@ -37,7 +40,8 @@ _LONGEST_DEFAULT_SPREAD = 512
 class FastJPNCE(Estimator):
     """Adds, merges and drops paths by evidence, and refines them with the full-rank phase.
 
-    It is told neither the path count nor the noise level, and no gradient flows through it.
+    It is told neither the path count nor the noise level, and no gradient flows through it. With
+    ``num_antennas`` the antennas share the phase, the delays and the Dopplers, and each has its own gains.
 
     Args:
         phase_noise_variance: σ² [rad²]; 0 is an ideal oscillator, and ``None`` estimates it.
@@ -86,7 +90,7 @@ class FastJPNCE(Estimator):
             max_iterations = 2 * self.max_paths + 8
         false_alarm = check_positive("false_alarm", false_alarm, 0.5)
         self.search = PathSearch(
-            threshold=detection_threshold(self.pulse, max_delay, max_doppler, false_alarm),
+            threshold=detection_threshold(self.pulse, max_delay, max_doppler, false_alarm, self.num_antennas),
             max_rounds=check_integer("max_iterations", max_iterations, 1),
             tolerance=check_number("tolerance", tolerance, 0),
             learn_phase_noise=phase_noise_variance is None,
@@ -99,7 +103,8 @@ class FastJPNCE(Estimator):
         self._spread_grid = SpreadGrid(self.pulse, self.max_delay, self.max_doppler)
         atoms = math.prod(self._spread_grid.shape) if spread else 0
         self.num_slots = max(self.max_paths, atoms)
-        self._spread_values = sample_values(num_subcarriers, atoms) if spread else 1
+        taps = 4 * (self.num_antennas - 1) * num_subcarriers * self._spread_grid.shape[0]
+        self._spread_values = sample_values(num_subcarriers, atoms) + taps if spread else 1
         self._reserve_for_search(atoms)
 
     def _reserve_for_search(self, spread_atoms: int) -> None:
@@ -108,6 +113,7 @@ class FastJPNCE(Estimator):
         dopplers = 2 * DOPPLER_OVERSAMPLING * (self.max_doppler + DOPPLER_OVERHANG) + 1
         # Complex values: the FFTs and lagged references of the search, and each path's derivatives.
         search, path = length * (10 * delays + 2 * self.pulse.num_lags), 16 * length + delays * dopplers
+        path, spread_atoms = path + 16 * length * (self.num_antennas - 1), spread_atoms * self.num_antennas
         self.reserve(
             f"{delays:,} delays × {dopplers:,.0f} Dopplers",
             max(search + self.max_paths * path, self._spread_values),
@@ -127,19 +133,46 @@ class FastJPNCE(Estimator):
     @torch.no_grad()
     @at_full_precision
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
-        model = self.model(reference)
-        found, rounds, done = self.search.run(model, received, self.no_paths(received))
-        return self.read_out(model, received, found.paths, rounds, done)
+        """As for any estimator; it also takes the antennas of each frame together, as ``(B, A, N)``."""
+        model, frames = self.model(reference), received.reshape(len(received), -1, self.num_subcarriers)
+        found, rounds, done = self.search.run(model, frames, self.no_paths(frames))
+        estimate = self.read_out(model, frames, found.paths, rounds, done)
+        return estimate if received.ndim == 3 else first_antenna(estimate)
+
+    def _estimate_all(self, frames: Tensor, references: Tensor) -> ChannelEstimate:
+        if self.num_antennas == 1:
+            return super()._estimate_all(frames, references)
+        frames, references = frames.unflatten(0, (-1, self.num_antennas)), references[:: self.num_antennas]
+
+        def work(chunk: slice) -> ChannelEstimate:
+            def solve(rows: Tensor | slice, noise: Tensor | None) -> ChannelEstimate:
+                unit = UnitFrames.of_antennas(frames[chunk][rows], noise)
+                known = UnitFrames.of_antennas(select(select(references, chunk), rows).unsqueeze(1))
+                sent = known.values[:, 0]
+                return restore(
+                    self.diagnose(self.estimate_unit(unit.values, sent), unit.values, sent),
+                    Scale.of(unit, known),
+                )
+
+            return with_noise_levelled(
+                solve,
+                lambda found: found.noise_variance.unsqueeze(1),
+                self.num_subcarriers,
+                self.search.tolerance > 0,
+            ).result
+
+        whole = in_chunks(work, len(frames), self.frames_per_chunk(frames))
+        return map_tensors(lambda part: part.flatten(0, 1), whole)
 
     @at_full_precision
     def read_out(
         self, model: PathModel, received: Tensor, paths: Paths, rounds: Tensor, done: Tensor
     ) -> ChannelEstimate:
-        """The paths as a result with error bars, or the spread model where its evidence is better."""
+        """The paths as a result ``(B, A)`` with error bars, or a spread where its evidence is better."""
         paths = paths.resized(self.search.slots_in_use(paths))
         uncertainty = path_uncertainty(
             model,
-            paths.gains * paths.present,
+            paths.live_gains,
             paths.delays,
             paths.dopplers,
             torch.full_like(paths.delays, GAIN_VARIANCE),
@@ -149,7 +182,7 @@ class FastJPNCE(Estimator):
         estimate = self._path_estimate(paths, uncertainty, rounds, loop_status(done))
         if self.spread:
             estimate = self._with_spreads(model, received, paths, uncertainty.occam_cost, estimate)
-        return estimate.strongest_first()
+        return estimate.strongest_first(over_antennas=True)
 
     def _with_spreads(
         self, model: PathModel, received: Tensor, paths: Paths, occam_cost: Tensor, estimate: ChannelEstimate
@@ -157,8 +190,8 @@ class FastJPNCE(Estimator):
         """Put a spread in the place of each frame's paths where it has the better evidence."""
         # Paths can be numbered in any order, and each order has the same evidence.
         path_cost = fit_gains(model, received, paths).negative_log_likelihood() + occam_cost
-        path_cost = path_cost - (estimate.num_paths + 1).lgamma()
-        has_signal, rows = estimate.num_paths > 0, torch.arange(len(received), device=received.device)
+        path_cost = path_cost - (estimate.num_paths[:, 0] + 1).lgamma()
+        has_signal, rows = estimate.num_paths[:, 0] > 0, torch.arange(len(received), device=received.device)
         # Leaving the silent frames out reads the host.
         rows = rows[has_signal] if self.search.tolerance > 0 else rows
         frame_bytes = self._spread_values * torch.complex128.itemsize
@@ -177,45 +210,45 @@ class FastJPNCE(Estimator):
         """A spread's atoms in the slots of ``sparse``, and its negative log evidence."""
         first_variance = self.no_paths(received).phase_noise_variance
         fit = fit_spread(self._spread_grid, copies, received, first_variance, self.search.learn_phase_noise)
-        factor, variance = covariance_factor(fit), fit.phase_noise_variance
-        estimate = replace(
+        factor = covariance_factor(fit)
+        estimate = as_spread(
             sparse,
-            gains=self._slotted(fit.posterior.mean),
-            delays=self._slotted(fit.dictionary.atom_delays()),
-            dopplers=self._slotted(fit.dictionary.dopplers.flatten(1)),
+            gains=fit.gains,
+            delays=fit.dictionary.atom_delays(),
+            dopplers=fit.dictionary.dopplers.flatten(1),
+            gain_std=fit.posterior.variance.sqrt().unsqueeze(1),
             phase=fit.phase,
-            noise_variance=fit.noise_variance[:, 0],
-            status=torch.full_like(sparse.status, int(Status.CONVERGED)),
-            phase_noise_variance=sparse.phase_noise_variance if variance is None else variance[:, 0],
+            noise_variance=fit.noise_variance,
+            phase_noise_variance=fit.phase_noise_variance,
             expected_error=expected_error(fit, factor, self.pulse),
-            gain_std=self._slotted(fit.posterior.variance.sqrt()),
-            doppler_std=torch.zeros_like(sparse.dopplers),
-            delay_std=torch.zeros_like(sparse.delays),
         )
+        estimate = replace(estimate, status=torch.full_like(sparse.status, int(Status.CONVERGED)))
         return estimate, negative_log_evidence(fit, factor)
-
-    def _slotted(self, values: Tensor) -> Tensor:
-        return pad(values, (0, self.num_slots - values.shape[-1]))
 
     def _path_estimate(
         self, paths: Paths, uncertainty: Uncertainty, rounds: Tensor, status: Tensor
     ) -> ChannelEstimate:
+        def each(shared: Tensor) -> Tensor:
+            return shared.unsqueeze(1).expand(-1, paths.gains.shape[1], *shared.shape[1:])
+
         def slotted(values: Tensor) -> Tensor:
-            return self._slotted(values * paths.present)
+            return pad(values * each(paths.present), (0, self.num_slots - values.shape[-1]))
 
         variance = paths.phase_noise_variance
         return ChannelEstimate(
             gains=slotted(paths.gains),
-            delays=slotted(paths.delays),
-            dopplers=slotted(paths.dopplers),
-            phase=paths.phase,
+            delays=slotted(each(paths.delays)),
+            dopplers=slotted(each(paths.dopplers)),
+            phase=each(paths.phase),
             pulse=self.pulse,
             c1=self.c1,
-            num_paths=paths.present.sum(-1),
-            noise_variance=paths.noise_variance[:, 0],
-            iterations=rounds,
-            status=status,
-            phase_noise_variance=torch.zeros_like(paths.phase[:, 0]) if variance is None else variance[:, 0],
+            num_paths=each(paths.present.sum(-1)),
+            noise_variance=each(paths.noise_variance[:, 0]),
+            iterations=each(rounds),
+            status=each(status),
+            phase_noise_variance=each(
+                torch.zeros_like(paths.phase[:, 0]) if variance is None else variance[:, 0]
+            ),
             expected_error=uncertainty.expected_error,
             gain_std=slotted(uncertainty.gain_std),
             doppler_std=slotted(uncertainty.doppler_std),

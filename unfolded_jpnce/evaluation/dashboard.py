@@ -12,9 +12,10 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_jpnce.estimators.layered import LayeredEstimator
 from unfolded_jpnce.estimators.stack import LayerStack
+from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.figures import example_figure, sweep_figure
 from unfolded_jpnce.evaluation.methods import BOUND
-from unfolded_jpnce.evaluation.results import Results, decibels, file_name
+from unfolded_jpnce.evaluation.results import ERROR_RATES, Results, decibels, file_name
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.link.channel import nmse_db
@@ -24,7 +25,7 @@ from unfolded_jpnce.sbl.control import Control
 _Scalar = tuple[str, float, int]
 
 
-def write_dashboard(results: Results, trials: Trials, folder: Path) -> None:
+def write_dashboard(results: Results, trials: Trials | CodedTrials, folder: Path) -> None:
     """Replace the logs in ``folder``. TensorBoard's steps are whole, so SNRs are rounded."""
     shutil.rmtree(folder, ignore_errors=True)
     names: list[str] = []
@@ -50,15 +51,23 @@ def _against_snr(results: Results, name: str) -> Iterator[_Scalar]:
     pilots = f"_pilot_share_{results.pilot_share:.3g}" if results.config["metric"] == "ber" else ""
     for row in results.rows:
         if row.estimator == name and row.metric in results.shown_metrics and row.value > 0:
-            chart = "log10_ber" if row.metric == "ber" else f"{row.metric}_db"
-            value = decibels(row.value) / (10 if row.metric == "ber" else 1)
-            yield f"{chart}_vs_{axis}/variance_{row.phase_noise_variance:g}{pilots}", value, round(row.snr_db)
+            chart, value = f"{row.metric}_db", decibels(row.value)
+            if row.metric in ERROR_RATES:
+                chart, value = f"log10_{row.metric}", value / 10
+            elif row.metric == "throughput":
+                chart, value = row.metric, row.value
+            speed = "" if row.speed is None else f"_speed_{row.speed:g}"
+            yield (
+                f"{chart}_vs_{axis}/variance_{row.phase_noise_variance:g}{pilots}{speed}",
+                value,
+                round(row.snr_db),
+            )
 
 
 @torch.no_grad()
-def _against_layer(trials: Trials, name: str) -> Iterator[_Scalar]:
+def _against_layer(trials: Trials | CodedTrials, name: str) -> Iterator[_Scalar]:
     """On the first chunk of the middle point: the layered estimators by depth, the others as levels."""
-    if trials.experiment.metric == "ber":
+    if isinstance(trials, CodedTrials) or trials.experiment.carries_data:
         return
     points = trials.experiment.points
     point = points[len(points) // 2]
@@ -66,7 +75,7 @@ def _against_layer(trials: Trials, name: str) -> Iterator[_Scalar]:
     built = trials.built[name, point.phase_noise_variance]
     depth = max((e.num_layers for e in trials.built.values() if isinstance(e, LayerStack)), default=10)
     tag = f"nmse_db_vs_layer/variance_{point.phase_noise_variance:g}_snr_{point.snr_db:g}"
-    sent = trials.frames(point, 0, method.waveform)
+    sent = trials.frames(point, 0, trials.link_of(method))
     if isinstance(built, LayeredEstimator):
         channels = built.layer_channels(sent.received, sent.reference)
         for layer, channel in zip(range(1, depth + 1), channels, strict=False):

@@ -1,17 +1,23 @@
 """The description of a sweep."""
 
+import math
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
-from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
-from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, Method
+import torch
+
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_number, check_positive
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
+from unfolded_jpnce.evaluation.methods import BOUND, ORACLE_LMMSE, PERFECT_CSI, SIONNA_OFDM, Method
 from unfolded_jpnce.link.fading import JakesChannel
 from unfolded_jpnce.link.frame import SNR_AXES
 from unfolded_jpnce.link.simulation import Link
 
-METRICS = ("nmse", "phase", "track", "ber")
+METRICS = ("nmse", "phase", "track", "ber", "bler")
+_MISPLACED = {"ber": (ORACLE_LMMSE, SIONNA_OFDM), "bler": (ORACLE_LMMSE, BOUND)}
 _DEFAULT_METHODS = ("classical", "unfolded", "fast", BOUND)
 _DEFAULT_BER_METHODS = (
     {"name": "perfect CSI, MMSE", "class_path": PERFECT_CSI},
@@ -24,6 +30,7 @@ _DEFAULT_BER_METHODS = (
 class Point(NamedTuple):
     phase_noise_variance: float
     snr_db: float
+    speed: float | None = None
 
 
 @dataclass
@@ -32,18 +39,22 @@ class Experiment:
 
     Args:
         name: Names the results folder and the plot.
-        metric: nmse, phase (its MSE) or track (one trajectory) on sounding frames; ber on data frames.
+        metric: nmse, phase (its MSE) or track (one trajectory) on sounding frames; ber on data frames;
+            bler on blocks of the 5G LDPC code.
         estimators: Short names such as classical, unfolded, fast and bound, or entries with a class_path.
         snr_db: The SNRs on snr_axis [dB].
         phase_noise_variance: The Wiener innovation variances [rad²].
-        frames: Frames a point; for ber, the most.
-        min_errors: For ber, a point ends once every curve has this many bit errors.
+        frames: Frames a point, or blocks for bler; for ber and bler, the most.
+        min_errors: For ber and bler, a point ends once every curve has this many bit or block errors.
         chunk_frames: Frames that share a seed, and are saved and shared out together.
         seed: Seeds the frames.
         precision: 32 or 64 bits.
         checkpoint: Weights for the unfolded estimator in place of the shipped ones.
         snr_axis: symbol (a data symbol's power), total (all received power) or ebn0 (energy a bit).
         pilot_share: If given, design_frame makes the frame, with this share of its energy in the pilots.
+        code_rate: For bler, the information bits over the bits of the frame. All curves send that many.
+        block_frames: For bler, the frames of a block. All curves have their samples and their energy.
+        speeds: For bler, the speeds [m/s] at which a SionnaChannel is run, in place of its own.
     """
 
     name: str = "default"
@@ -60,40 +71,70 @@ class Experiment:
     checkpoint: str | None = None
     snr_axis: str = "symbol"
     pilot_share: float | None = None
+    code_rate: float = 0.5
+    block_frames: int = 1
+    speeds: float | list[float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
         check_choice("snr_axis", self.snr_axis, SNR_AXES)
-        if self.snr_axis == "ebn0" and self.metric != "ber":
+        if self.snr_axis == "ebn0" and not self.carries_data:
             raise ValueError(
-                f"snr_axis: ebn0 needs metric: ber, since {self.metric} sends no bits; use total"
+                f"snr_axis: ebn0 needs metric: ber or bler, since {self.metric} sends no bits; use total"
             )
         check_choice("precision", self.precision, (32, 64))
-        for name in ("frames", "min_errors", "chunk_frames"):
+        for name in ("frames", "min_errors", "chunk_frames", "block_frames"):
             check_integer(name, getattr(self, name), 1)
         check_integer("seed", self.seed, 0)
         self.snr_db = _values("snr_db", self.snr_db, -100, 200)
         self.phase_noise_variance = _values("phase_noise_variance", self.phase_noise_variance, 0, 10)
-        usual = _DEFAULT_BER_METHODS if self.metric == "ber" else _DEFAULT_METHODS
+        check_positive("code_rate", self.code_rate, 1)
+        if self.speeds is not None:
+            self.speeds = _values("speeds", self.speeds, 0, math.inf)
+        if self.metric != "bler" and (self.speeds or self.block_frames > 1):
+            raise ValueError(f"speeds and block_frames need metric: bler, not {self.metric}")
+        usual = _DEFAULT_BER_METHODS if self.carries_data else _DEFAULT_METHODS
         self.estimators = _listed(usual if self.estimators is None else self.estimators)
 
     @property
     def points(self) -> list[Point]:
-        return [Point(*pair) for pair in product(_listed(self.phase_noise_variance), _listed(self.snr_db))]
+        axes = map(_listed, (self.speeds, self.phase_noise_variance, self.snr_db))
+        return [Point(variance, snr_db, speed) for speed, variance, snr_db in product(*axes)]
+
+    @property
+    def carries_data(self) -> bool:
+        return self.metric in ("ber", "bler")
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.complex64 if self.precision == 32 else torch.complex128
 
     @property
     def num_chunks(self) -> int:
         return -(-self.frames // self.chunk_frames)
 
+    def chunk_size(self, chunk: int) -> int:
+        return min(self.chunk_frames, self.frames - chunk * self.chunk_frames)
+
+    def generator(self, point: Point, chunk: int) -> torch.Generator:
+        """It depends on the seed, the point and the chunk's index alone."""
+        values = [value for value in point if value is not None]
+        keys = struct.unpack(f"<{2 * len(values)}I", struct.pack(f"<{len(values)}d", *values))
+        return seeded_generator(Purpose.EVALUATION, self.seed, chunk, *keys)
+
     def methods(self, link: Link) -> list[Method]:
         """The curves. The bound is left out on links whose channel it does not describe."""
         methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in _listed(self.estimators)]
-        misplaced = (ORACLE_LMMSE,) if self.metric == "ber" else (PERFECT_CSI, "joint")
+        misplaced = _MISPLACED.get(self.metric, (PERFECT_CSI, "joint", SIONNA_OFDM))
         for index, method in enumerate(methods):
             if method.name in [earlier.name for earlier in methods[:index]]:
                 raise ValueError(f"two entries of estimators are called {method.name!r}; give each a name")
             if method.class_path in misplaced:
                 raise ValueError(f"{method.class_path} in estimators does not go with metric: {self.metric}")
+            if method.frame and self.metric != "bler":
+                raise ValueError(
+                    f"a frame of its own for {method.name} needs metric: bler, which evens the terms"
+                )
         if self.checkpoint is not None and all(method.class_path != "unfolded" for method in methods):
             raise ValueError("checkpoint is given, but estimators does not list unfolded")
         wiener = link.oscillator is None and link.phase_noise_at == "receiver"

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from unfolded_jpnce._core.atomic import atomic_path
-from unfolded_jpnce.evaluation.results import METRIC_LABELS, Results, decibels
+from unfolded_jpnce.evaluation.results import ERROR_RATES, METRIC_LABELS, Results, plotted
 
 _FAMILY_STYLES = {
     "classical": ("#0072B2", "o"),
@@ -27,20 +28,30 @@ _FAMILY_STYLES = {
     "oracle_lmmse": ("#555555", "+"),
     "perfect_csi": ("#555555", "x"),
 }
+_CODED_STYLES = [
+    _FAMILY_STYLES[name]
+    for name in ("classical", "unfolded", "fast", "newton_omp", "perfect_csi", "off_grid_sbl")
+]
 _OTHER_COLOURS = ("#882255", "#332288", "#44AA99", "#AA4499", "#661100", "#117733")
 _OTHER_MARKERS = (">", "h", "X", "p", "d")
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)), (0, (1, 4)))
 
 
 def curve_styles(results: Results) -> dict[str, dict[str, Any]]:
-    """An estimator keeps its colour and marker in every figure; its variants differ in dashes."""
+    """An estimator keeps its colour and marker in every figure; its variants differ in dashes.
+
+    A coded sweep compares waveforms through one receiver, so there each curve has its own colour.
+    """
     styles = {}
     seen: list[str] = []
-    for curve in results.curves:
+    for index, curve in enumerate(results.curves):
         code = zlib.crc32(curve.family.encode())
         other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], _OTHER_MARKERS[code % len(_OTHER_MARKERS)])
         colour, marker = _FAMILY_STYLES.get(curve.family, other)
         variant = seen.count(curve.family)
+        if results.config["metric"] == "bler":
+            variant, place = divmod(index, len(_CODED_STYLES))
+            colour, marker = _CODED_STYLES[place]
         seen.append(curve.family)
         styles[curve.name] = {
             "color": colour,
@@ -64,7 +75,7 @@ def save_figures(results: Results, folder: Path) -> list[Path]:
     if metric == "track":
         figure = example_figure(results, results.examples[-1], with_map=False)
     else:
-        figure = sweep_figure(results, ("phase", "phase_raw") if metric == "phase" else (metric,))
+        figure = sweep_figure(results, results.shown_metrics if metric in ("phase", "bler") else (metric,))
     paths = [folder / f"{metric}.{suffix}" for suffix in ("png", "pdf")]
     for path in paths:
         save_figure(figure, path)
@@ -72,28 +83,29 @@ def save_figures(results: Results, folder: Path) -> list[Path]:
 
 
 def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
-    """Metrics against SNR, with a column for each σ²."""
-    variances, styles = results.variances, curve_styles(results)
-    size = (2.6 + 2.9 * len(variances) + 1.5 * (len(variances) == 1), 1.0 + 3.1 * len(metrics))
+    """Metrics against SNR, with a column for each σ² and speed."""
+    columns, styles = results.panels, curve_styles(results)
+    size = (2.6 + 2.9 * len(columns) + 1.5 * (len(columns) == 1), 1.0 + 3.1 * len(metrics))
     figure = Figure(size, layout="constrained")
-    grid = figure.subplots(len(metrics), len(variances), sharex=True, sharey="row", squeeze=False)
+    grid = figure.subplots(len(metrics), len(columns), sharex=True, sharey="row", squeeze=False)
     handles = {}
     for metric, panels in zip(metrics, grid, strict=True):
-        scale = (lambda value: value) if metric == "ber" else decibels
-        for variance, axes in zip(variances, panels, strict=True):
+        scale = partial(plotted, metric)
+        for column, axes in zip(columns, panels, strict=True):
             for name, style in styles.items():
-                if rows := [row for row in results.series(name, metric, variance) if row.value > 0]:
+                series = results.series(name, metric, *column)
+                if rows := [row for row in series if row.value > 0 or metric == "throughput"]:
                     snrs = [row.snr_db for row in rows]
                     (handles[name],) = axes.plot(snrs, [scale(row.value) for row in rows], **style)
                     ends = [(scale(row.low or row.value), scale(row.high or row.value)) for row in rows]
                     axes.vlines(
                         snrs, *zip(*ends, strict=True), color=style["color"], linewidth=0.8, alpha=0.6
                     )
-            axes.set_yscale("log" if metric == "ber" and axes.lines else "linear")
+            axes.set_yscale("log" if metric in ERROR_RATES and axes.lines else "linear")
             axes.grid(alpha=0.3)
         panels[0].set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
-    for variance, top, bottom in zip(variances, grid[0], grid[-1], strict=True):
-        top.set_title(results.conditions(variance), fontsize=10)
+    for column, top, bottom in zip(columns, grid[0], grid[-1], strict=True):
+        top.set_title(results.conditions(*column), fontsize=10)
         bottom.set_xlabel(f"{results.axis_label} [dB]")
     _legend(figure, handles)
     return figure

@@ -12,9 +12,13 @@ from torch import nn
 from unfolded_jpnce._core.checks import check_choice, check_integer
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
+from unfolded_jpnce.link.channel import Channel
+from unfolded_jpnce.link.design import design_frame
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.simulation import Link
 
 # These know the truth, so they are run by the sweep itself and not built from a class.
-BOUND, ORACLE_LMMSE, PERFECT_CSI = "bound", "oracle_lmmse", "perfect_csi"
+BOUND, ORACLE_LMMSE, PERFECT_CSI, SIONNA_OFDM = "bound", "oracle_lmmse", "perfect_csi", "oracle_sionna_ofdm"
 ESTIMATORS = {
     "classical": "unfolded_jpnce.JPNCESBL",
     "unfolded": "unfolded_jpnce.UnfoldedJPNCE",
@@ -25,9 +29,10 @@ ESTIMATORS = {
     "grid_fission_sbl": "unfolded_jpnce.GridFissionSBL",
 }
 _CLASSES = {**ESTIMATORS, "joint": "unfolded_jpnce.JointReceiver"}
-FAMILIES = (*_CLASSES, BOUND, ORACLE_LMMSE, PERFECT_CSI)
+FAMILIES = (*_CLASSES, BOUND, ORACLE_LMMSE, PERFECT_CSI, SIONNA_OFDM)
 # An entry that states the size of its network means the default weights, on any link.
 _NETWORK_KEYS = {"num_layers", "hidden_size"}
+_FRAME_KEYS = (*(item.name for item in fields(Frame)), "pilot_share", "guard")
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,8 @@ class Method:
         phase_noise: What it is told of σ²: known, ignored (0) or unknown (``None``).
         detector: mmse or ep, for error rates.
         feedback_rounds: How often decided data join the reference, for error rates.
-        waveform: afdm, or ofdm for the same link with both chirps off.
+        waveform: In place of the link's: afdm, ofdm, ocdm, otfs, or a class as in the config's frame.
+        frame: For a coded sweep, other fields of its frame, its ``pilot_share`` or its ``guard``.
     """
 
     name: str
@@ -50,15 +56,22 @@ class Method:
     phase_noise: str = "known"
     detector: str = "mmse"
     feedback_rounds: int = 0
-    waveform: str = "afdm"
+    waveform: str | dict[str, Any] | None = None
+    frame: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("phase_noise", self.phase_noise, ("known", "ignored", "unknown"))
         check_choice("detector", self.detector, ("mmse", "ep"))
-        check_choice("waveform", self.waveform, ("afdm", "ofdm"))
         check_integer("feedback_rounds", self.feedback_rounds, 0)
-        if not isinstance(self.init_args, dict):
-            raise TypeError(f"init_args of {self.name} must be 'key: value' pairs, got {self.init_args!r}")
+        for name in ("init_args", "frame"):
+            if not isinstance(given := getattr(self, name), dict):
+                raise TypeError(f"{name} of {self.name} must be 'key: value' pairs, got {given!r}")
+        for key in self.frame:
+            check_choice(f"a key in the frame of {self.name}", key, _FRAME_KEYS)
+        if self.class_path == SIONNA_OFDM:
+            if self.frame or self.waveform or {*self.init_args} - {"tuning_blocks"}:
+                raise ValueError(f"{SIONNA_OFDM} chooses its own layout; its one argument is tuning_blocks")
+            check_integer("tuning_blocks", self.init_args.get("tuning_blocks", 2), 2)
 
     @classmethod
     def parse(cls, entry: object) -> "Method":
@@ -91,12 +104,32 @@ class Method:
         return replace(self, init_args={"checkpoint": checkpoint, **self.init_args})
 
     def factory(self) -> Callable[..., Any]:
-        module, _, name = _CLASSES.get(self.class_path, self.class_path).rpartition(".")
+        return _imported(_CLASSES.get(self.class_path, self.class_path))
+
+    def link(self, usual: Link, pilot_share: float | None) -> Link:
+        """The sweep's link with this entry's frame, which is designed anew if there is a ``pilot_share``."""
+        changes = {**({} if self.waveform is None else {"waveform": self.waveform}), **self.frame}
+        pilot_share, frame = changes.pop("pilot_share", pilot_share), usual.frame
         try:
-            found: Callable[..., Any] = getattr(importlib.import_module(module), name)
-        except (ImportError, AttributeError) as error:
-            raise ImportError(f"cannot import the class_path {self.class_path}: {error}") from None
-        return found
+            if "waveform" in changes:
+                changes["waveform"] = _waveform(changes["waveform"])
+            if pilot_share is None:
+                return usual.with_frame(replace(frame, **changes)) if changes else usual
+            if not changes and not self.frame:
+                return usual
+            size = check_integer("num_subcarriers", changes.pop("num_subcarriers", frame.num_subcarriers), 2)
+            ranges = usual.estimator_settings()
+            max_doppler = ranges["max_doppler"] * size / frame.num_subcarriers
+            kept = {name: getattr(frame, name) for name in ("qam_order", "prefix_length", "waveform")}
+            return usual.with_frame(
+                design_frame(size, ranges["max_delay"], max_doppler, pilot_share, **{**kept, **changes})
+            )
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"cannot make the frame of {self.name}: {error}") from None
+
+    def told_of(self, truth: Channel) -> Channel:
+        """What a detector with perfect CSI is given."""
+        return replace(truth, phase=0 * truth.phase) if self.phase_noise == "ignored" else truth
 
     def build(self, settings: Mapping[str, Any], variance: float | None, device: torch.device) -> Any:
         """Construct it from what a receiver knows: the link's ``settings`` and σ²."""
@@ -120,3 +153,21 @@ class Method:
         if not callable(built):
             raise TypeError(f"{self.name} cannot be called; an estimator needs __call__(received, reference)")
         return built.to(device) if isinstance(built, nn.Module) else built
+
+
+def _imported(class_path: str) -> Callable[..., Any]:
+    module, _, name = class_path.rpartition(".")
+    try:
+        found: Callable[..., Any] = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ImportError(f"cannot import the class_path {class_path}: {error}") from None
+    return found
+
+
+def _waveform(entry: object) -> object:
+    """A name stays as it is, for the frame to judge."""
+    if isinstance(entry, str) and "." in entry:
+        return _imported(entry)()
+    if isinstance(entry, Mapping):
+        return _imported(str(entry.get("class_path")))(**entry.get("init_args") or {})
+    return entry

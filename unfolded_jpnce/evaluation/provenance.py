@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.methods import FAMILIES
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.receiver.chain import SequentialReceiver
@@ -31,7 +32,7 @@ def versions() -> dict[str, str]:
     return found
 
 
-def fingerprint(config: Mapping[str, Any], trials: Trials) -> str:
+def fingerprint(config: Mapping[str, Any], trials: Trials | CodedTrials) -> str:
     """A digest of the config, and of the code and weights that it runs."""
     digest = hashlib.sha256(json.dumps([config, versions()["torch"].split("+")[0]], sort_keys=True).encode())
     named = (Path(text) for text in _texts([method.init_args for method in trials.methods]))
@@ -49,10 +50,10 @@ def _package_files() -> list[Path]:
     return sorted(files, key=lambda file: file.parts)
 
 
-def _plug_in_files(trials: Trials) -> list[Path]:
-    """The files that define a user's estimators, their layers, channels and oscillators, bases included."""
-    link = trials.links["afdm"]
-    parts: list[Any] = [link.channel, link.oscillator]
+def _plug_in_files(trials: Trials | CodedTrials) -> list[Path]:
+    """The files that define a user's estimators, their layers, channels and waveforms, bases included."""
+    parts: list[Any] = [trials.link.channel, trials.link.oscillator]
+    parts += [link.frame.waveform for link in trials.links]
     for built in trials.built.values():
         inner = built.estimator if isinstance(built, SequentialReceiver) else built
         for part in (inner, getattr(inner, "estimator", None)):

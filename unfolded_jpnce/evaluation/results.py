@@ -20,8 +20,16 @@ METRIC_LABELS = {
     "phase": "Phase MSE, offset and slope removed [dB rad²]",
     "phase_raw": "Phase MSE, raw [dB rad²]",
     "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "throughput": "Throughput [bits a sample]",
 }
-_SHOWN = {"nmse": ("nmse",), "ber": ("ber", "nmse"), "phase": ("phase", "phase_raw")}
+_SHOWN = {
+    "nmse": ("nmse",),
+    "ber": ("ber", "nmse"),
+    "phase": ("phase", "phase_raw"),
+    "bler": ("bler", "throughput"),
+}
+ERROR_RATES = ("ber", "bler")
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,8 @@ class Row:
     """One figure with its 95% interval, on a linear scale.
 
     A bit error rate also has the method's own prediction, and how many of its lost and of its
-    error-free frames the method called unreliable.
+    error-free frames the method called unreliable. In a coded sweep ``frames`` counts blocks, and
+    ``layout`` says how the method filled one.
     """
 
     estimator: str
@@ -53,6 +62,8 @@ class Row:
     lost_unreliable: int | None = None
     clean_frames: int | None = None
     clean_unreliable: int | None = None
+    speed: float | None = None
+    layout: str | None = None
 
 
 # Version 1's columns stay in front, for programs that count them.
@@ -92,7 +103,9 @@ class Results:
         text = io.StringIO()
         shared = {"snr_axis": self.snr_axis, "pilot_share": self.pilot_share}
         columns = dict.fromkeys([*_FIRST_COLUMNS, *(field.name for field in fields(Row)), *shared])
-        writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+        if self.config["metric"] != "bler":
+            del columns["speed"], columns["layout"]
+        writer = csv.DictWriter(text, list(columns), extrasaction="ignore", lineterminator="\n")
         writer.writeheader()
         for row in self.rows:
             value_db = round(decibels(row.value), 3) if row.value > 0 else None
@@ -102,8 +115,9 @@ class Results:
         write_text(folder / "results.csv", text.getvalue())
 
     @property
-    def variances(self) -> list[float]:
-        return sorted({row.phase_noise_variance for row in self.rows})
+    def panels(self) -> list[tuple[float, float | None]]:
+        """Each σ² with its speed, in the order of the sweep."""
+        return list(dict.fromkeys((row.phase_noise_variance, row.speed) for row in self.rows))
 
     @property
     def snr_axis(self) -> str:
@@ -113,30 +127,25 @@ class Results:
     def axis_label(self) -> str:
         return _AXIS_LABELS[self.snr_axis]
 
-    def conditions(self, variance: float) -> str:
+    def conditions(self, variance: float, speed: float | None = None) -> str:
         """An error rate says little without the energy that went into the pilots."""
         pilots = f", pilot share {self.pilot_share:.1%}" if self.config["metric"] == "ber" else ""
-        return f"σ² = {variance:g} rad²{pilots}"
+        return ("" if speed is None else f"{speed:g} m/s, ") + f"σ² = {variance:g} rad²{pilots}"
 
     @property
     def shown_metrics(self) -> tuple[str, ...]:
         return _SHOWN.get(self.config["metric"], _SHOWN["phase"])
 
-    def series(self, name: str, metric: str, variance: float) -> list[Row]:
-        return [
-            r
-            for r in self.rows
-            if (r.estimator, r.metric, r.phase_noise_variance) == (name, metric, variance)
-        ]
+    def series(self, name: str, metric: str, variance: float, speed: float | None = None) -> list[Row]:
+        wanted = name, metric, variance, speed
+        return [r for r in self.rows if (r.estimator, r.metric, r.phase_noise_variance, r.speed) == wanted]
 
     def table(self) -> str:
         """One block for each metric and σ², with a curve to a line."""
         blocks = []
         for metric in self.shown_metrics:
-            for variance in self.variances:
-                series = [
-                    rows for curve in self.curves if (rows := self.series(curve.name, metric, variance))
-                ]
+            for panel in self.panels:
+                series = [rows for curve in self.curves if (rows := self.series(curve.name, metric, *panel))]
                 if not series:
                     continue
                 lines = [[self.axis_label, *(f"{row.snr_db:g} dB" for row in series[0]), "failed"]]
@@ -144,11 +153,15 @@ class Results:
                     lines.append(
                         [rows[0].estimator, *map(_cell, rows), str(sum(r.failed_frames for r in rows))]
                     )
-                lines.append(["frames", *(str(row.frames) for row in series[0]), ""])
+                lines.append(
+                    [
+                        "blocks" if series[0][0].layout else "frames",
+                        *(str(row.frames) for row in series[0]),
+                        "",
+                    ]
+                )
                 blocks.append(
-                    _block(
-                        f"{METRIC_LABELS[metric]} at {self.conditions(variance)}, with 95% intervals", lines
-                    )
+                    _block(f"{METRIC_LABELS[metric]} at {self.conditions(*panel)}, with 95% intervals", lines)
                 )
         return "\n".join([*blocks, *self._honesty()])
 
@@ -165,6 +178,11 @@ class Results:
 
 def decibels(value: float) -> float:
     return 10 * math.log10(value) if value > 0 else -math.inf
+
+
+def plotted(metric: str, value: float) -> float:
+    """Errors of an estimate are shown in dB, and rates as they are."""
+    return value if metric in (*ERROR_RATES, "throughput") else decibels(value)
 
 
 def file_name(name: str) -> str:
@@ -192,7 +210,9 @@ def _ratios(rows: list[Row]) -> str:
 
 
 def _cell(row: Row) -> str:
-    if row.metric == "ber":
+    if row.metric == "throughput":
+        return f"{row.value:.3f} ({row.low:.3f}, {row.high:.3f})"
+    if row.metric in ERROR_RATES:
         return f"{row.value:.1e}" + ("" if row.high is None else f" ({row.low:.1e}, {row.high:.1e})")
     if not row.high:
         return f"{decibels(row.value):.2f}"

@@ -45,17 +45,24 @@ def scores(answer: Answer, sent: Transmission) -> Record:
         if isinstance(answer.channel, ChannelEstimate | TapEstimate):
             failed = failed | (answer.channel.status >= Status.NO_SIGNAL)
         # A failed frame is never left out: it counts as an estimate of zero.
-        tallies["nmse"] = Tally.of(torch.where(failed, truth.energy(), error), truth.energy())
+        tallies["nmse"] = Tally.of(
+            *map(_by_frame, (torch.where(failed, truth.energy(), error), truth.energy()))
+        )
     if answer.phase is not None:
         phase_error = answer.phase.masked_fill(failed.unsqueeze(-1), 0) - truth.phase
-        tallies["phase_raw"] = Tally.of(phase_error.square().mean(-1), 1.0)
-        tallies["phase"] = Tally.of(_detrended(phase_error).square().mean(-1), 1.0)
-    record: Record = {"failed": int(failed.sum())}
+        tallies["phase_raw"] = Tally.of(phase_error.square().flatten(1).mean(-1), 1.0)
+        tallies["phase"] = Tally.of(_detrended(phase_error).square().flatten(1).mean(-1), 1.0)
+    record: Record = {"failed": int(_by_frame(failed).count_nonzero())}
     if answer.detection is not None:
         errors = (answer.detection.bits != sent.bits).sum(-1)
         tallies["ber"] = Tally.of(errors, sent.bits.shape[-1])
         record["honesty"] = _honesty(answer.detection, errors)
     return {**record, "tallies": {name: list(tally) for name, tally in tallies.items()}}
+
+
+def _by_frame(values: Tensor) -> Tensor:
+    """Summed over the antennas: they err together, so the frame stays the unit of an interval."""
+    return values.reshape(len(values), -1).sum(-1)
 
 
 def _honesty(detection: Detection, errors: Tensor) -> dict[str, float]:

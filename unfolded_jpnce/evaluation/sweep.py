@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_jpnce._core.atomic import write_text
+from unfolded_jpnce.evaluation.coded_trial import CodedTrials
+from unfolded_jpnce.evaluation.experiment import Point
 from unfolded_jpnce.evaluation.provenance import versions
 from unfolded_jpnce.evaluation.results import FORMAT_VERSION, READ_VERSIONS, Curve, Results, Row
 from unfolded_jpnce.evaluation.scoring import Record
@@ -22,7 +24,9 @@ Job = tuple[int, int]
 class Sweep:
     """Only the first worker touches ``folder``, so the hosts need no shared disk."""
 
-    def __init__(self, trials: Trials, config: dict[str, Any], folder: Path, workers: Workers) -> None:
+    def __init__(
+        self, trials: Trials | CodedTrials, config: dict[str, Any], folder: Path, workers: Workers
+    ) -> None:
         self.trials, self.config, self.folder, self.workers = trials, config, folder, workers
         self.experiment = trials.experiment
         self.points = self.experiment.points
@@ -62,8 +66,8 @@ class Sweep:
                 return counted, False
             counted.append(self.records[point, chunk])
             for name, score in counted[-1]["scores"].items():
-                if "ber" in score["tallies"]:
-                    errors[name] = errors.get(name, 0) + Tally(*score["tallies"]["ber"]).top
+                if self.experiment.carries_data and self.experiment.metric in score["tallies"]:
+                    errors[name] = errors.get(name, 0) + Tally(*score["tallies"][self.experiment.metric]).top
             if errors and min(errors.values()) >= self.experiment.min_errors:
                 break
         return counted, True
@@ -84,23 +88,34 @@ class Sweep:
         return records
 
     def _results(self) -> Results:
-        rows, examples = [], []
+        rows: list[Row] = []
+        examples = []
         for index, point in enumerate(self.points):
             counted, _ = self._counted(index)
-            examples.append({**point._asdict(), **counted[0]["example"]})
+            if "example" in counted[0]:
+                place = {"phase_noise_variance": point.phase_noise_variance, "snr_db": point.snr_db}
+                examples.append({**place, **counted[0]["example"]})
             for method in self.trials.methods:
-                scores = [record["scores"][method.name] for record in counted]
-                failed = sum(score["failed"] for score in scores)
-                for metric in scores[0]["tallies"]:
-                    tally = reduce(Tally.merged, (Tally(*score["tallies"][metric]) for score in scores))
-                    low, high = tally.interval(counts=metric == "ber") or (None, None)
-                    row = Row(method.name, metric, *point, tally.ratio, low, high, tally.frames, failed, None)
-                    if metric == "ber":
-                        row = replace(row, bit_errors=round(tally.top), **_honesty(scores, tally.frames))
-                    rows.append(row)
+                rows += self._rows(method.name, point, [record["scores"][method.name] for record in counted])
         curves = [Curve(method.name, method.class_path) for method in self.trials.methods]
-        pilot_share = self.trials.links["afdm"].frame.pilot_share
-        return Results(self.config, versions(), curves, rows, examples, pilot_share)
+        return Results(self.config, versions(), curves, rows, examples, self.trials.link.frame.pilot_share)
+
+    def _rows(self, name: str, point: Point, scores: list[Record]) -> Iterator[Row]:
+        failed = sum(score["failed"] for score in scores)
+        for metric in scores[0]["tallies"]:
+            tally = reduce(Tally.merged, (Tally(*score["tallies"][metric]) for score in scores))
+            interval = tally.exact_interval() if metric == "bler" else tally.interval(counts=metric == "ber")
+            low, high = interval or (None, None)
+            row = Row(name, metric, *point[:2], tally.ratio, low, high, tally.frames, failed, None)
+            if metric == "ber":
+                row = replace(row, bit_errors=round(tally.top), **_honesty(scores, tally.frames))
+            if metric == "bler":
+                assert isinstance(self.trials, CodedTrials)
+                row = replace(row, speed=point.speed, layout=scores[0]["layout"])
+                most = self.trials.information_bits / self.trials.block_samples
+                value, high, low = (most * (1 - rate) for rate in (tally.ratio, *tally.exact_interval()))
+                yield replace(row, metric="throughput", value=value, low=low, high=high)
+            yield row
 
 
 def _honesty(scores: list[Record], frames: int) -> dict[str, Any]:

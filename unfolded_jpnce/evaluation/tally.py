@@ -47,3 +47,8 @@ class Tally(NamedTuple):
         relative = math.sqrt(max(scatter, 0) * self.frames / (self.frames - 1)) / self.top
         factor = math.exp(stats.t.ppf((1 + _CONFIDENCE) / 2, self.frames - 1) * relative)
         return self.ratio / factor, min(self.ratio * factor, 1.0 if counts else math.inf)
+
+    def exact_interval(self) -> tuple[float, float]:
+        """The Clopper-Pearson interval, where each frame's top is 0 or 1."""
+        found = stats.binomtest(round(self.top), self.frames).proportion_ci(_CONFIDENCE)
+        return float(found.low), float(found.high)

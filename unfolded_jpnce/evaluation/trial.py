@@ -1,13 +1,11 @@
 """One chunk of frames at one point, run through every method."""
 
-import struct
-from dataclasses import replace
 from typing import Any
 
 import torch
 
+from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.precision import at_full_precision
-from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
 from unfolded_jpnce.bounds.oracle import OracleLMMSE
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
@@ -27,37 +25,39 @@ class Trials:
     """Builds every method at once, so that a wrong setting is named before any work starts."""
 
     def __init__(self, experiment: Experiment, link: Link, device: torch.device) -> None:
-        self.experiment, self.device = experiment, device
+        self.experiment, self.link, self.device = experiment, link, device
         self.methods = experiment.methods(link)
-        self.links = {"afdm": link, "ofdm": replace(link, frame=link.frame.as_ofdm())}
+        self.links = [method.link(link, experiment.pilot_share) for method in self.methods]
         self.built = {
-            (method.name, variance): self._build(method, variance)
-            for method in self.methods
+            (method.name, variance): build_method(method, own, variance, device, experiment.carries_data)
+            for method, own in zip(self.methods, self.links, strict=True)
             for variance in {point.phase_noise_variance for point in experiment.points}
         }
 
-    def frames(self, point: Point, chunk: int, waveform: str = "afdm") -> Transmission:
-        """The chunk's frames. They depend on the seed, the point and the chunk's index alone."""
-        experiment = self.experiment
-        keys = struct.unpack("<4I", struct.pack("<2d", *point))
-        sent = self.links[waveform].simulate(
-            min(experiment.chunk_frames, experiment.frames - chunk * experiment.chunk_frames),
-            self._symbol_snr_db(point, waveform),
+    def link_of(self, method: Method) -> Link:
+        return self.links[self.methods.index(method)]
+
+    def frames(self, point: Point, chunk: int, link: Link | None = None) -> Transmission:
+        """The chunk's frames. Every waveform meets the same channels and the same noise."""
+        experiment, link = self.experiment, link or self.link
+        sent = link.simulate(
+            experiment.chunk_size(chunk),
+            self._symbol_snr_db(point, link),
             point.phase_noise_variance,
-            generator=seeded_generator(Purpose.EVALUATION, experiment.seed, chunk, *keys),
-            data=experiment.metric == "ber",
+            generator=experiment.generator(point, chunk),
+            data=experiment.carries_data,
             dtype=torch.complex128,
         )
-        return sent.to(torch.complex64 if experiment.precision == 32 else torch.complex128, self.device)
+        return sent.to(experiment.dtype, self.device)
 
     @torch.no_grad()
     def run(self, point: Point, chunk: int) -> Record:
         """Each method's tallies and failed frames; for the first chunk, an example frame too."""
-        frames = {form: self.frames(point, chunk, form) for form in {m.waveform for m in self.methods}}
+        frames: dict[int, Transmission] = {}
         record: Record = {"scores": {}}
         examples = {}
-        for method in self.methods:
-            sent = frames[method.waveform]
+        for method, link in zip(self.methods, self.links, strict=True):
+            sent = frames[id(link)] = frames.get(id(link)) or self.frames(point, chunk, link)
             record["scores"][method.name], answer = self.score(method, point, sent)
             if answer.channel is not None and answer.phase is not None:
                 examples[method.name] = _example(answer.channel)
@@ -71,42 +71,25 @@ class Trials:
         answer = self._answer(method, point, sent)
         return scores(answer, sent), answer
 
-    def _symbol_snr_db(self, point: Point, waveform: str) -> float:
-        axis, data = self.experiment.snr_axis, self.experiment.metric == "ber"
-        return self.links[waveform].frame.symbol_snr_db(point.snr_db, axis, data)
-
-    def _build(self, method: Method, variance: float) -> Any:
-        link = self.links[method.waveform]
-        frame, settings = link.frame, link.estimator_settings()
-        if method.class_path == BOUND:
-            return None
-        if method.class_path == ORACLE_LMMSE:
-            return OracleLMMSE(link, variance, **method.init_args)
-        if link.oscillator is not None:
-            variance += link.oscillator.wiener_variance(frame.num_subcarriers)
-        if method.class_path == "joint":
-            del settings["num_subcarriers"], settings["c1"]
-            return method.build({"frame": frame, **settings}, variance, self.device)
-        if self.experiment.metric != "ber":
-            return method.build(settings, variance, self.device)
-        detector = EPDetector(frame) if method.detector == "ep" else MMSEDetector(frame)
-        if method.class_path == PERFECT_CSI:
-            return detector
-        estimator = method.build(settings, variance, self.device)
-        return SequentialReceiver(frame, estimator, detector, method.feedback_rounds)
+    def _symbol_snr_db(self, point: Point, link: Link) -> float:
+        return link.frame.symbol_snr_db(point.snr_db, self.experiment.snr_axis, self.experiment.carries_data)
 
     def _answer(self, method: Method, point: Point, sent: Transmission) -> Answer:
         built, truth = self.built[method.name, point.phase_noise_variance], sent.channel
         if method.class_path == BOUND:
             assert isinstance(truth, PathChannel)
-            max_doppler = self.links["afdm"].channel.max_doppler
+            known: dict[str, Any] = {
+                "max_doppler": self.link.channel.max_doppler,
+                "num_antennas": self.link.num_antennas,
+            }
             variances = (sent.noise_variance, point.phase_noise_variance)
-            return Answer(error=cramer_rao_bound(truth, sent.reference, *variances, max_doppler=max_doppler))
+            return Answer(error=cramer_rao_bound(truth, sent.reference, *variances, **known))
         if method.class_path == ORACLE_LMMSE:
-            return Answer(built(sent.received, 10 ** (-self._symbol_snr_db(point, method.waveform) / 10)))
+            return Answer(
+                built(sent.received, 10 ** (-self._symbol_snr_db(point, self.link_of(method)) / 10))
+            )
         if method.class_path == PERFECT_CSI:
-            known = replace(truth, phase=0 * truth.phase) if method.phase_noise == "ignored" else truth
-            return Answer(detection=built(sent.received, known, sent.noise_variance))
+            return Answer(detection=built(sent.received, method.told_of(truth), sent.noise_variance))
         # Copies, so that an estimator which works in place cannot spoil the frames of the next.
         received, detection = sent.received.clone(), None
         if self.experiment.metric == "ber":
@@ -124,7 +107,36 @@ class Trials:
         return Answer(channel, phase=channel.phase if has_phase else None, detection=detection)
 
 
+def build_method(
+    method: Method, link: Link, variance: float, device: torch.device, carries_data: bool
+) -> Any:
+    """Its estimator, or with ``carries_data`` its receiver or detector."""
+    frame, settings = link.frame, link.estimator_settings()
+    if method.class_path == BOUND:
+        return None
+    if method.class_path == ORACLE_LMMSE:
+        return OracleLMMSE(link, variance, **method.init_args)
+    if link.oscillator is not None:
+        variance += link.oscillator.wiener_variance(frame.num_subcarriers)
+    if method.class_path == "joint":
+        del settings["num_subcarriers"], settings["c1"]
+        if method.init_args.get("num_antennas", link.num_antennas) != link.num_antennas:
+            raise ValueError(f"{method.name} must take all {link.num_antennas} antennas of the link")
+        return method.build({"frame": frame, **settings}, variance, device)
+    if not carries_data:
+        return method.build(settings, variance, device)
+    detector = (EPDetector if method.detector == "ep" else MMSEDetector)(
+        frame, num_antennas=link.num_antennas
+    )
+    if method.class_path == PERFECT_CSI:
+        return detector
+    return SequentialReceiver(
+        frame, method.build(settings, variance, device), detector, method.feedback_rounds
+    )
+
+
 def _example(channel: Channel) -> Record:
+    channel = first_antenna(channel) if channel.phase.ndim == 3 else channel
     example = {"phase": channel.phase[0].nan_to_num().tolist()}
     if isinstance(channel, PathChannel):
         parts = {"delays": channel.delays, "dopplers": channel.dopplers, "magnitudes": channel.gains.abs()}

@@ -112,7 +112,9 @@ class JointUpdate(nn.Module):
             jacobian.append(1j * signal.unsqueeze(1) * basis)
             offset = torch.cat((offset, state.phase @ modes.T / deviations), -1)
             loading = pad(loading * state.noise_precision, (0, self.rank), value=0.5) / state.noise_precision
-        linear = Linearisation(jacobian, signal, state.derotated() - signal, state.phase, phase_to_noise)
+        linear = Linearisation.of_one_antenna(
+            jacobian, signal, state.derotated() - signal, state.phase, phase_to_noise
+        )
         steps, root, failed = linear.solve(loading, offset)
         freedoms = (1 - loading * root.square().sum(-1)).clamp(0, 1)
         if basis is None:

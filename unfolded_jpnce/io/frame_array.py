@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import MOST_ANTENNAS
 from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.io.stored import Stored
 
@@ -17,19 +18,29 @@ LAYOUTS = ("rows", "columns")
 _BLOCK_SAMPLES = 2**16
 
 
-def vector_length(array: Stored) -> int | None:
-    """The length of an array with at most one axis longer than 1."""
-    size = math.prod(array.shape)
-    return size if size == max(array.shape) else None
+def vector_length(array: Stored, num_antennas: int = 1) -> int | None:
+    """The length of an array that is one vector, or one for each antenna."""
+    length = max(array.shape)
+    return (
+        length
+        if math.prod(array.shape) == num_antennas * length and num_antennas in (1, *array.shape)
+        else None
+    )
 
 
 def read_vector(array: Stored, start: int, stop: int) -> NDArray[Any]:
+    """With a row for each antenna, if there are several."""
     axis = int(np.argmax(array.shape))
-    return array.read(tuple(slice(start, stop) if a == axis else 0 for a in range(len(array.shape))))
+    index = (
+        slice(start, stop) if a == axis else slice(None) if size > 1 else 0
+        for a, size in enumerate(array.shape)
+    )
+    values = array.read(tuple(index))
+    return values.T if math.prod(array.shape[axis + 1 :]) > 1 else values
 
 
 def vector_blocks(array: Stored) -> Iterator[NDArray[Any]]:
-    for start in range(0, math.prod(array.shape), _BLOCK_SAMPLES):
+    for start in range(0, max(array.shape), _BLOCK_SAMPLES):
         yield read_vector(array, start, start + _BLOCK_SAMPLES)
 
 
@@ -40,10 +51,11 @@ def as_tensor(values: NDArray[Any], like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class FrameArray:
-    """Frames along the last axis (rows) or the first (columns) of an array."""
+    """Frames along the last axis (rows) or the first (columns) of an array, perhaps of several antennas."""
 
     array: Stored
     layout: str
+    antenna_axis: int | None = None
 
     @classmethod
     def arrange(cls, array: Stored, lengths: list[int], layout: str | None, source: str) -> "FrameArray":
@@ -53,8 +65,12 @@ class FrameArray:
         options = [cls(array, name) for name in LAYOUTS[: len(array.shape)] if layout in (None, name)]
         fitting = [option for option in options or [cls(array, "rows")] if option.length in lengths]
         if not fitting:
+            has_antennas = len(array.shape) == 2 and 1 < min(array.shape) <= MOST_ANTENNAS
+            hint = f". If it records antennas, give --num-antennas {min(array.shape)}" * has_antennas
             in_layout = f" as {layout}" if layout else ""
-            raise ValueError(f"received has shape {array.shape}, which{in_layout} does not fit {source}")
+            raise ValueError(
+                f"received has shape {array.shape}, which{in_layout} does not fit {source}" + hint
+            )
         if len(fitting) > 1:
             raise ValueError(
                 f"received has shape {array.shape}, so it is ambiguous whether frames are its rows or "
@@ -62,16 +78,48 @@ class FrameArray:
             )
         return fitting[0]
 
+    def with_antennas(self, count: int) -> "FrameArray":
+        """Their axis is the one next to the samples', or else the only one of their number."""
+        if count == 1:
+            return self
+        shape = self.array.shape
+        others = range(len(shape) - 2, -1, -1) if self.layout == "rows" else range(1, len(shape))
+        fitting = [axis for axis in others if shape[axis] == count]
+        if len(fitting) != 1 and fitting[:1] != [*others[:1]] or not fitting:
+            raise ValueError(
+                f"received has shape {shape}, in which {'several axes fit' if fitting else 'no axis fits'} "
+                f"{count} antennas; put theirs next to that of the samples"
+            )
+        return replace(self, antenna_axis=fitting[0])
+
+    def alike(self, other: Stored) -> "FrameArray | None":
+        """``other`` as one frame for each of these, with or without an antenna axis; None if it is not."""
+        shape, axis = self.array.shape, self.antenna_axis
+        if other.shape == shape or axis is not None and other.shape == (*shape[:axis], 1, *shape[axis + 1 :]):
+            return replace(self, array=other)
+        return FrameArray(other, self.layout) if other.shape == self._antenna(0).array.shape else None
+
+    def _antenna(self, index: int) -> "FrameArray":
+        return (
+            self
+            if self.antenna_axis is None
+            else FrameArray(self.array.at(self.antenna_axis, index), self.layout)
+        )
+
     @property
     def length(self) -> int:
         return self.array.shape[-1 if self.layout == "rows" else 0]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.array.shape[:-1] if self.layout == "rows" else self.array.shape[1:]
+        shape = self._antenna(0).array.shape
+        return shape[:-1] if self.layout == "rows" else shape[1:]
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
-        """Frames ``start`` to ``stop`` of the flattened batch, as rows."""
+        """Frames ``start`` to ``stop`` of the flattened batch, as rows; ``(B, A, N)`` with antennas."""
+        if self.antenna_axis is not None:
+            antennas = range(self.array.shape[self.antenna_axis])
+            return np.stack([self._antenna(index).read(start, stop) for index in antennas], 1)
         batch, everything = self.batch_shape, slice(None)
         if not batch:
             return self.array.whole()[None]

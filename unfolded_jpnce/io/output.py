@@ -110,12 +110,15 @@ def waveform_sample_type(destination: Path, requested: str | None) -> SampleType
 def write_waveform(
     destination: Path,
     blocks: Iterable[NDArray[Any]],
-    length: int,
+    shape: tuple[int, ...],
     kind: SampleType,
     sample_rate: float,
     settings: dict[str, Any],
 ) -> None:
-    """Write ``length`` samples as raw IQ, ``.npy``, MATLAB v7.3 or, with the link's ``settings``, SigMF."""
+    """Write raw IQ, ``.npy``, MATLAB v7.3 or, with the link's ``settings``, SigMF.
+
+    ``shape`` is ``(samples,)``, or ``(samples, A)`` for blocks that have a row for each antenna.
+    """
     suffix = destination.suffix.lower()
     is_sigmf = suffix.startswith(".sigmf")
     with ExitStack() as stack:
@@ -125,15 +128,15 @@ def write_waveform(
             atomic_path(destination.with_suffix(".sigmf-data") if is_sigmf else destination)
         )
         if suffix == ".mat":
-            _write_mat(scratch, blocks, length, kind, sample_rate)
+            _write_mat(scratch, blocks, shape, kind, sample_rate)
             return
         with scratch.open("wb") as file:
             if suffix == ".npy":
-                _write_npy_header(file, kind.complex_type.newbyteorder(kind.component.byteorder), (length,))
+                _write_npy_header(file, kind.complex_type.newbyteorder(kind.component.byteorder), shape)
             for block in blocks:
-                file.write(kind.encode(block))
+                file.write(kind.encode(block.T))
         if meta is not None:
-            write_sigmf_metadata(meta, scratch, kind, sample_rate, settings)
+            write_sigmf_metadata(meta, scratch, kind, math.prod(shape[1:]), sample_rate, settings)
 
 
 def _write_npy_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
@@ -141,16 +144,17 @@ def _write_npy_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, .
 
 
 def _write_mat(
-    path: Path, blocks: Iterable[NDArray[Any]], length: int, kind: SampleType, sample_rate: float
+    path: Path, blocks: Iterable[NDArray[Any]], shape: tuple[int, ...], kind: SampleType, sample_rate: float
 ) -> None:
     pair = np.dtype([("real", kind.component), ("imag", kind.component)])
     with h5py.File(path, "w", userblock_size=512) as file:
-        received = file.create_dataset("received", (1, length), pair)
+        received = file.create_dataset("received", (math.prod(shape[1:]), shape[0]), pair)
         received.attrs["MATLAB_class"] = np.bytes_("double" if kind.size == 16 else "single")
         file.create_dataset("sample_rate", data=[[sample_rate]]).attrs["MATLAB_class"] = np.bytes_("double")
         start = 0
         for block in blocks:
-            received[0, start : start + len(block)] = np.frombuffer(kind.encode(block), pair)
-            start += len(block)
+            values = np.frombuffer(kind.encode(block), pair).reshape(len(received), -1)
+            received[:, start : start + block.shape[-1]] = values
+            start += block.shape[-1]
     with path.open("r+b") as raw:
         raw.write(_MAT_HEADER)

@@ -48,8 +48,7 @@ def read_sigmf(path: Path, recording: str | None) -> Capture:
     if "core:datatype" not in fields:
         raise ValueError(f"the metadata of {path} has no core:datatype, such as cf32_le")
     kind = SampleType.parse(str(fields["core:datatype"]))
-    if (channels := _count(fields, "core:num_channels", 1)) != 1:
-        raise ValueError(f"{path} interleaves {channels} channels; save one channel to a file")
+    channels = check_integer("core:num_channels", _count(fields, "core:num_channels", 1), 1)
 
     # Indices should count from core:offset, that of the file's first sample. Many files' captures do not.
     offset, captures = _count(fields, "core:offset"), metadata["captures"] or [{}]
@@ -63,10 +62,14 @@ def read_sigmf(path: Path, recording: str | None) -> Capture:
         position += _count(capture, "core:header_bytes")
         end = data.stop - _count(fields, "core:trailing_bytes")
         spans.append(
-            (position, end if later is None or first is None else position + (later - first) * kind.size)
+            (
+                position,
+                end if later is None or first is None else position + (later - first) * kind.size * channels,
+            )
         )
         position = spans[-1][1]
     stream = sample_stream(data.path, kind, spans, data.spool)
+    stream = stream.deinterleaved(channels) if channels > 1 else stream
     ends = (
         _count(note, "core:sample_start") + _count(note, "core:sample_count")
         for note in metadata["annotations"]
@@ -77,17 +80,28 @@ def read_sigmf(path: Path, recording: str | None) -> Capture:
     rate = fields.get("core:sample_rate")
     rate = None if rate is None else check_positive("core:sample_rate", rate)
     return Capture(
-        stream, files, sample_rate=rate, gaps=_gaps(captures, stated, firsts), settings=fields.get(_SETTINGS)
+        stream,
+        files,
+        sample_rate=rate,
+        gaps=_gaps(captures, stated, firsts),
+        settings=fields.get(_SETTINGS),
+        num_antennas=channels,
     )
 
 
 def write_sigmf_metadata(
-    destination: Path, data: Path, kind: SampleType, sample_rate: float, settings: dict[str, Any]
+    destination: Path,
+    data: Path,
+    kind: SampleType,
+    channels: int,
+    sample_rate: float,
+    settings: dict[str, Any],
 ) -> None:
     fields = {
         "core:datatype": kind.name,
         "core:sample_rate": sample_rate,
-        "core:description": "Simulated AFDM frames",
+        "core:description": "Simulated frames",
+        "core:num_channels": channels,
         "core:recorder": "unfolded-jpnce",
         "core:sha512": sigmf.hashing.calculate_sha512(filename=data),
         "core:extensions": [_EXTENSION],

@@ -34,6 +34,18 @@ class Stored:
         shape = self.shape[:axis] + self.shape[axis + 1 :]
         return Stored(shape, self.dtype, lambda index: self.read((*index[:axis], position, *index[axis:])))
 
+    def deinterleaved(self, channels: int) -> "Stored":
+        """A vector whose ``channels`` take turns, as ``(samples, channels)``."""
+        if self.shape[0] % channels:
+            raise ValueError(f"{self.shape[0]:,} samples do not divide among {channels} channels")
+        length = self.shape[0] // channels
+
+        def read(index: tuple[Any, ...]) -> NDArray[Any]:
+            start, stop, _ = index[0].indices(length)
+            return self.read((slice(channels * start, channels * stop),)).reshape(-1, channels)[:, index[1]]
+
+        return Stored((length, channels), self.dtype, read)
+
     def changed(self, change: Callable[[NDArray[Any]], NDArray[Any]]) -> "Stored":
         """With ``change`` applied to each value as it is read."""
         return Stored(
@@ -51,6 +63,7 @@ class Capture:
         gaps: For each drop that the recorder marked, the first sample after it and how many are missing.
         settings: Those of the link, if ``simulate`` stored them.
         is_raw: Nothing in the file says what its bytes are.
+        num_antennas: With more than one, an axis of ``received`` is theirs.
     """
 
     received: Stored
@@ -63,6 +76,12 @@ class Capture:
     gaps: list[tuple[int, int]] = field(default_factory=list)
     settings: object = None
     is_raw: bool = False
+    num_antennas: int = 1
+
+    @property
+    def num_samples(self) -> int:
+        """Of one antenna."""
+        return math.prod(self.received.shape) // self.num_antennas
 
 
 class Refusal(ValueError):

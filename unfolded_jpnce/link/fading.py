@@ -2,10 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
+from unfolded_jpnce._core.antennas import first_antenna
+from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce.link.channel import Channel, PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
@@ -23,6 +25,17 @@ class ChannelModel(ABC):
     @abstractmethod
     def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> Channel:
         """Draw channels in complex128 on the generator's device, with no phase noise."""
+
+    def sample_antennas(
+        self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
+    ) -> Channel:
+        """:meth:`sample` with the batch shape ``(B, A)``. By default the antennas are independent."""
+        channel = self.sample(num_frames * num_antennas, num_subcarriers, generator)
+        return map_tensors(lambda part: part.unflatten(0, (num_frames, num_antennas)), channel)
+
+    def for_frames_of(self, num_subcarriers: int, usual: int) -> "ChannelModel":
+        """The same channel where a frame is not ``usual`` samples long, which changes the Dopplers' unit."""
+        raise ValueError(f"{type(self).__name__} cannot be used with frames of another num_subcarriers")
 
     def check_frame_size(self, num_subcarriers: int) -> None:
         self.resolved_pulse(num_subcarriers)
@@ -60,23 +73,40 @@ class JakesChannel(ChannelModel):
         if self.min_paths is not None:
             check_integer("min_paths", self.min_paths, 1, self.num_paths)
 
+    def for_frames_of(self, num_subcarriers: int, usual: int) -> "JakesChannel":
+        return replace(self, max_doppler=self.max_doppler * num_subcarriers / usual)
+
     def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> PathChannel:
+        return first_antenna(JakesChannel.sample_antennas(self, num_frames, 1, num_subcarriers, generator))
+
+    def sample_antennas(
+        self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
+    ) -> PathChannel:
+        """The antennas share the delays and the Dopplers, and their gains are independent."""
         pulse = self.resolved_pulse(num_subcarriers)
-        shape, device = (num_frames, self.num_paths), generator.device
-        gains = torch.randn(shape, dtype=torch.complex128, device=device, generator=generator)
+        shape, device = (num_frames, 1, self.num_paths), generator.device
+        gains = torch.randn(
+            num_frames,
+            num_antennas,
+            self.num_paths,
+            dtype=torch.complex128,
+            device=device,
+            generator=generator,
+        )
         place, angle = torch.rand((2, *shape), dtype=torch.float64, device=device, generator=generator)
         counts = torch.randint(
             self.min_paths or self.num_paths,
             self.num_paths + 1,
-            (num_frames, 1),
+            (num_frames, 1, 1),
             device=device,
             generator=generator,
         )
         present = torch.arange(self.num_paths, device=device) < counts
+        delays = place * self.max_delay if self.pulse else (place * (self.max_delay + 1)).floor()
         return PathChannel(
             gains=gains * present / counts.double().sqrt(),
-            delays=place * self.max_delay if self.pulse else (place * (self.max_delay + 1)).floor(),
-            dopplers=self.max_doppler * (2 * math.pi * angle).cos(),
-            phase=place.new_zeros(num_frames, num_subcarriers),
+            delays=delays.repeat(1, num_antennas, 1),
+            dopplers=(self.max_doppler * (2 * math.pi * angle).cos()).repeat(1, num_antennas, 1),
+            phase=place.new_zeros(num_frames, num_antennas, num_subcarriers),
             pulse=pulse,
         )

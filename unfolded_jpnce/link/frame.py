@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_number, check_positive
-from unfolded_jpnce._core.numerics import energy
+from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
 from unfolded_jpnce.link.transform import add_prefix
 from unfolded_jpnce.link.waveforms import AFDM, OCDM, OFDM, OTFS, Waveform, check_unitary, divisors
@@ -149,10 +149,21 @@ class Frame:
             return level_db + 0.0
         if axis == "ebn0" and not (data and self.num_bits):
             raise ValueError("ebn0 needs frames that carry bits; use the axis total for sounding frames")
-        size, pilots = self.num_subcarriers, self.pilot_signal(torch.complex128, "cpu")
-        samples, prefix = size + self.prefix_length, pilots[size - self.prefix_length :]
-        sent = float(energy(pilots) + energy(prefix)) + data * len(self.data_indices) * samples / size
+        powers, samples = self.sample_powers(data), self.num_subcarriers + self.prefix_length
+        sent = float(powers.sum() + powers[len(powers) - self.prefix_length :].sum())
         return level_db - 10 * math.log10(sent / (samples if axis == "total" else self.num_bits))
+
+    def sample_powers(self, data: bool = True) -> Tensor:
+        """The mean power of each sample ``(N,)``, in float64 on the CPU."""
+        powers = power(self.pilot_signal(torch.complex128, "cpu"))
+        if not data:
+            return powers
+        # The transform is unitary, so the bins together put a power of 1 into every sample.
+        return (
+            powers
+            + 1
+            - power(self.carriers((*self.pilot_indices, *self.guard_indices), torch.complex128, "cpu")).sum(0)
+        )
 
     def as_ofdm(self) -> "Frame":
         """The same layout with both chirps off."""

@@ -141,6 +141,6 @@ def base_frame(num_subcarriers: int, max_delay: int, max_doppler: float, fields:
 
 
 def _doppler_bins(size: int, max_delay: int, max_doppler: float) -> int | None:
-    """The fewest that hold the Dopplers, since a guard takes all of a delay's; None if the delays then alias."""
+    """The fewest that hold the Dopplers, which makes guards cheapest; None if the delays then alias."""
     count = next((count for count in divisors(size) if count >= doppler_band(max_doppler)), size)
     return count if size // count > max_delay else None

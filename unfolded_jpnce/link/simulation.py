@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import check_antenna_count
 from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice, check_integer, check_number
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import doppler_phasors, phasor
@@ -21,6 +22,8 @@ from unfolded_jpnce.link.transform import lagged_times
 @dataclass(frozen=True)
 class Transmission(Movable):
     """Simulated frames and the truth behind them.
+
+    With several antennas their axis follows B in all but ``bits``; it has length 1 in a data ``reference``.
 
     Attributes:
         received: ``(B, N)``, prefix removed.
@@ -47,6 +50,7 @@ class Link:
         oscillator: A spectrum of phase noise, added to any Wiener phase noise.
         phase_noise_at: The side whose oscillator is noisy: receiver or transmitter.
         frequency_offset: The carrier frequency offset [subcarrier spacings].
+        num_antennas: Receive antennas, up to 8, on one oscillator.
     """
 
     frame: Frame = field(default_factory=Frame)
@@ -54,12 +58,14 @@ class Link:
     oscillator: Oscillator | None = None
     phase_noise_at: str = "receiver"
     frequency_offset: float = 0.0
+    num_antennas: int = 1
 
     def __post_init__(self) -> None:
         self.channel.check_frame_size(self.frame.num_subcarriers)
         self.frame.check_prefix(self.channel.max_delay)
         check_choice("phase_noise_at", self.phase_noise_at, ("receiver", "transmitter"))
         check_number("frequency_offset", self.frequency_offset)
+        check_antenna_count(self.num_antennas)
 
     def estimator_settings(self) -> dict[str, Any]:
         """What a receiver knows of this link, as constructor arguments of an estimator."""
@@ -67,12 +73,22 @@ class Link:
             "num_subcarriers": self.frame.num_subcarriers,
             "max_delay": self.channel.max_delay,
             "max_doppler": self.channel.max_doppler + abs(self.frequency_offset),
-            "c1": self.frame.c1,
+            "c1": self.frame.chirp_rates[0],
         }
         if self.channel.pulse is not None:
             lags = self.channel.resolved_pulse(self.frame.num_subcarriers).lags
             settings.update(pulse=self.channel.pulse, lags=list(lags), rolloff=self.channel.rolloff)
+        if self.num_antennas > 1:
+            settings["num_antennas"] = self.num_antennas
         return settings
+
+    def with_frame(self, frame: Frame) -> "Link":
+        """The same channel and offset in physical units, under a frame that may have another length."""
+        size, usual = frame.num_subcarriers, self.frame.num_subcarriers
+        channel = self.channel if size == usual else self.channel.for_frames_of(size, usual)
+        return replace(
+            self, frame=frame, channel=channel, frequency_offset=self.frequency_offset * (size / usual)
+        )
 
     @at_full_precision
     def simulate(
@@ -100,41 +116,59 @@ class Link:
         if not isinstance(phase_noise_variance, Tensor):
             check_number("phase_noise_variance", phase_noise_variance, 0)
         device, length = generator.device, self.frame.num_subcarriers
-        channel = self._impaired_channel(num_frames, phase_noise_variance, generator)
-        noise = torch.randn(num_frames, length, dtype=torch.complex128, device=device, generator=generator)
+        channel = self.draw_channels(num_frames, length, phase_noise_variance, generator)
+        channel = replace(channel, c1=self.frame.chirp_rates[0])
+        noise = torch.randn(channel.phase.shape, dtype=torch.complex128, device=device, generator=generator)
         shape = (num_frames, self.frame.num_bits if data else 0)
         bits = torch.randint(2, shape, dtype=torch.uint8, device=device, generator=generator)
         if data:
-            sent = self.frame.modulate(bits, noise.dtype)
+            sent = self._per_frame(self.frame.modulate(bits, noise.dtype))
         else:
             sent = self.frame.pilot_signal(noise.dtype, device)
         snr = torch.as_tensor(snr_db, dtype=torch.float64, device=device)
-        noise_variance = (10 ** (-snr / 10)).expand(num_frames)
+        noise_variance = self._per_frame((10 ** (-snr / 10)).expand(num_frames)).expand(noise.shape[:-1])
         received = channel.apply(sent) + noise_variance.sqrt().unsqueeze(-1) * noise
         return Transmission(received, sent, bits, channel, noise_variance).to(dtype)
 
-    def _impaired_channel(
-        self, num_frames: int, variance: float | Tensor, generator: torch.Generator
+    def draw_fading(self, count: int, length: int, generator: torch.Generator) -> Channel:
+        """Channels that last ``length`` samples, which need not be the frame's N; without any oscillator."""
+        if self.num_antennas == 1:
+            channel = self.channel.sample(count, length, generator)
+        else:
+            channel = self.channel.sample_antennas(count, self.num_antennas, length, generator)
+        if isinstance(channel, PathChannel) and length != (size := self.frame.num_subcarriers):
+            # A Doppler counts turns in the channel's own length.
+            pulse = self.channel.resolved_pulse(size)
+            return replace(channel, dopplers=channel.dopplers * length / size, pulse=pulse)
+        return channel
+
+    def draw_channels(
+        self, count: int, length: int, phase_noise_variance: float | Tensor, generator: torch.Generator
     ) -> Channel:
-        length, c1 = self.frame.num_subcarriers, self.frame.chirp_rates[0]
-        channel = self._offset(replace(self.channel.sample(num_frames, length, generator), c1=c1))
+        """:meth:`draw_fading` with the frequency offset and the phase noise."""
+        channel = self._offset(self.draw_fading(count, length, generator))
         first, last = channel.lags
         at_receiver = self.phase_noise_at == "receiver"
         span = length if at_receiver else length + last - first
-        phase = wiener_phase(num_frames, span, variance, generator)
+        phase = wiener_phase(count, span, phase_noise_variance, generator)
         if self.oscillator is not None:
-            phase = phase + self.oscillator.sample(num_frames, span, generator)
+            phase = phase + self.oscillator.sample(count, span, generator)
+        phase = self._per_frame(phase)
         if at_receiver:
-            return replace(channel, phase=phase)
+            return replace(channel, phase=phase.expand_as(channel.phase).contiguous())
         # Each lag carries the phase that the transmitter had when the sample left.
-        delayed = phasor(phase)[:, lagged_times(channel.lags, channel.phase) + last]
+        delayed = phasor(phase)[..., lagged_times(channel.lags, channel.phase) + last]
         return _as_taps(channel, delayed)
 
+    def _per_frame(self, values: Tensor) -> Tensor:
+        return values if self.num_antennas == 1 else values.unsqueeze(1)
+
     def _offset(self, channel: Channel) -> Channel:
+        length = channel.phase.shape[-1]
+        offset = self.frequency_offset * (length / self.frame.num_subcarriers)
         if isinstance(channel, PathChannel):
-            return replace(channel, dopplers=channel.dopplers + self.frequency_offset)
-        offset = channel.phase.new_tensor(self.frequency_offset)
-        return _as_taps(channel, doppler_phasors(offset, self.frame.num_subcarriers))
+            return replace(channel, dopplers=channel.dopplers + offset)
+        return _as_taps(channel, doppler_phasors(channel.phase.new_tensor(offset), length))
 
 
 def _as_taps(channel: Channel, factor: Tensor) -> TapChannel:

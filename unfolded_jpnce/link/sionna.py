@@ -1,11 +1,14 @@
 """Sionna's 3GPP TDL and CDL channels as a channel model. Needs the ``sionna`` extra."""
 
+import importlib
 import math
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
 from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.link.channel import TapChannel
@@ -16,10 +19,14 @@ from unfolded_jpnce.link.units import Units
 PROFILES = tuple(f"{family}-{letter}" for family in ("TDL", "CDL") for letter in "ABCDE")
 # Sionna holds every sinusoid of every tap at every sample at once.
 _SAMPLES_AT_A_TIME = 2**13
+# More than a mix of every profile uses at once.
+_KEPT_MODELS = 32
 
 
 class SionnaChannel(ChannelModel):
-    """A 3GPP channel between two omnidirectional antennas.
+    """A 3GPP channel between omnidirectional antennas.
+
+    Several receive antennas fade independently on TDL. On CDL they stand in a row, half a wavelength apart.
 
     Args:
         profile: TDL-A to TDL-E, or CDL-A to CDL-E.
@@ -54,8 +61,8 @@ class SionnaChannel(ChannelModel):
         slowest = speed if min_speed is None else check_number("min_speed", min_speed, 0, speed)
         self.units = Units(sample_rate, num_subcarriers, carrier_frequency)
         self.pulse, self.rolloff = pulse, rolloff
-        self._config, self._model = _build(profile, delay_spread, carrier_frequency, slowest, speed)
-        self.last_delay = float(self._draw(1, 1, 0)[1].max())
+        self._settings = (profile, delay_spread, carrier_frequency, slowest, speed)
+        self.last_delay = float(self._draw(1, 1, 1, 0)[1].max())
         self.max_delay = math.ceil(self.last_delay)
         self.max_doppler = self.units.doppler_from_speed(speed)
         self.lags = self._covering_lags(num_subcarriers) if lags is None else lags
@@ -85,54 +92,85 @@ class SionnaChannel(ChannelModel):
         super().check_frame_size(num_subcarriers)
 
     def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> TapChannel:
-        return self.stretched(num_frames, num_subcarriers, self.resolved_pulse(num_subcarriers), generator)
+        return first_antenna(self.sample_antennas(num_frames, 1, num_subcarriers, generator))
+
+    def sample_antennas(
+        self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
+    ) -> TapChannel:
+        pulse = self.resolved_pulse(num_subcarriers)
+        return self.stretched(num_frames, num_antennas, num_subcarriers, pulse, generator)
+
+    def at_speed(self, speed: float) -> "SionnaChannel":
+        """The same channel, with every frame at this speed [m/s]."""
+        return self._rebuilt(speed, speed, self.units.num_subcarriers)
+
+    def for_frames_of(self, num_subcarriers: int, usual: int) -> "SionnaChannel":
+        return self._rebuilt(*self._settings[3:], num_subcarriers)
+
+    def _rebuilt(self, min_speed: float, speed: float, num_subcarriers: int) -> "SionnaChannel":
+        profile, delay_spread, carrier = self._settings[:3]
+        link = self.units.sample_rate, num_subcarriers, self.pulse or "sinc", self.lags, self.rolloff
+        return SionnaChannel(profile, delay_spread, speed, min_speed, carrier, *link)
 
     def stretched(
         self,
         num_frames: int,
-        num_subcarriers: int,
+        num_antennas: int,
+        length: int,
         pulse: Pulse,
         generator: torch.Generator,
         delay_factor: float = 1.0,
         speed_factor: float = 1.0,
     ) -> TapChannel:
-        """:meth:`sample` with the delay spread and the speed multiplied by these factors."""
-        parts = [torch.zeros(0, pulse.num_lags, num_subcarriers, dtype=torch.complex128)]
-        block = max(1, _SAMPLES_AT_A_TIME // num_subcarriers)
+        """:meth:`sample_antennas` with the delay spread and the speed multiplied by these factors."""
+        parts = [torch.zeros(0, num_antennas, pulse.num_lags, length, dtype=torch.complex128)]
+        block = max(1, _SAMPLES_AT_A_TIME // (num_antennas * length))
         for start in range(0, num_frames, block):
             seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-            gains, delays = self._draw(min(block, num_frames - start), num_subcarriers, seed, speed_factor)
-            parts.append(real_matmul(pulse.weights(delays * delay_factor, num_subcarriers).mT, gains))
+            gains, delays = self._draw(
+                min(block, num_frames - start), num_antennas, length, seed, speed_factor
+            )
+            parts.append(real_matmul(pulse.weights(delays * delay_factor, length).mT, gains))
         values = torch.cat(parts).to(generator.device)
-        return TapChannel(values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, 0].real))
+        return TapChannel(
+            values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, :, 0].real)
+        )
 
-    def _draw(self, count: int, length: int, seed: int, speed_factor: float = 1.0) -> tuple[Tensor, Tensor]:
-        """The gains ``(B, P, N)`` and delays ``(B, P)`` [samples] of the profile's taps."""
+    def _draw(
+        self, count: int, num_antennas: int, length: int, seed: int, speed_factor: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """The gains ``(B, A, P, N)`` and delays ``(B, 1, P)`` [samples] of the profile's taps."""
+        config, model = _build(*self._settings, num_antennas)
         # Sionna draws from a generator of its own; it is borrowed, and left as it was found.
-        borrowed = self._config.torch_rng("cpu")
+        borrowed = config.torch_rng("cpu")
         state = borrowed.get_state()
         borrowed.manual_seed(seed)
         try:
-            gains, seconds = self._model(count, length, self.units.sample_rate / speed_factor)
+            gains, seconds = model(count, length, self.units.sample_rate / speed_factor)
         finally:
             borrowed.set_state(state)
-        return gains[:, 0, 0, 0, 0], self.units.delay_from_seconds(seconds[:, 0, 0])
+        return gains[:, 0, :, 0, 0], self.units.delay_from_seconds(seconds[:, 0])
 
 
-def _build(
-    profile: str, delay_spread: float, carrier_frequency: float, min_speed: float, max_speed: float
-) -> tuple[Any, Any]:
-    # Importing Sionna reseeds torch's global generator.
+def load_sionna(purpose: str) -> Any:
+    """``sionna.phy``, whose first import would otherwise reseed torch's global generator."""
     with torch.random.fork_rng(devices=[]):
         try:
-            from sionna.phy import config
-            from sionna.phy.channel import tr38901
+            return importlib.import_module("sionna.phy")
         except ImportError as error:
-            raise ImportError('3GPP channels need Sionna: pip install ".[sionna]" in the checkout') from error
-        family, letter = profile.split("-")
-        where = {"precision": "double", "device": "cpu"}
-        settings = {"min_speed": min_speed, "max_speed": max_speed, **where}
-        if family == "TDL":
-            return config, tr38901.TDL(letter, delay_spread, carrier_frequency, **settings)
-        antenna = tr38901.AntennaArray(1, 1, "single", "V", "omni", carrier_frequency, **where)
-        return config, tr38901.CDL(letter, delay_spread, carrier_frequency, antenna, antenna, **settings)
+            raise ImportError(f'{purpose} need Sionna: pip install ".[sionna]" in the checkout') from error
+
+
+@lru_cache(_KEPT_MODELS)
+def _build(
+    profile: str, delay_spread: float, carrier: float, min_speed: float, max_speed: float, num_antennas: int
+) -> tuple[Any, Any]:
+    phy, (family, letter) = load_sionna("3GPP channels"), profile.split("-")
+    models, where = phy.channel.tr38901, {"precision": "double", "device": "cpu"}
+    settings = {"min_speed": min_speed, "max_speed": max_speed, **where}
+    if family == "TDL":
+        return phy.config, models.TDL(letter, delay_spread, carrier, num_rx_ant=num_antennas, **settings)
+    terminal, base = (
+        models.AntennaArray(1, count, "single", "V", "omni", carrier, **where) for count in (num_antennas, 1)
+    )
+    return phy.config, models.CDL(letter, delay_spread, carrier, terminal, base, **settings)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
+from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import concatenate
 from unfolded_jpnce._core.checks import check_positive
 from unfolded_jpnce.link.channel import TapChannel
@@ -81,17 +82,32 @@ class SionnaMix(ChannelModel):
         )
 
     def sample(self, num_frames: int, num_subcarriers: int, generator: torch.Generator) -> TapChannel:
+        return first_antenna(self.sample_antennas(num_frames, 1, num_subcarriers, generator))
+
+    def sample_antennas(
+        self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
+    ) -> TapChannel:
         pulse = self.resolved_pulse(num_subcarriers)
         sizes = [min(_GROUP, num_frames - start) for start in range(0, num_frames, _GROUP)]
-        return concatenate([self._group(size, num_subcarriers, pulse, generator) for size in sizes or [0]])
+        return concatenate(
+            [self._group(size, num_antennas, num_subcarriers, pulse, generator) for size in sizes or [0]]
+        )
 
-    def _group(self, count: int, length: int, pulse: Pulse, generator: torch.Generator) -> TapChannel:
+    def _group(
+        self, count: int, num_antennas: int, length: int, pulse: Pulse, generator: torch.Generator
+    ) -> TapChannel:
         which, spread, speed = torch.rand(3, generator=generator, device=generator.device).tolist()
         member = self._members[int(which * len(self._members))]
         stretches = self._spreads[0] / self._spreads[1], min(1, self.max_delay / member.last_delay)
         doppler = _towards_top(self._least_doppler, self.max_doppler, speed)
         return member.stretched(
-            count, length, pulse, generator, _towards_top(*stretches, spread), doppler / member.max_doppler
+            count,
+            num_antennas,
+            length,
+            pulse,
+            generator,
+            _towards_top(*stretches, spread),
+            doppler / member.max_doppler,
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import torch
@@ -11,7 +11,6 @@ from torch import Tensor
 from unfolded_jpnce._core.checks import check_integer, check_number
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
-from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.oscillator import wiener_phase
 from unfolded_jpnce.link.simulation import Link
 
@@ -25,7 +24,8 @@ class Stream:
     """Frames back to back, each behind its prefix and each through a channel of its own.
 
     The channel acts sample by sample on the waveform, so frames really do spill into the next
-    prefix. A pulse is made causal: it delays the frames by minus its first lag.
+    prefix. A pulse is made causal: it delays the frames by minus its first lag. The blocks that
+    several antennas receive have a row for each.
 
     Args:
         link: The frame, the channel, the oscillator and the frequency offset.
@@ -89,14 +89,15 @@ class Stream:
         deviation, time = 10 ** (-self.snr_db / 20) * math.sqrt(oversampling), 0
         turns_per_sample = self.link.frequency_offset / self.link.frame.num_subcarriers / oversampling
         for block in blocks:
-            times = torch.arange(time, time + len(block), dtype=torch.float64)
-            noise = torch.randn(len(block), dtype=torch.complex128, generator=generator)
+            times = torch.arange(time, time + block.shape[-1], dtype=torch.float64)
+            noise = torch.randn(block.shape, dtype=torch.complex128, generator=generator)
             yield block * phasor(2 * math.pi * (turns_per_sample * times % 1)) + deviation * noise
-            time += len(block)
+            time += block.shape[-1]
 
     def _silence(self) -> Iterator[Tensor]:
+        rows = (self.link.num_antennas,) if self.link.num_antennas > 1 else ()
         for first in range(0, self.start, _BLOCK_SAMPLES):
-            yield torch.zeros(min(_BLOCK_SAMPLES, self.start - first), dtype=torch.complex128)
+            yield torch.zeros(*rows, min(_BLOCK_SAMPLES, self.start - first), dtype=torch.complex128)
 
     def _through_channel(self) -> Iterator[Tensor]:
         generator = seeded_generator(Purpose.RECORDING, self.seed, _CHANNEL)
@@ -108,12 +109,9 @@ class Stream:
             if link.oscillator is not None:
                 phase = phase + link.oscillator.sample(1, len(sent), generator)[0]
             last_phase, at_receiver = float(phase[-1]), link.phase_noise_at == "receiver"
-            channel = link.channel.sample(len(sent) // self.period, self.period, generator)
-            if isinstance(channel, PathChannel):
-                # Drawn over a whole period, whose Doppler unit is finer than the frame's.
-                channel = replace(channel, dopplers=channel.dopplers * self.period / length, pulse=pulse)
+            channel = link.draw_fading(len(sent) // self.period, self.period, generator)
             history = torch.cat((tail, sent if at_receiver else sent * phasor(phase)))
             copies = history.unfold(0, len(sent), 1).flip(0)
-            faded = (channel.taps().transpose(0, 1).flatten(1) * copies).sum(0)
+            faded = (channel.taps().movedim(0, -2).flatten(-2) * copies).sum(-2)
             tail = history[len(sent) :]
             yield faded * phasor(phase) if at_receiver else faded

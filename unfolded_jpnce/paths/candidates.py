@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, power
+from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, power, total_energy
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.link.ambiguity import doppler_spectrum
 from unfolded_jpnce.paths.model import PathModel, Paths
@@ -29,7 +29,7 @@ class Candidate:
 
 
 def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = None) -> Candidate:
-    """Search the residual by FFT on an oversampled grid.
+    """Search the residual ``(B, A, N)`` by FFT on an oversampled grid.
 
     Beside one of ``paths`` only the part of an atom that is new counts. Without that, paths that
     crowd within a cell of one another are missed or miscounted.
@@ -43,12 +43,16 @@ def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = Non
     oversampling = DOPPLER_OVERSAMPLING if model.has_doppler else 1
     reach = math.floor((model.max_doppler + DOPPLER_OVERHANG) * oversampling)
     dopplers = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device) / oversampling
-    match = power(doppler_spectrum(copies * residual.unsqueeze(1), reach, oversampling))
+    match = power(doppler_spectrum(copies * residual[:, :1], reach, oversampling))
+    # An antenna at a time, so that the spectra stay as small as for one.
+    for antenna in range(1, residual.shape[1]):
+        match += power(doppler_spectrum(copies * residual[:, antenna, None], reach, oversampling))
     if paths is not None:
         match = match / _novelty(paths, delays, dopplers)
     peak, cell = match.flatten(1).max(-1, keepdim=True)
-    share = peak[:, 0] / energy(residual).clamp_min(noise_floor(residual) * model.length)
-    score = -model.length * (1 - share).clamp_min(1e-6).log()
+    samples = residual.shape[1:].numel()
+    share = peak[:, 0] / total_energy(residual).clamp_min(noise_floor(residual) * samples)
+    score = -samples * (1 - share).clamp_min(1e-6).log()
     return Candidate(delays[cell // len(dopplers)], dopplers[cell % len(dopplers)], score)
 
 
@@ -98,7 +102,7 @@ def with_closest_merged(paths: Paths) -> tuple[Paths, Tensor]:
     slots = torch.arange(paths.gains.shape[-1], device=paths.gains.device)
     distance, pair = separations(paths).flatten(1).min(-1, keepdim=True)
     kept, removed = slots == pair // len(slots), slots == pair % len(slots)
-    weight = (power(paths.gains) + 1e-30) * (kept | removed)
+    weight = (power(paths.gains).sum(1) + 1e-30) * (kept | removed)
     weight = weight / weight.sum(-1, keepdim=True)
 
     def between(values: Tensor) -> Tensor:

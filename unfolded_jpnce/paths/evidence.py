@@ -2,6 +2,7 @@
 
 import math
 
+from scipy.special import gammainccinv
 from torch import Tensor
 
 from unfolded_jpnce.link.pulse import Pulse
@@ -17,12 +18,16 @@ NEIGHBOUR_DISTANCE, NEIGHBOUR_DISCOUNT = 0.9, 4.0
 
 
 def detection_threshold(
-    pulse: Pulse, max_delay: float, max_doppler: float, false_alarm: float = DEFAULT_FALSE_ALARM
+    pulse: Pulse,
+    max_delay: float,
+    max_doppler: float,
+    false_alarm: float = DEFAULT_FALSE_ALARM,
+    num_antennas: int = 1,
 ) -> float:
     """The T [nats] that the best atom on pure noise passes with probability ``false_alarm``.
 
-    One atom passes with ``exp(−T)``. A continuous search adds ``√(πT/3)`` tries for each cell
-    that it covers (Rice's formula for a flat spectrum).
+    One atom's score is Gamma(A), so on one antenna it passes with ``exp(−T)``. A continuous search adds
+    ``√(πT/3)`` tries for each cell that it covers (Rice's formula for a flat spectrum).
     """
     # T enters the right side only through a logarithm, so a few passes settle it.
     threshold = 10.0
@@ -30,11 +35,11 @@ def detection_threshold(
         density = math.sqrt(math.pi * threshold / 3)
         delays = 1 + max_delay * (density if pulse.is_continuous else 1)
         dopplers = 1 + (2 * max_doppler + 1) * density if max_doppler > 0 else 1
-        threshold = math.log(delays * dopplers / false_alarm)
+        threshold = float(gammainccinv(num_antennas, false_alarm / (delays * dopplers)))
     return threshold
 
 
-def count_cost(num_paths: Tensor, threshold: float, parameters_per_path: int, length: int) -> Tensor:
+def count_cost(num_paths: Tensor, threshold: float, parameters_per_path: int, samples: int) -> Tensor:
     """The price of ``num_paths`` paths [nats]. Each costs more as fewer samples are left to the noise."""
-    spent = (_SAMPLES_PER_PARAMETER * parameters_per_path / length) * (num_paths + 1)
+    spent = (_SAMPLES_PER_PARAMETER * parameters_per_path / samples) * (num_paths + 1)
     return threshold * num_paths / (1 - spent).clamp_min(0.1)

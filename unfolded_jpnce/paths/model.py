@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import Unknowns
 from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, real_matmul
 from unfolded_jpnce.link.pulse import Pulse
 
@@ -14,8 +15,8 @@ from unfolded_jpnce.link.pulse import Pulse
 class PathModel:
     """Turns delays and Dopplers into signals.
 
-    Each path has ``parameters_per_path`` real parameters. They are ordered in blocks of K: real
-    gains, imaginary gains, Dopplers unless the channel is static, delays if they are continuous.
+    An antenna sees its real parameters in blocks of K: its own real and imaginary gains, and then the
+    shared Dopplers unless the channel is static, and delays if they are continuous.
 
     Attributes:
         copies: The reference at every lag of the pulse ``(B or 1, L, N)``.
@@ -34,9 +35,8 @@ class PathModel:
     def has_doppler(self) -> bool:
         return self.max_doppler > 0
 
-    @property
-    def parameters_per_path(self) -> int:
-        return 2 + self.has_doppler + self.pulse.is_continuous
+    def parameters_per_path(self, num_antennas: int) -> int:
+        return 2 * num_antennas + self.has_doppler + self.pulse.is_continuous
 
     def delayed(self, delays: Tensor) -> Tensor:
         return real_matmul(self.pulse.weights(delays, self.length), self.copies)
@@ -49,18 +49,20 @@ class PathModel:
     def jacobian(
         self, atoms: Tensor, gains: Tensor, delays: Tensor, dopplers: Tensor, pivot: float = 0.5
     ) -> list[Tensor]:
-        """The blocks ``(B, K, N)`` of derivatives, with the gains referred to ``n = pivot·N``."""
-        blocks = [atoms, 1j * atoms]
+        """The blocks ``(B, A or 1, K, N)`` of derivatives, with the gains referred to ``n = pivot·N``."""
+        blocks = [atoms.unsqueeze(1), 1j * atoms.unsqueeze(1)]
         if self.has_doppler:
             ramp = doppler_ramp(self.length, atoms) - 2 * math.pi * pivot
-            blocks.append(atoms * (1j * ramp) * gains.unsqueeze(-1))
+            blocks.append(blocks[0] * (1j * ramp) * gains.unsqueeze(-1))
         if self.pulse.is_continuous:
             slopes = real_matmul(self.pulse.slopes(delays, self.length), self.copies)
-            blocks.append(slopes * doppler_phasors(dopplers, self.length) * gains.unsqueeze(-1))
+            blocks.append(
+                (slopes * doppler_phasors(dopplers, self.length)).unsqueeze(1) * gains.unsqueeze(-1)
+            )
         return blocks
 
     def prior_precision(self, gain_variance: Tensor) -> Tensor:
-        """Of each real parameter, given the variance ``(B, K)`` of the complex gains.
+        """Of each real parameter that an antenna sees, given the variance ``(B, K)`` of the complex gains.
 
         Dopplers have the variance of Jakes' spectrum, and delays that of a uniform draw.
         """
@@ -77,7 +79,8 @@ class Paths:
     """A hypothesis for each frame, at unit scale.
 
     Attributes:
-        gains: With ``delays`` and ``dopplers``, ``(B, K)``.
+        gains: At each antenna ``(B, A, K)``.
+        delays: With ``dopplers``, ``(B, K)``.
         present: Which slots hold a path ``(B, K)``.
         phase: ``(B, N)``.
         noise_variance: ``(B, 1)``.
@@ -94,11 +97,11 @@ class Paths:
 
     @classmethod
     def none(cls, received: Tensor, slots: int, phase_noise_variance: float) -> "Paths":
-        """The hypothesis that unit-norm frames are noise alone."""
-        count, length = received.shape
+        """The hypothesis that unit-norm frames ``(B, A, N)`` are noise alone."""
+        count, num_antennas, length = received.shape
         blank = received.real.new_zeros(count, slots)
         return cls(
-            gains=received.new_zeros(count, slots),
+            gains=received.new_zeros(count, num_antennas, slots),
             delays=blank,
             dopplers=blank,
             present=blank.bool(),
@@ -115,6 +118,20 @@ class Paths:
         variance = self.phase_noise_variance
         return None if variance is None else 2 * variance / self.noise_variance
 
+    @property
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.gains.shape[1], 2 * self.gains.shape[2])
+
+    @property
+    def live_gains(self) -> Tensor:
+        """Zero in empty slots."""
+        return self.gains * self.present.unsqueeze(1)
+
+    def gain_parameters(self, total: int) -> Tensor:
+        """The gains in their places among ``total`` real parameters, and zeros in the others."""
+        parts = torch.cat((self.gains.real, self.gains.imag), -1).flatten(1)
+        return torch.nn.functional.pad(parts, (0, total - parts.shape[-1]))
+
     def resized(self, slots: int) -> "Paths":
         """Cut or pad to ``slots`` slots."""
         change = (0, slots - self.gains.shape[-1])
@@ -127,19 +144,21 @@ class Paths:
     def packed(self) -> "Paths":
         """With the paths in the first slots."""
         order = self.present.byte().argsort(dim=-1, descending=True, stable=True)
-        gains, delays, dopplers, present = (
-            part.gather(-1, order) for part in (self.gains, self.delays, self.dopplers, self.present)
+        gains = self.gains.gather(-1, order.unsqueeze(1).expand_as(self.gains))
+        delays, dopplers, present = (
+            part.gather(-1, order) for part in (self.delays, self.dopplers, self.present)
         )
         return replace(self, gains=gains, delays=delays, dopplers=dopplers, present=present)
 
     def moved(self, model: PathModel, step: Tensor) -> "Paths":
-        """Take the Doppler and delay blocks of ``step (B, parameters_per_path, K)``.
+        """Take the Dopplers and the delays of ``step (B, T)``, which are its last blocks.
 
         A path may leave the range a little, so that one at its edge is not biased inwards.
         """
         dopplers, delays = self.dopplers, self.delays
+        step = step.unflatten(1, (-1, delays.shape[-1]))[:, 2 * self.gains.shape[1] :]
         if model.has_doppler:
-            dopplers = (dopplers + step[:, 2]).clamp(-model.max_doppler - 1, model.max_doppler + 1)
+            dopplers = (dopplers + step[:, 0]).clamp(-model.max_doppler - 1, model.max_doppler + 1)
         if model.pulse.is_continuous:
             delays = (delays + step[:, -1]).clamp(-0.5, model.max_delay + 0.5)
         return replace(self, dopplers=dopplers, delays=delays)

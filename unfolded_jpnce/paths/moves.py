@@ -51,7 +51,7 @@ def _is_promising(candidate: candidates.Candidate, fit: Fit, threshold: float) -
     paths = fit.paths
     distance = torch.hypot(paths.delays - candidate.delay, paths.dopplers - candidate.doppler)
     discount = NEIGHBOUR_DISCOUNT * ((distance < NEIGHBOUR_DISTANCE) & paths.present).any(-1)
-    lookahead = _LOOKAHEAD * (1 + (energy(fit.residual) > _POOR_FIT))
+    lookahead = _LOOKAHEAD * (1 + (energy(fit.residual).mean(1) > _POOR_FIT))
     return candidate.score > threshold - lookahead - discount
 
 

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import choose
 from unfolded_jpnce._core.linearisation import Linearisation
-from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, solve_positive
+from unfolded_jpnce._core.numerics import add_diagonal, inverse_factor, solve_positive, total_energy
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import learned_phase_noise
 from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Fit, fit_gains
@@ -31,7 +30,9 @@ def refine(
     for _ in range(steps):
         before = fit.paths
         jacobian = model.jacobian(fit.atoms, before.gains, before.delays, before.dopplers)
-        linear = Linearisation(jacobian, fit.signal, fit.residual, before.phase, before.phase_to_noise)
+        linear = Linearisation(
+            jacobian, fit.signal, fit.residual, before.phase, before.phase_to_noise, before.unknowns.num_own
+        )
         stepped, system = _damped_step(model, before, linear, damping)
         trial = fit_gains(model, received, stepped)
         gain = (fit.negative_log_posterior() - trial.negative_log_posterior()).unsqueeze(-1)
@@ -53,30 +54,30 @@ def refine(
 def gain_prior(model: PathModel, paths: Paths) -> tuple[Tensor, Tensor]:
     """What the priors add to the diagonal of the normal equations, and take from their right side."""
     precision = model.prior_precision(torch.full_like(paths.delays, GAIN_VARIANCE))
-    loading = precision * paths.noise_variance / 2
+    loading = paths.unknowns.repeated(precision * paths.noise_variance / 2)
     # Dopplers and delays have flat priors: their loading only keeps weak paths from leaping.
-    centre = torch.cat((paths.gains.real, paths.gains.imag), -1)
-    return loading, loading * pad(centre, (0, loading.shape[-1] - centre.shape[-1]))
+    return loading, loading * paths.gain_parameters(loading.shape[-1])
 
 
 def _damped_step(
     model: PathModel, paths: Paths, linear: Linearisation, damping: Tensor
 ) -> tuple[Paths, Tensor]:
     """The delays, Dopplers and phase after one step, and the matrix of its normal equations."""
-    slots = paths.gains.shape[-1]
+    places = slice(2 * paths.gains.shape[1:].numel(), None)
     loading, prior_gradient = gain_prior(model, paths)
     loading = loading + 16 * torch.finfo(loading.dtype).eps * linear.curvature
-    loading[:, 2 * slots :] += damping * linear.curvature[:, 2 * slots :]
+    loading[:, places] += damping * linear.curvature[:, places]
     system = add_diagonal(linear.information, loading)
     step, failed = solve_positive(system, linear.gradient - prior_gradient)
-    step = step.masked_fill(failed.unsqueeze(-1), 0).unflatten(1, (-1, slots))
-    phase = paths.phase + linear.phase_step(step.flatten(1), 1 / (1 + damping))
+    step = step.masked_fill(failed.unsqueeze(-1), 0)
+    phase = paths.phase + linear.phase_step(step, 1 / (1 + damping))
     return replace(paths.moved(model, step), phase=phase), system
 
 
 def _noise_variance(model: PathModel, fit: Fit, phase_freedom: Tensor) -> tuple[Tensor, Tensor]:
     """The residual's energy over the samples that the fit leaves free, and their number; ``(B, 1)``."""
-    fitted = model.parameters_per_path * fit.paths.present.sum(-1, keepdim=True) + phase_freedom
-    free_samples = model.length - fitted.clamp_max(2 * (model.length - _FEWEST_FREE_SAMPLES)) / 2
-    noise = energy(fit.residual).unsqueeze(-1) / free_samples
+    num_antennas, samples = fit.residual.shape[1], fit.residual.shape[1:].numel()
+    fitted = model.parameters_per_path(num_antennas) * fit.paths.present.sum(-1, keepdim=True) + phase_freedom
+    free_samples = samples - fitted.clamp_max(2 * (samples - _FEWEST_FREE_SAMPLES)) / 2
+    noise = total_energy(fit.residual).unsqueeze(-1) / free_samples
     return noise.clamp_min(noise_floor(fit.residual)), free_samples

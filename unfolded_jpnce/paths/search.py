@@ -61,14 +61,14 @@ class PathSearch:
     def run(
         self, model: PathModel, received: Tensor, start: Paths, warm: bool = False
     ) -> tuple[ScoredPaths, Tensor, Tensor]:
-        """Search from ``start``, which holds no path unless ``warm``.
+        """Search ``received (B, A, N)`` from ``start``, which holds no path unless ``warm``.
 
         Returns the result, the rounds taken and whether each frame finished by itself.
         """
         nothing = replace(
             Paths.none(received, start.gains.shape[-1], 0), phase_noise_variance=start.phase_noise_variance
         )
-        cost = torch.full_like(received.real[:, 0], model.length * (1 - math.log(model.length)))
+        cost = torch.full_like(start.phase[:, 0], received.shape[1:].numel() * (1 - math.log(model.length)))
         every = torch.ones_like(cost, dtype=torch.bool)
         if not warm:
             start = candidates.with_candidate(start, candidates.best_candidate(model, received), every)
@@ -101,7 +101,8 @@ class PathSearch:
 
     def _cost(self, model: PathModel, fit: Fit) -> Tensor:
         count = fit.paths.present.sum(-1).to(fit.explained.dtype)
-        price = count_cost(count, self.threshold, model.parameters_per_path, model.length)
+        parameters = model.parameters_per_path(fit.signal.shape[1])
+        price = count_cost(count, self.threshold, parameters, fit.signal.shape[1:].numel())
         neighbours = (candidates.separations(fit.paths) < NEIGHBOUR_DISTANCE).any(1).sum(-1)
         return fit.negative_log_likelihood() + price - NEIGHBOUR_DISCOUNT * neighbours
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import stacked_rows
 from unfolded_jpnce._core.linearisation import Linearisation
 from unfolded_jpnce._core.numerics import (
     add_diagonal,
@@ -20,7 +21,7 @@ from unfolded_jpnce.paths.model import PathModel
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """``E‖Ĥ − H‖²`` ``(B,)`` and the standard deviations ``(B, K)`` of each path's parameters.
+    """``E‖Ĥ − H‖²`` ``(B, A)`` and the standard deviations ``(B, A, K)`` of each path's parameters.
 
     ``occam_cost (B,)`` is the log of the prior volume over the posterior volume [nats].
     """
@@ -43,30 +44,31 @@ def path_uncertainty(
 ) -> Uncertainty:
     """Invert the Bayesian Fisher information, in float64, and carry it over to the taps.
 
-    Variances are ``(B, 1)``. Slots of zero gain are no paths.
+    Gains are ``(B, A, K)``, and variances ``(B, 1)``. Slots of zero gain at every antenna are no paths.
     """
     dtype, length = delays.dtype, model.length
     model = replace(model, copies=model.copies.to(torch.complex128))
     gains, delays, dopplers = gains.to(torch.complex128), delays.double(), dopplers.double()
-    present = (gains != 0).unsqueeze(-1)
-    atoms = model.atoms(delays, dopplers, gains != 0)
-    signal = (gains.unsqueeze(-1) * atoms).sum(1)
+    present = (gains != 0).any(1)
+    atoms = model.atoms(delays, dopplers, present)
+    signal = gains @ atoms
     noise_variance = noise_variance.double().clamp_min(1e-200)
     linear = Linearisation(
         model.jacobian(atoms, gains, delays, dopplers, pivot=0),
         signal,
         torch.zeros_like(signal),
-        torch.zeros_like(signal.real),
+        torch.zeros_like(signal.real[:, 0]),
         None if phase_noise_variance is None else 2 * phase_noise_variance / noise_variance,
+        2 * gains.shape[-1],
     )
-    prior = model.prior_precision(gain_variance.double().expand_as(delays))
+    prior = linear.unknowns.repeated(model.prior_precision(gain_variance.double().expand_as(delays)))
     # The second term is rounding, which matters only when two paths coincide.
     loading = prior * noise_variance / 2 + 1e-13 * linear.curvature
     root, _ = inverse_factor(add_diagonal(linear.information.clone(), loading))
     root = root * (noise_variance / 2).sqrt().unsqueeze(-1)
 
     # Each parameter changes the taps by a pattern over the lags times a course over time.
-    phasors = doppler_phasors(dopplers, length) * present
+    phasors = doppler_phasors(dopplers, length).unsqueeze(1) * present[:, None, :, None]
     waves = phasors * gains.unsqueeze(-1)
     weights = model.pulse.weights(delays, length)
     patterns, courses = [weights, weights], [phasors, 1j * phasors]
@@ -80,13 +82,13 @@ def path_uncertainty(
         linear,
         root,
         torch.cat(patterns, 1),
-        torch.cat(courses, 1),
-        real_matmul(weights.mT, waves),
+        stacked_rows(courses, gains.shape[1]),
+        real_matmul(weights.mT.unsqueeze(1), waves),
         phase_noise_variance,
     )
 
-    variances = list((root.square().sum(-1).unflatten(1, (-1, gains.shape[1])) * present.mT).unbind(1))
-    known = torch.zeros_like(delays)
+    blocks = linear.unknowns.by_antenna(root.square().sum(-1)).unflatten(2, (-1, gains.shape[-1]))
+    variances, known = (blocks * present[:, None, None]).unbind(2), torch.zeros_like(gains.real)
     return Uncertainty(
         expected_error=error.to(dtype),
         gain_std=(variances[0] + variances[1]).sqrt().to(dtype),
@@ -104,16 +106,17 @@ def channel_error(
     taps: Tensor,
     phase_noise_variance: Tensor | None,
 ) -> Tensor:
-    """``E‖Ĥ − H‖²`` ``(B,)`` of ``taps (B, L, N)`` and their phase, whose errors partly cancel.
+    """``E‖Ĥ − H‖²`` ``(B, A)`` of ``taps (B, A, L, N)`` and their phase, whose errors partly cancel.
 
-    Each real parameter changes the taps by one of ``patterns (B, R, L)`` times one of
-    ``courses (B, R, N)``, and ``root rootᵀ`` is their covariance.
+    Each real parameter that an antenna sees changes its taps by one of ``patterns (B, R, L)`` times one
+    of ``courses (B, A or 1, R, N)``, and ``root rootᵀ`` is the covariance of all parameters.
     """
+    patterns, seen = patterns.unsqueeze(1), linear.unknowns.by_antenna(root)
     metric = (patterns @ patterns.mT) * (interleaved(courses) @ interleaved(courses).mT)
-    error = (root * (metric @ root)).sum((1, 2))
+    error = (metric * (seen @ seen.mT)).sum((2, 3))
     if linear.system is None or phase_noise_variance is None:
         return error
     response = linear.phase_response(root.mT)
     phase_variance = phase_noise_variance * linear.system.variances() + response.square().sum(1)
-    cross = root.mT @ (courses * real_matmul(patterns, taps).conj()).imag
-    return error + (power(taps).sum(1) * phase_variance).sum(-1) + 2 * (cross * response).sum((1, 2))
+    cross = linear.unknowns.by_antenna(root @ response) * (courses * real_matmul(patterns, taps).conj()).imag
+    return error + (power(taps).sum(2) * phase_variance.unsqueeze(1)).sum(-1) + 2 * cross.sum((2, 3))

@@ -10,7 +10,7 @@ import torch
 from unfolded_jpnce.link.ambiguity import reference_ambiguity
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.radio import preset
-from unfolded_jpnce.radio.filters import MOST_OVERSAMPLING, Samples
+from unfolded_jpnce.radio.filters import MOST_OVERSAMPLING, Samples, joined
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.segments import finite
 from unfolded_jpnce.radio.synchronisation import rough_runs
@@ -55,13 +55,14 @@ class _Guess:
 
 
 def loudest_excerpt(blocks: Iterable[Samples]) -> Samples:
+    """From the loudest antenna, if there are several."""
     best, best_energy, recent = np.zeros(0, complex), -1.0, np.zeros(0, complex)
     for block in blocks:
-        recent = np.concatenate((recent, finite(block)[0]))[-2 * EXCERPT_SAMPLES :]
-        part = _loudest(recent, EXCERPT_SAMPLES)
+        recent = joined([recent, finite(block)[0]])[..., -2 * EXCERPT_SAMPLES :]
+        part = _loudest(max(np.atleast_2d(recent), key=lambda row: np.vdot(row, row).real), EXCERPT_SAMPLES)
         if (energy := float(np.vdot(part, part).real)) >= best_energy:
             best, best_energy = part, energy
-    return best
+    return np.ascontiguousarray(best)
 
 
 def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mapping[str, Samples]) -> str:
@@ -101,7 +102,8 @@ def _without_a_remedy(given: _Guess, has_pilots: bool) -> str:
         )
     return (
         "The pilots are there, so either the SNR is too low, or the frame's data differ (--frame.qam_order, "
-        "--frame.guard_indices, --frame.c2), or the channel exceeds --max-delay or --max-doppler"
+        "--frame.guard_indices, --frame.c2, --frame.waveform), or the channel exceeds --max-delay or "
+        "--max-doppler"
     )
 
 

@@ -32,23 +32,30 @@ def root_raised_cosine(oversampling: float, rolloff: float) -> Reals:
 
 
 def resampled(blocks: Iterable[Samples], taps: Reals, up: int, down: int) -> Iterator[Samples]:
-    """``scipy.signal.upfirdn`` of a stream, block by block."""
+    """``scipy.signal.upfirdn`` of a stream, block by block along the last axis."""
     waiting, tail = np.zeros(0, complex), np.zeros(0, complex)
 
     def filtered(samples: Samples, least: int) -> Samples:
-        out = scipy.signal.upfirdn(taps, samples, up, down) if len(samples) else tail[:0]
-        out = np.pad(out, (0, max(0, len(tail) - len(out), least - len(out))))
-        out[: len(tail)] += tail
-        return out
+        out = scipy.signal.upfirdn(taps, samples, up, down) if samples.shape[-1] else samples
+        whole = np.zeros((*out.shape[:-1], max(out.shape[-1], tail.shape[-1], least)), complex)
+        whole[..., : out.shape[-1]] = out
+        whole[..., : tail.shape[-1]] += tail
+        return whole
 
     for block in blocks:
-        waiting = np.concatenate((waiting, block))
+        waiting = joined([waiting, block])
         # A multiple of `down` leaves the next block's first sample on the output's grid.
-        whole = len(waiting) // down
-        out = filtered(waiting[: whole * down], whole * up)
-        waiting, tail = waiting[whole * down :], out[whole * up :]
-        yield out[: whole * up]
+        whole = waiting.shape[-1] // down
+        out = filtered(waiting[..., : whole * down], whole * up)
+        waiting, tail = waiting[..., whole * down :], out[..., whole * up :]
+        yield out[..., : whole * up]
     yield filtered(waiting, 0)
+
+
+def joined(blocks: list[Samples]) -> Samples:
+    """End to end. An empty block need not have the antennas' axis."""
+    filled = [block for block in blocks if block.size] or blocks[-1:]
+    return filled[0] if len(filled) == 1 else np.concatenate(filled, -1)
 
 
 def turning(cycles: float | Reals, count: int) -> Samples:
@@ -77,7 +84,10 @@ class MatchedFilter:
             self._values = scipy.ndimage.spline_filter1d(filtered, self._order, output=complex)
 
     def at(self, times: Reals) -> Samples:
-        """Zero outside the stretch."""
+        """Zero outside the stretch. The axis of any antennas comes first."""
         places = (times * self._points + self._lead).reshape(1, -1)
-        values = scipy.ndimage.map_coordinates(self._values, places, order=self._order, prefilter=False)
-        return values.reshape(times.shape)
+        values = [
+            scipy.ndimage.map_coordinates(row, places, order=self._order, prefilter=False)
+            for row in np.atleast_2d(self._values)
+        ]
+        return np.reshape(values, (*self._values.shape[:-1], *times.shape))

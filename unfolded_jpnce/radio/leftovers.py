@@ -16,21 +16,29 @@ _IMAGE_ERROR_BARS = 4.0
 
 
 def mirror_image(frames: Samples, cycles: float) -> Samples:
-    """What IQ imbalance adds to ``frames (T, N)``, from which an offset of ``cycles`` a sample was taken."""
+    """What IQ imbalance adds to ``frames (..., N)`` that are rid of an offset of ``cycles`` a sample."""
     return frames.conj() * turning(-2 * cycles, frames.shape[-1])
 
 
-def image_amplitude(bursts: Iterable[tuple[Samples, Samples, Reals]]) -> complex:
-    """By least squares, from each burst's residual, mirror image and weights; 0 unless it stands out."""
-    match, information = 0j, 0.0
+def image_amplitude(bursts: Iterable[tuple[Samples, Samples, Reals]]) -> Samples:
+    """Of each antenna ``(A, 1)``, by least squares; 0 unless it stands out.
+
+    A burst is its residual and its mirror image ``(T, A, N)``, and their weights ``(T, A, 1)``.
+    """
+    match, information = np.zeros((1, 1), complex), np.full((1, 1), 1e-300)
     for residual, mirror, weights in bursts:
-        match += weights @ np.sum(residual * mirror.conj(), 1)
-        information += weights @ np.sum(np.abs(mirror) ** 2, 1)
-    return match / information if abs(match) > _IMAGE_ERROR_BARS * math.sqrt(information) else 0j
+        match = match + np.sum(weights * residual * mirror.conj(), (0, 2))[:, None]
+        information = information + np.sum(weights * np.abs(mirror) ** 2, (0, 2))[:, None]
+    return np.where(np.abs(match) > _IMAGE_ERROR_BARS * np.sqrt(information), match, 0) / information
 
 
 def residual_tones(residual: Samples, weights: Reals, cycles: float, period: int) -> Samples:
-    """DC and tones in the ``residual (T, N)`` of one burst, whose frames count by their ``weights``."""
+    """DC and tones in the ``residual (T, A, N)`` of one burst, whose frames count by their ``weights``."""
+    antennas = zip(residual.swapaxes(0, 1), weights[..., 0].T, strict=True)
+    return np.stack([_tones(*antenna, cycles, period) for antenna in antennas], 1)
+
+
+def _tones(residual: Samples, weights: Reals, cycles: float, period: int) -> Samples:
     count, length = residual.shape
     period = period if count > 1 else length
     # Each frame's offset was removed from a phase of 0. With it back, a tone runs on from frame to frame.

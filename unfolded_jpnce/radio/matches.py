@@ -69,7 +69,11 @@ class Evidence:
         for share in shares(samples, search.unit_reference(), dopplers):
             score = scores(share, length)
             score /= np.maximum(1, scipy.ndimage.uniform_filter1d(score, 4 * length) / _USUAL_SCORE)
-            with_path = math.log(chance / (1 + _PATH_POWER)) + score * _PATH_POWER / (1 + _PATH_POWER)
+            # A path is at all antennas or at none.
+            odds = (score * _PATH_POWER / (1 + _PATH_POWER) - math.log(1 + _PATH_POWER)).reshape(
+                -1, *score.shape[-2:]
+            )
+            with_path = math.log(chance) + odds.sum(0)
             cells = COARSE_STEP * np.logaddexp(math.log(1 - chance), with_path).mean(0)
             rows.append(np.convolve(cells, np.ones(delays), "valid").astype(np.float32))
         windows = np.lib.stride_tricks.sliding_window_view(np.stack(rows), 2 * spread + 1, 0)

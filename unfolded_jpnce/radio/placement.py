@@ -34,7 +34,7 @@ def place_windows(
         # Sampling where the eye is most open loses the least at the band's edges (Oerder and Meyr).
         phases = np.arange(4) / 4
         samples = matched.at(phases[:, None, None] + grid[:, None] + shift + np.arange(search.length))
-        line = np.sum(np.abs(samples) ** 2, (1, 2)) @ np.exp(2j * np.pi * phases)
+        line = np.sum(np.sum(np.abs(samples) ** 2, (-2, -1)) @ np.exp(2j * np.pi * phases))
         shift += np.angle(line) / (2 * np.pi)
     # A recording may begin within the first frame's prefix.
     return grid + shift + (math.ceil(-grid[0] - shift) if -room - 1 < grid[0] + shift < 0 else 0)
@@ -82,6 +82,7 @@ def _whole_shift(
             break
         sampled = whole[np.unique(np.linspace(0, len(whole) - 1, count).astype(int))]
         windows = matched.at(sampled[:, None, None] + shifts[:, None] + np.arange(length))
+        windows = windows.reshape(-1, len(shifts), length)
         windows *= turning(-offset.value / length, length) / (
             np.abs(windows).max((1, 2), keepdims=True) + 1e-300
         )
@@ -89,7 +90,7 @@ def _whole_shift(
             noise = probe(torch.from_numpy(windows), torch.from_numpy(search.reference)).noise_variance
         misfit = noise.clamp_min(1e-7).log().mean(0).numpy()
         # Within 5% of the best, plus the scatter of a mean over these frames.
-        shifts = shifts[misfit <= misfit.min() + 0.05 + 0.2 / math.sqrt(len(sampled))]
+        shifts = shifts[misfit <= misfit.min() + 0.05 + 0.2 / math.sqrt(len(windows))]
         if len(shifts) > _LITTLE_PLAY or len(sampled) == len(whole):
             break
     return float(shifts[len(shifts) // 2])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammainccinv
 
 from unfolded_jpnce.radio.filters import MatchedFilter, Reals
 from unfolded_jpnce.radio.matches import scores, shares
@@ -14,7 +15,7 @@ from unfolded_jpnce.radio.search import Search
 # A path between two Dopplers then loses at most 0.2 dB.
 FINE_STEP = 0.25
 _POINTS = 4
-# Noise scores this in fewer than one frame in 10,000.
+# On one antenna, noise scores this in fewer than one frame in 10,000.
 _CLEAR_SCORE = 16.0
 # In log odds. A run's ends have a neighbour on one side only, so they need a clear path, or this much
 # evidence, or a quarter of the usual.
@@ -60,9 +61,12 @@ class Profiles:
         delays = np.arange(-margin * points, (widest + margin + 1) * points) / points
         reach = search.max_doppler + 1
         dopplers = np.arange(run.offsets.min() - reach, run.offsets.max() + reach + 1e-9, FINE_STEP)
-        samples = matched.at(run.times[:, None, None] + times)
-        level = np.mean(np.abs(samples[:, 0, margin : margin + length]) ** 2, 1)
-        rows = shares(samples, search.unit_reference(), dopplers)
+        samples = matched.at(run.times[:, None, None] + times).reshape(-1, len(run.times), *times.shape)
+        antennas, level = (
+            len(samples),
+            np.mean(np.abs(samples[:, :, 0, margin : margin + length]) ** 2, (0, 2)),
+        )
+        rows = (row.mean(0) for row in shares(samples, search.unit_reference(), dopplers))
         share = np.stack([row.swapaxes(1, 2).reshape(len(row), -1) for row in rows], -1)
 
         inside = np.flatnonzero((delays > -1) & (delays < widest + 1))
@@ -71,7 +75,8 @@ class Profiles:
         below, top, above = (share[frames, inside[place], row + offset] for offset in range(3))
         between = (above - below) / (2 * np.maximum(2 * top - above - below, 1e-300))
         peaks = delays[inside[place]], dopplers[row + 1] + FINE_STEP * between.clip(-1, 1)
-        clear = (scores(top, length) > _CLEAR_SCORE) & (top >= share.max((1, 2)))
+        least_score = gammainccinv(antennas, math.exp(-_CLEAR_SCORE)) / antennas
+        clear = (scores(top, length) > least_score) & (top >= share.max((1, 2)))
         amplitude = np.sqrt(share.max(-1))
         amplitude = np.maximum(0, amplitude - np.median(amplitude, 1, keepdims=True))
         profiles = cls(run, delays, FINE_STEP * share.sum(-1), amplitude, *peaks, clear, level)

@@ -46,7 +46,7 @@ class Burst(Movable):
 
     Attributes:
         result: Their data and their channel, with the batch shape ``(T,)``.
-        received: The frames as they were decoded ``(T, N)``: filtered, aligned and cleaned.
+        received: The frames as they were decoded, ``(T, N)`` or ``(T, A, N)``: filtered, aligned and cleaned.
         starts: Where each begins, after its prefix ``(T,)`` [samples of the recording].
         removed_offset: What was taken off their carrier [subcarrier spacings]. Dopplers count from it.
     """
@@ -75,7 +75,7 @@ class RadioReceiver:
         frame_gap: Idle samples of the link between the frames of a burst.
         track: Let the frames of a burst help each other.
         dtype: With ``device``, where the frames are decoded.
-        options: Those of :class:`JointReceiver`.
+        options: Those of :class:`JointReceiver`, such as ``num_antennas``.
 
     Attributes:
         summary: The :class:`RecordingSummary` of the stream that is being decoded, or was last.
@@ -117,13 +117,16 @@ class RadioReceiver:
         self.track, self.summary = track, RecordingSummary()
         self._like, self._options = torch.empty(0, dtype=dtype, device=device), options
         # Bad options are refused now, not when the first frame comes.
-        self._joint(max_doppler, check_reference=False)
+        self.num_antennas = self._joint(max_doppler, check_reference=False).num_antennas
 
     def decode(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> Iterator[Burst]:
-        """``samples`` is a complex vector, or any iterable of such blocks. Bursts come as they are ready."""
-        self.summary, receiver, image = RecordingSummary(), None, 0j
+        """``samples`` is a complex vector, or any iterable of such blocks. Bursts come as they are ready.
+
+        With several antennas, each block has a row for each.
+        """
+        self.summary, receiver, image = RecordingSummary(), None, np.zeros((self.num_antennas, 1), complex)
         summary = self.summary
-        for found in synchronise(_blocks(samples), self.search):
+        for found in synchronise(_blocks(samples, self.num_antennas), self.search):
             # One range for the whole stream keeps the results' shapes alike.
             receiver = receiver or self._joint(max(frames.offset.max_doppler for frames in found))
             decoded, image = self._clean_and_decode(receiver, found, image)
@@ -138,7 +141,7 @@ class RadioReceiver:
 
     def diagnose(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> str:
         """The likely reason why nothing in ``samples`` decodes, with the flag of ``decode`` that mends it."""
-        return diagnose(loudest_excerpt(_blocks(samples)), self.search, self.frame, {})
+        return diagnose(loudest_excerpt(_blocks(samples, self.num_antennas)), self.search, self.frame, {})
 
     def _joint(self, max_doppler: float, **changes: Any) -> JointReceiver:
         chunk = {"chunk_size": math.ceil(_TRACKED_SAMPLES / self.search.length)} if self._like.is_cpu else {}
@@ -146,17 +149,18 @@ class RadioReceiver:
         return JointReceiver(self.frame, **options).to(self._like.device)
 
     def _tensor(self, values: Samples) -> Tensor:
-        return torch.from_numpy(values).to(self._like)
+        """From frames ``(..., A, N)``, as the receiver takes them."""
+        return torch.from_numpy(values if self.num_antennas > 1 else values[..., 0, :]).to(self._like)
 
     def _clean_and_decode(
-        self, receiver: JointReceiver, found: list[AlignedFrames], image: complex
-    ) -> tuple[list[tuple[AlignedFrames, ReceiverResult]], complex]:
-        """``image`` is the IQ imbalance as it is known so far; the better estimate is returned."""
+        self, receiver: JointReceiver, found: list[AlignedFrames], image: Samples
+    ) -> tuple[list[tuple[AlignedFrames, ReceiverResult]], Samples]:
+        """``image`` is each antenna's IQ imbalance as it is known so far; the better estimate is returned."""
         length, period = self.search.length, self.search.period
         cycles = [frames.offset.value / length for frames in found]
         mirrors = [np.nan_to_num(mirror_image(f.received, c)) for f, c in zip(found, cycles, strict=True)]
         found = [replace(f, received=f.received - image * m) for f, m in zip(found, mirrors, strict=True)]
-        results, images = self._decode_all(receiver, dict(enumerate(found))), np.full(len(found), image)
+        results, images = self._decode_all(receiver, dict(enumerate(found))), [image] * len(found)
         bearable = dict.fromkeys(results, math.inf)
         for _ in range(_MOST_CLEANINGS):
             errors = {
@@ -165,7 +169,7 @@ class RadioReceiver:
             pending = [index for index in errors if _LEAST_EXPECTED_ERRORS < errors[index] < bearable[index]]
             residuals = {index: self._residual(found[index], results[index]) for index in pending}
             # A residual still holds the part of the image that its frames were not rid of.
-            image += image_amplitude(
+            image = image + image_amplitude(
                 (residual + (images[index] - image) * mirrors[index], mirrors[index], weights)
                 for index, (residual, weights) in residuals.items()
             )
@@ -173,7 +177,7 @@ class RadioReceiver:
             for index, (residual, weights) in residuals.items():
                 extra = (image - images[index]) * mirrors[index]
                 extra = extra + residual_tones(residual - extra, weights, cycles[index], period)
-                before, after = (weights @ np.sum(np.abs(r) ** 2, 1) for r in (residual, residual - extra))
+                before, after = (np.sum(weights * np.abs(r) ** 2) for r in (residual, residual - extra))
                 if after < (1 - _LEAST_CLEANED) * before:
                     found[index] = replace(found[index], received=found[index].received - extra)
                     images[index], bearable[index] = image, _WORTHWHILE * errors[index]
@@ -198,25 +202,27 @@ class RadioReceiver:
 
     def _residual(self, frames: AlignedFrames, result: ReceiverResult) -> tuple[Samples, np.ndarray]:
         """What the decoded frames leave, and one over its power for each."""
-        sent = self.frame.modulate(result.bits, self._like.dtype)
+        sent, shape = self.frame.modulate(result.bits, self._like.dtype), frames.received.shape
+        sent = sent if self.num_antennas == 1 else sent.unsqueeze(1)
         # A few frames at a time: a spread has a thousand paths.
-        fitted = in_chunks(lambda rows: select(result.channel, rows).apply(sent[rows]), len(sent), 8).numpy(
-            force=True
+        fitted = in_chunks(
+            lambda rows: select(result.channel, rows).apply(sent[rows]), len(sent), 8 // self.num_antennas
         )
-        usable = (result.status < Status.NO_SIGNAL).numpy(force=True)
-        residual = np.where(usable[:, None], frames.received - fitted, 0)
-        power = np.mean(np.abs(residual) ** 2, 1)
-        return residual, np.divide(1, power, out=np.zeros(len(power)), where=power > 0)
+        usable = (result.channel.status < Status.NO_SIGNAL).numpy(force=True).reshape(*shape[:2], 1)
+        residual = np.where(usable, frames.received - fitted.numpy(force=True).reshape(shape), 0)
+        power = np.mean(np.abs(residual) ** 2, -1, keepdims=True)
+        return residual, np.divide(1, power, out=np.zeros_like(power), where=power > 0)
 
 
-def _blocks(samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> Iterator[Samples]:
+def _blocks(samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray], antennas: int) -> Iterator[Samples]:
+    """Each ``(A, samples)``."""
+    rows, wanted = ((antennas,), f"array of {antennas} rows") if antennas > 1 else ((), "vector")
     for block in [samples] if isinstance(samples, Tensor | np.ndarray) else samples:
         values = block.numpy(force=True) if isinstance(block, Tensor) else block
-        if not isinstance(values, np.ndarray) or values.dtype.kind != "c" or values.ndim != 1:
-            got = (
-                f"{values.dtype} {values.shape}" if isinstance(values, np.ndarray) else type(values).__name__
-            )
-            raise TypeError(f"samples must be a complex vector, or blocks that each are one; got {got}")
-        for first in range(0, len(values), _BLOCK_SAMPLES):
+        is_array = isinstance(values, np.ndarray)
+        if not is_array or values.dtype.kind != "c" or not values.ndim or values.shape[:-1] != rows:
+            got = f"{values.dtype} {values.shape}" if is_array else type(values).__name__
+            raise TypeError(f"samples must be a complex {wanted}, or blocks that each are one; got {got}")
+        for first in range(0, values.shape[-1], _BLOCK_SAMPLES):
             # A copy: a radio's driver fills the same buffer again.
-            yield np.array(values[first : first + _BLOCK_SAMPLES], complex)
+            yield np.array(values[..., first : first + _BLOCK_SAMPLES], complex, ndmin=2, order="C")

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from unfolded_jpnce.radio.filters import Samples, resampled
+from unfolded_jpnce.radio.filters import Samples, joined, resampled
 from unfolded_jpnce.radio.search import Search
 
 # Long enough to measure clocks and offsets, and short enough that they stay put.
@@ -29,28 +29,28 @@ class Segment:
 
     Attributes:
         samples: With zeros for those that are not finite.
-        invalid: The times of those, in rising order.
+        invalid: The times of those, in rising order, for each antenna.
         oversampling: That of ``samples``.
         origin: The time of the first, in the whole recording. Other times count from it.
         until: Frames that start from here on are left to the next segment.
     """
 
     samples: Samples
-    invalid: NDArray[np.float64]
+    invalid: list[NDArray[np.float64]]
     oversampling: float
     origin: float
     until: float
 
     @property
     def duration(self) -> float:
-        return len(self.samples) / self.oversampling
+        return int(self.samples.shape[-1]) / self.oversampling
 
 
-def finite(samples: Samples) -> tuple[Samples, NDArray[np.intp]]:
-    """With zeros for the samples that are not, and where those are."""
+def finite(samples: Samples) -> tuple[Samples, NDArray[np.bool_]]:
+    """With zeros for the samples that are not, and which those are."""
     with np.errstate(invalid="ignore", over="ignore"):
         valid = np.abs(samples) < _LARGEST_SAMPLE
-        return np.where(valid, samples, 0).astype(complex, copy=False), np.flatnonzero(~valid)
+        return np.where(valid, samples, 0).astype(complex, copy=False), ~valid
 
 
 def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
@@ -69,17 +69,23 @@ def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
 
     def segment(samples: Samples, first: int, until: float) -> Segment:
         samples, invalid = finite(samples)
-        return Segment(samples, invalid / rate, rate, (first - lead) / rate, until)
+        return Segment(
+            samples,
+            [np.flatnonzero(row) / rate for row in np.atleast_2d(invalid)],
+            rate,
+            (first - lead) / rate,
+            until,
+        )
 
     # `held` starts at sample `first`, and the next full segment at `upcoming`.
     held: list[Samples] = [np.zeros(0, complex)]
     first = upcoming = end = 0
     for block in blocks:
         held.append(block)
-        end += len(block)
+        end += block.shape[-1]
         while end > upcoming + size:
-            samples = (held[0] if len(held) == 1 else np.concatenate(held))[upcoming - first :]
-            yield segment(samples[:size], upcoming, (size - context) / rate)
+            samples = joined(held)[..., upcoming - first :]
+            yield segment(samples[..., :size], upcoming, (size - context) / rate)
             held, first, upcoming = [samples], upcoming, upcoming + hop
-    last = np.concatenate(held)[-size:]
-    yield segment(last, end - len(last), np.inf)
+    last = joined(held)[..., -size:]
+    yield segment(last, end - last.shape[-1], np.inf)

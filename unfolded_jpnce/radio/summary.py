@@ -76,9 +76,13 @@ class RecordingSummary:
 
     def add(self, frames: AlignedFrames, channel: ChannelEstimate, search: Search) -> None:
         count, timing = len(frames.starts), frames.timing
-        usable = (channel.status < Status.NO_SIGNAL).numpy(force=True)
-        noise = channel.noise_variance.double().numpy(force=True)[usable] + 1e-300
-        power = np.mean(np.abs(frames.received[usable]) ** 2, 1)
+        live = (channel.status < Status.NO_SIGNAL).numpy(force=True).reshape(count, -1)
+        usable, levels = (
+            live.any(1),
+            (channel.noise_variance.double().numpy(force=True), np.mean(np.abs(frames.received) ** 2, -1)),
+        )
+        noise, power = (np.mean(level.reshape(count, -1)[usable], 1, where=live[usable]) for level in levels)
+        noise = noise + 1e-300
         self.found += count
         self.offset_at_edge |= frames.offset.at_edge
         self._signal += np.sum(10 * np.log10(np.maximum(power / noise - 1, 1e-3))), len(noise)

@@ -43,7 +43,7 @@ class AlignedFrames:
     """Frames that follow one another without a break.
 
     Attributes:
-        received: ``(T, N)``, with the prefixes and the offset removed.
+        received: ``(T, N)`` or ``(T, A, N)``, with the prefixes and the offset removed.
         starts: The time of each one's first sample ``(T,)``.
         timing: That of the run which they belong to.
         before: The break that they follow, if other frames came shortly before it.
@@ -134,7 +134,7 @@ def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Sear
     # The windows start early, and the channel rings on.
     first = previous.starts[-1] + search.length + search.span * 3 // 4
     between = matched.at(np.arange(first, piece.starts[0] - search.prefix))
-    power = float(np.mean(np.abs(between) ** 2)) if len(between) >= _SHORTEST_PAUSE else None
+    power = float(np.mean(np.abs(between) ** 2)) if between.shape[-1] >= _SHORTEST_PAUSE else None
     return Break(float(piece.starts[0] + piece.lead - previous.starts[-1] - previous.lead), power)
 
 
@@ -143,10 +143,10 @@ def _cut(segment: Segment, piece: _Piece, search: Search) -> Samples:
     times = piece.starts[:, None] + (1 + piece.timing.likeliest_clock) * np.arange(length)
     reach = 2 * pulse_reach(search.rolloff)
     first, last = max(0, int((times[0, 0] - reach) * rate)), int((times[-1, -1] + reach) * rate)
-    matched = MatchedFilter(segment.samples[first:last], rate, search.rolloff, cycles)
+    matched = MatchedFilter(segment.samples[..., first:last], rate, search.rolloff, cycles)
     frames = matched.at(times - first / rate) * turning(-cycles, length)
-    spoilt = np.searchsorted(segment.invalid, times[:, 0]) < np.searchsorted(
-        segment.invalid, times[:, -1], "right"
-    )
-    frames[spoilt] = np.nan
-    return frames
+    for antenna, invalid in zip(frames.reshape(-1, *times.shape), segment.invalid, strict=True):
+        antenna[np.searchsorted(invalid, times[:, 0]) < np.searchsorted(invalid, times[:, -1], "right")] = (
+            np.nan
+        )
+    return np.moveaxis(frames, -2, 0)

@@ -37,10 +37,14 @@ def follow_tone(values: Samples, weights: Reals, frequency: float, window: int) 
 
 def without_strong_tones(segment: Segment, search: Search) -> Segment:
     """Notch out what would hide the frames. Weaker tones are taken out once the frames are decoded."""
-    samples = segment.samples
-    window = min(len(samples), round(_BLIND_PERIODS * search.length * segment.oversampling))
-    if window < 2 * search.length * segment.oversampling or not samples.any():
-        return segment
+    rows = [_notched(row, segment.oversampling, search) for row in np.atleast_2d(segment.samples)]
+    return replace(segment, samples=np.reshape(rows, segment.samples.shape))
+
+
+def _notched(samples: Samples, oversampling: float, search: Search) -> Samples:
+    window = min(len(samples), round(_BLIND_PERIODS * search.length * oversampling))
+    if window < 2 * search.length * oversampling or not samples.any():
+        return samples
     own_line = (
         search.reference_share * np.abs(scipy.fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
     )
@@ -54,4 +58,4 @@ def without_strong_tones(segment: Segment, search: Search) -> Segment:
             break
         frequency, _ = strongest_line(samples, np.argmax(lines) / len(lines), 1 / window)
         samples = samples - follow_tone(samples, np.ones(len(samples)), frequency, window)
-    return replace(segment, samples=samples)
+    return samples

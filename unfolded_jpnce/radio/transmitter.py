@@ -44,8 +44,8 @@ class PulseShaper:
 
     def shape(self, blocks: Iterable[Samples]) -> Iterator[Samples]:
         size = math.ceil(_BLOCK_SAMPLES / self.oversampling)
-        parts = (block[first : first + size] for block in blocks for first in range(0, len(block), size))
-        return filter(len, resampled(parts, self._taps, self._up, self._down))
+        parts = (block[..., i : i + size] for block in blocks for i in range(0, block.shape[-1], size))
+        return filter(np.size, resampled(parts, self._taps, self._up, self._down))
 
 
 def check_oversampling(oversampling: float, rolloff: float) -> None:
@@ -87,20 +87,17 @@ class WaveformFigures:
     Attributes:
         peak_to_average: The highest power over the mean.
         occupied_bandwidth: The band that holds 99% of the power, over the sample rate.
-        largest_component: The largest size of I or Q.
     """
 
     peak_to_average: float
     occupied_bandwidth: float
-    largest_component: float
 
     @classmethod
     def of(cls, blocks: Iterable[Samples]) -> "WaveformFigures":
-        spectrum, count, total, peak, largest = np.zeros(_SPECTRUM_BINS), 0, 0.0, 0.0, 0.0
+        spectrum, count, total, peak = np.zeros(_SPECTRUM_BINS), 0, 0.0, 0.0
         for block in blocks:
             power = np.abs(block) ** 2
             count, total, peak = count + len(block), total + power.sum(), max(peak, power.max())
-            largest = max(largest, np.abs(block.real).max(), np.abs(block.imag).max())
             window = min(len(block), _SPECTRUM_BINS)
             _, part = scipy.signal.welch(
                 block, nperseg=window, nfft=_SPECTRUM_BINS, detrend=False, return_onesided=False
@@ -108,4 +105,4 @@ class WaveformFigures:
             spectrum += len(block) * np.fft.fftshift(part)
         outside = (1 - _OCCUPIED_SHARE) / 2
         low, high = np.searchsorted(spectrum.cumsum() / spectrum.sum(), (outside, 1 - outside))
-        return cls(float(peak * count / total), float(high - low) / _SPECTRUM_BINS, float(largest))
+        return cls(float(peak * count / total), float(high - low) / _SPECTRUM_BINS)

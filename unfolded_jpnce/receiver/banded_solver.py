@@ -80,29 +80,32 @@ class BandedSolver:
         return 4 * num_lags <= length and bool(centres.max() < _MOST_LOPSIDED)
 
     @staticmethod
-    def frame_values(frame: Frame, num_lags: int, num_parameters: int) -> int:
-        """The real values that solving one frame holds at once."""
+    def frame_values(frame: Frame, num_lags: int, num_parameters: int, num_antennas: int) -> int:
+        """The real values that solving one frame holds at once, given the parameters of one antenna."""
         known = frame.num_subcarriers - len(frame.data_indices)
-        rows = num_parameters + 2 * (num_lags + known + _PROBES)
-        return frame.num_subcarriers * (12 * rows + 48 * max(num_lags, _SHORTEST_BLOCK)) + 4 * rows**2
+        rows = num_antennas * num_parameters + 2 * (num_lags + known + _PROBES)
+        block = num_antennas * max(num_lags, _SHORTEST_BLOCK)
+        return num_antennas * frame.num_subcarriers * (12 * rows + 48 * block) + 4 * rows**2
 
     def __call__(self, model: GaussianModel) -> Solution:
         layout, channel, sites = self._layout, model.channel, model.sites
-        length, variance, half_noise = model.phase.shape[-1], sites.variance[:, :1], model.noise_variance / 2
+        (_, antennas, length), variance = model.derotated.shape, sites.variance[:, :1]
+        half_noise, samples = model.noise_variance / 2, antennas * length
         step_size = torch.zeros_like(variance)
         if model.phase_noise_variance is not None:
             step_size = model.phase_noise_variance.sqrt()
         turn = 1j * channel.signal
-        moved = (channel.taps * layout.copies(layout.data_signal(sites.mean - model.symbols))).sum(1)
-        target = model.derotated - channel.prediction - moved + turn * model.phase
-        matrices = pad(channel.taps.flatten(1), (1, 0))[:, self._tap_places]
+        moved = layout.echoes(channel.taps, layout.data_signal(sites.mean - model.symbols))
+        target = model.derotated - channel.prediction - moved + turn * model.phase.unsqueeze(1)
+        # Within a block, a sample's antennas lie side by side.
+        matrices = pad(channel.taps.flatten(2), (1, 0))[..., self._tap_places].movedim(1, 3).flatten(2, 3)
+        stepping = step_size[..., None, None] * turn.unsqueeze(1)
         chain = BlockChain(
-            self._banded(matrices, variance),
-            self._blocks((step_size * turn).unsqueeze(1))[:, :, 0],
-            half_noise,
+            self._banded(matrices, variance), self._blocks(stepping)[:, :, 0], half_noise, 2 * antennas
         )
-        walks = (step_size * turn).unsqueeze(1) * self._walks
-        whitened = chain.whiten(self._rows(matrices, variance, channel.jacobian, walks, target))
+        jacobian = channel.unknowns.apart(channel.jacobian.expand(-1, antennas, -1, -1))
+        walks = stepping * self._walks.unsqueeze(1)
+        whitened = chain.whiten(self._rows(matrices, variance, jacobian, walks, target))
 
         gram, groups = whitened @ whitened.mT, []
         for size, sign in ((2 * self._num_repeated, 1), (2 * self._num_known, -1)):
@@ -117,8 +120,8 @@ class BandedSolver:
         for group in reversed(groups):
             found = -group.sign * group.root @ (group.coupling @ coefficients.unsqueeze(-1))
             coefficients = torch.cat((found.squeeze(-1), coefficients), -1)
-        weights = chain.complete(-coefficients.unsqueeze(1) @ whitened)[:, 0, : 2 * length]
-        weights = torch.view_as_complex(weights.unflatten(-1, (-1, 2)))
+        weights = chain.complete(-coefficients.unsqueeze(1) @ whitened)[:, 0, : 2 * samples]
+        weights = torch.view_as_complex(weights.unflatten(-1, (length, antennas, 2))).mT
 
         forms = gram.diagonal(dim1=1, dim2=2)
         sharpness = forms[:, :_PROBES].mean(-1, keepdim=True) / (2 * layout.num_symbols)
@@ -126,11 +129,11 @@ class BandedSolver:
         taken = 2 * layout.num_symbols * variance * sharpness + phase_freedom
         taken = taken + split - parameters.root.square().sum((1, 2)).unsqueeze(-1)
         cost = forms[:, -1] + channel.offset.square().sum(-1) + chain.log_determinant
-        cost = cost - 2 * (self._num_blocks * self._block - length) * half_noise[:, 0].log()
+        cost = cost - 2 * antennas * (self._num_blocks * self._block - length) * half_noise[:, 0].log()
         for group in groups:
             cost = cost - 2 * group.root.diagonal(dim1=1, dim2=2).log().sum(-1)
             cost = cost.masked_fill(group.failed, torch.inf)
-        steps = step_size.square() * (turn.conj() * weights).real.flip(-1).cumsum(-1).flip(-1)
+        steps = step_size.square() * (turn.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
         return Solution(
             step=coefficients[:, -split - 2 * _PROBES - 1 : -2 * _PROBES - 1],
             root=parameters.root,
@@ -139,8 +142,8 @@ class BandedSolver:
                 (1 / sharpness - variance).maximum(1e-4 * variance).expand_as(sites.mean),
             ),
             phase=steps.cumsum(-1),
-            residual=half_noise * weights,
-            noise_freedom=2 * length - taken,
+            residual=half_noise.unsqueeze(1) * weights,
+            noise_freedom=2 * samples - taken,
             phase_freedom=phase_freedom,
             cost=cost / 2,
         )
@@ -156,8 +159,8 @@ class BandedSolver:
         self, matrices: Tensor, variance: Tensor, jacobian: Tensor, walks: Tensor, target: Tensor
     ) -> Tensor:
         """All that is to be whitened, in the order of elimination, ``(B, n, K, m)``."""
-        echoes = self._signals @ matrices.mT
-        echoes = echoes[:, 1:, :, : self._block] + echoes[:, :-1, :, self._block :]
+        own, spilled = (self._signals @ matrices.mT).chunk(2, -1)
+        echoes = own[:, 1:] + spilled[:, :-1]
         fixed = echoes[:, :, :-_PROBES] * variance.sqrt()[..., None, None]
         repeated, known = fixed.split((self._num_repeated, self._num_known), 2)
         parts = [interleaved(part) for part in (repeated, 1j * repeated, known, 1j * known)]
@@ -165,9 +168,9 @@ class BandedSolver:
         return torch.cat((*parts, self._blocks(jacobian), interleaved(echoes[:, :, -_PROBES:]), last), 2)
 
     def _blocks(self, rows: Tensor) -> Tensor:
-        """Complex ``(B, K, N)`` as real ``(B, n, K, m)``."""
+        """Complex ``(B, K, A, N)`` as real ``(B, n, K, m)``."""
         spare = self._num_blocks * self._block - rows.shape[-1]
-        values = interleaved(pad(rows, (0, spare)) if spare else rows)
+        values = interleaved((pad(rows, (0, spare)) if spare else rows).mT.flatten(2))
         return values.unflatten(-1, (self._num_blocks, -1)).transpose(1, 2)
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import Record, in_chunks, map_tensors
+from unfolded_jpnce._core.antennas import sent_to_all, with_antenna_axis
+from unfolded_jpnce._core.batching import in_chunks, map_tensors
 from unfolded_jpnce._core.checks import check_signal
 from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce.link.frame import Frame
@@ -21,7 +22,7 @@ _HANDED_ON = 4
 
 @dataclass(frozen=True)
 class Preamble:
-    """Known frames before each burst, of unit norm ``(bursts · P, N)``."""
+    """Known frames before each burst, of unit norm: ``(bursts · P, A, N)`` and ``(bursts · P, N)``."""
 
     received: UnitFrames
     reference: UnitFrames
@@ -29,54 +30,71 @@ class Preamble:
 
 @dataclass(frozen=True)
 class Bursts:
-    """``received (B, T, N)``, and the ``known`` frames before them with their ``reference (B, P, N)``."""
+    """``received (B, T, A, N)``, and the ``known`` frames before them with their ``reference (B, P, N)``."""
 
     received: Tensor
     known: Tensor
     reference: Tensor
 
     @classmethod
-    def checked(cls, received: Tensor, preamble: tuple[Tensor, Tensor] | None, length: int) -> "Bursts":
-        if check_signal("received", received, length).ndim < 2:
+    def checked(
+        cls, given: Tensor, preamble: tuple[Tensor, Tensor] | None, length: int, num_antennas: int
+    ) -> "Bursts":
+        received = with_antenna_axis("received", given, length, num_antennas)
+        frame = f"{num_antennas}, {length}" if num_antennas > 1 else f"{length}"
+        if received.ndim < 3:
             raise ValueError(
-                f"received must have shape (..., T, {length}), the frames of a burst in their order; "
-                f"got {tuple(received.shape)}"
+                f"received must have shape (..., T, {frame}), the frames of a burst in their order; "
+                f"got {tuple(given.shape)}"
             )
-        batch = received.shape[:-2]
-        if preamble is None:
-            preamble = received[..., :0, :], received[..., :0, :]
-        if not isinstance(preamble, tuple | list) or len(preamble) != 2:
-            raise TypeError("preamble must be a pair of tensors, (received, reference)")
-        known = torch.atleast_2d(check_signal("the preamble's received", preamble[0], length))
-        reference = check_signal("the preamble's reference", preamble[1], length)
+        batch, known = received.shape[:-3], received[..., :0, :, :]
+        reference = known[..., :1, :]
+        if preamble is not None:
+            if not isinstance(preamble, tuple | list) or len(preamble) != 2:
+                raise TypeError("preamble must be a pair of tensors, (received, reference)")
+            known = with_antenna_axis("the preamble's received", preamble[0], length, num_antennas)
+            name = "the preamble's reference"
+            reference = sent_to_all(name, check_signal(name, preamble[1], length), known, num_antennas)
         if known.device != received.device or reference.device != received.device:
             raise ValueError(f"the preamble must be on {received.device}, as received is")
-        shape = (*batch, *known.shape[-2:])
+        shape = (*batch, known.shape[-3] if known.ndim > 2 else 1)
         try:
-            parts = received.resolve_conj(), known.expand(shape), reference.expand(shape)
+            parts = received, known.expand(*shape, -1, -1), reference.expand(*shape, 1, -1)
         except RuntimeError:
+            shapes = [tuple(part.shape) for part in preamble or ()]
             raise ValueError(
-                f"the preamble must have shape {(*batch, 'P', length)} and a reference that broadcasts to "
-                f"it; got {tuple(known.shape)} and {tuple(reference.shape)}"
+                f"the preamble must have shape ({''.join(f'{size}, ' for size in batch)}P, {frame}) and a "
+                f"reference that broadcasts to it; got {shapes[0]} and {shapes[1]}"
             ) from None
-        return cls(*(part.reshape(batch.numel(), *part.shape[-2:]).to(received.dtype) for part in parts))
+        received, known, reference = (
+            part.reshape(batch.numel(), *part.shape[-3:]).to(received.dtype) for part in parts
+        )
+        return cls(received, known, reference[:, :, 0])
 
-    def preamble(self) -> Preamble | None:
+    def unit_frames(self, noise: Tensor | None) -> tuple[UnitFrames, Preamble | None]:
+        """Burst after burst, given the antennas' ``noise (B, A)`` in each if that is known."""
+
+        def scaled(frames: Tensor) -> UnitFrames:
+            levels = None if noise is None else noise.repeat_interleave(frames.shape[1], 0)
+            return UnitFrames.of_antennas(frames.flatten(0, 1), levels)
+
         if self.known.shape[1] == 0:
-            return None
-        return Preamble(UnitFrames.of(self.known.flatten(0, 1)), UnitFrames.of(self.reference.flatten(0, 1)))
+            return scaled(self.received), None
+        return scaled(self.received), Preamble(
+            scaled(self.known), UnitFrames.of(self.reference.flatten(0, 1))
+        )
 
     def in_parts(
         self, decode: Callable[["Bursts"], ReceiverResult], frame: Frame, chunk_size: int
     ) -> ReceiverResult:
-        """Join ``decode``'s results for parts of about ``chunk_size`` frames. They lie burst after burst."""
+        """Join ``decode``'s results ``(B, T)`` for parts of about ``chunk_size`` frames, as one row."""
         count, length = self.received.shape[:2]
         stretch = math.ceil(length / math.ceil(length / min(_LONGEST_STRETCH, chunk_size)))
 
         def work(rows: slice) -> ReceiverResult:
             known, reference, results = self.known[rows], self.reference[rows], []
             for received in self.received[rows].split(stretch, 1):
-                result = _by_burst(decode(Bursts(received, known, reference)), len(received))
+                result = decode(Bursts(received, known, reference))
                 # A silent reference takes an unreliable frame out.
                 sent = frame.modulate(result.bits, received.dtype) * result.reliable.unsqueeze(-1)
                 known, reference = received[:, -_HANDED_ON:], sent[:, -_HANDED_ON:]
@@ -85,7 +103,3 @@ class Bursts:
 
         whole = in_chunks(work, count, max(1, chunk_size // (stretch + self.known.shape[1])))
         return map_tensors(lambda part: part.flatten(0, 1), whole)
-
-
-def _by_burst(record: Record, count: int) -> Record:
-    return map_tensors(lambda part: part.unflatten(0, (count, -1)), record)

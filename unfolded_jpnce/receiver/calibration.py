@@ -41,11 +41,12 @@ def calibrated_llr(progress: Progress) -> Tensor:
 def with_doubt(
     channel: ChannelEstimate, symbols: Tensor, expected_ber: Tensor, layout: Layout
 ) -> ChannelEstimate:
-    """Widen the error of a channel at unit scale, which was worked out as if ``symbols`` were known."""
+    """Widen the error of a channel ``(B, A)`` at unit scale, worked out as if ``symbols`` were known."""
     assert channel.expected_error is not None
     length, share, noise = layout.frame.num_subcarriers, layout.frame.pilot_share, channel.noise_variance
     gain = (1 - length * noise).clamp_min(1 / length)
     disturbance = noise + gain * layout.data_power * _exposure(channel, symbols, layout) ** _EXPOSURE_POWER
+    expected_ber = expected_ber.unsqueeze(1)
     # How much more disturbs the pilots when the data are unknown.
     loss = disturbance / noise
     refitted = channel.expected_error * (1 + _WRONG_SYMBOLS * expected_ber**_BER_POWER * loss**_LOSS_POWER)
@@ -54,16 +55,16 @@ def with_doubt(
 
 
 def _exposure(channel: ChannelEstimate, symbols: Tensor, layout: Layout) -> Tensor:
-    """The data's power under the pilots' echoes over their mean power ``(B,)``; near 0 behind a guard."""
+    """The data's power under the pilots' echoes over their mean power ``(B, A)``; near 0 behind a guard."""
     sent = torch.stack(torch.broadcast_tensors(layout.pilots, layout.data_signal(symbols)))
-    pilots, data = power(layout.transform.demodulate(channel.apply(sent)))
+    pilots, data = power(layout.transform.demodulate(channel.apply(sent.unsqueeze(2))))
     return ((pilots * data).sum(-1) / pilots.sum(-1) / data.mean(-1)).nan_to_num(1)
 
 
 def has_signal(progress: Progress, prior: SharpPaths) -> Tensor:
     """Whether the bits explain the frame better than noise does, or the pilots show a path ``(B,)``."""
-    length = progress.received.shape[-1]
-    noise_alone = length * (1 - math.log(2 * length))
+    _, antennas, length = progress.received.shape
+    noise_alone = antennas * length * (1 - math.log(2 * length))
     pilots = candidates.best_candidate(prior.template, progress.received)
     shown = pilots.score > prior.search.threshold - FIRST.relief
     return shown | (progress.opinions.best.cost < noise_alone)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.checks import check_integer, check_signal
+from unfolded_jpnce._core.antennas import check_antenna_count, with_antenna_axis
+from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
@@ -40,6 +41,8 @@ class SequentialReceiver(nn.Module):
             or an object with ``matrix()``.
         detector: By default :class:`MMSEDetector`.
         feedback_rounds: How often the decided data join the reference for a new estimate.
+        num_antennas: By default the estimator's, or else the detector's. An estimator that knows nothing
+            of antennas sees their axis as part of the batch.
     """
 
     def __init__(
@@ -48,10 +51,15 @@ class SequentialReceiver(nn.Module):
         estimator: Callable[[Tensor, Tensor], object],
         detector: EPDetector | None = None,
         feedback_rounds: int = 0,
+        num_antennas: int | None = None,
     ) -> None:
         super().__init__()
         self.frame, self.estimator = frame, estimator
-        self.detector = detector or MMSEDetector(frame)
+        counts = {getattr(part, "num_antennas", 1) for part in (estimator, detector)}
+        self.num_antennas = check_antenna_count(max(counts) if num_antennas is None else num_antennas)
+        self.detector = detector or MMSEDetector(frame, self.num_antennas)
+        if counts - {1, self.num_antennas} or getattr(self.detector, "num_antennas", 1) != self.num_antennas:
+            raise ValueError(f"give the estimator and the detector the same num_antennas={self.num_antennas}")
         self.feedback_rounds = check_integer("feedback_rounds", feedback_rounds, 0)
         frame.check_prefix(getattr(estimator, "max_delay", 0))
 
@@ -59,14 +67,15 @@ class SequentialReceiver(nn.Module):
     @at_full_precision
     def forward(self, received: Tensor) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed."""
-        check_signal("received", received, self.frame.num_subcarriers)
+        with_antenna_axis("received", received, self.frame.num_subcarriers, self.num_antennas)
         channel = self._estimate(received, self.frame.pilot_signal(received.dtype, received.device))
         noise = channel.noise_variance * _NOISE_SHARE
-        detection = linear = MMSEDetector(self.frame)(received, channel, noise)
+        detection = linear = MMSEDetector(self.frame, self.num_antennas)(received, channel, noise)
         if type(self.detector) is not MMSEDetector:
             detection = self.detector(received, channel, noise)
         for _ in range(self.feedback_rounds):
-            channel = self._estimate(received, self.frame.modulate(detection.bits, received.dtype))
+            sent = self.frame.modulate(detection.bits, received.dtype)
+            channel = self._estimate(received, sent if self.num_antennas == 1 else sent.unsqueeze(-2))
             detection = self.detector(received, channel, channel.noise_variance)
         if detection is not linear:
             least = linear.expected_ber * self._hidden_share(channel)
@@ -79,7 +88,8 @@ class SequentialReceiver(nn.Module):
             return _MOST_HIDDEN
         # The channel's error on the frame over the noise is the share of the samples that its fit took.
         error = channel.expected_error * self.frame.mean_energy / self.frame.num_subcarriers**2
-        return (_HIDDEN_PER_FITTED * error / channel.noise_variance).nan_to_num(0).clamp_max(_MOST_HIDDEN)
+        share = (_HIDDEN_PER_FITTED * error / channel.noise_variance).nan_to_num(0).clamp_max(_MOST_HIDDEN)
+        return share if self.num_antennas == 1 else share.amax(-1)
 
     def _estimate(self, received: Tensor, reference: Tensor) -> ChannelEstimate | TapEstimate:
         source, c1 = type(self.estimator).__name__, self.frame.chirp_rates[0]
@@ -96,11 +106,14 @@ class SequentialReceiver(nn.Module):
 def _on_clear_paths(estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
     """Refit the gains without the weak atoms: they fit the data as echoes, and would cancel them."""
     length, pulse = received.shape[-1], estimate.resolved_pulse()
+    reference = reference if reference.numel() == length else reference.expand_as(received)
     frames, known = (UnitFrames.of(signal.reshape(-1, length)) for signal in (received, reference))
     paths = _as_unit_paths(estimate.pruned(reference, _LEAST_PATH_SNR), frames.norm)
     model = PathModel(lagged_copies(known.values, pulse.lags, estimate.c1), pulse, pulse.lags[1], 0)
-    fit = fit_derotated(model, frames.values * phasor(-paths.phase), paths)
-    gains = fit.paths.resized(estimate.gains.shape[-1]).gains * Scale.of(frames, known).gain.unsqueeze(-1)
+    fit = fit_derotated(model, (frames.values * phasor(-paths.phase)).unsqueeze(1), paths)
+    gains = fit.paths.resized(estimate.gains.shape[-1]).gains[:, 0] * Scale.of(frames, known).gain.unsqueeze(
+        -1
+    )
     return replace(estimate, gains=gains.view(estimate.gains.shape)).strongest_first()
 
 
@@ -112,4 +125,6 @@ def _as_unit_paths(estimate: ChannelEstimate, norm: Tensor) -> Paths:
         for part in (estimate.gains, estimate.delays, estimate.dopplers)
     )
     noise = (estimate.noise_variance.reshape(-1) / norm / norm).unsqueeze(-1)
-    return Paths(gains, delays, dopplers, gains != 0, estimate.phase.reshape(-1, length), noise, None)
+    return Paths(
+        gains.unsqueeze(1), delays, dopplers, gains != 0, estimate.phase.reshape(-1, length), noise, None
+    )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.linearisation import Linearisation
-from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor
+from unfolded_jpnce._core.numerics import add_diagonal, inverse_factor, total_energy
 from unfolded_jpnce._core.wiener import roughness
 from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
@@ -36,15 +36,15 @@ class DenseSolver:
         self._copies_by_sample = copies.permute(2, 1, 0).contiguous()
 
     @staticmethod
-    def frame_values(length: int, num_parameters: int) -> int:
-        """The real values that solving one frame holds at once."""
-        unknowns = 2 * length + num_parameters
-        return unknowns * (8 * length + 4 * unknowns)
+    def frame_values(length: int, num_parameters: int, num_antennas: int) -> int:
+        """The real values that solving one frame holds at once, given the parameters of one antenna."""
+        seen, unknowns = 2 * length + num_parameters, 2 * length + num_antennas * num_parameters
+        return num_antennas * seen * (8 * length + seen) + 3 * unknowns**2
 
     def responses(self, taps: Tensor) -> Tensor:
-        """What each symbol adds to the frame ``(B, S, N)`` through ``taps (B, L, N)``."""
-        by_sample = taps.permute(2, 0, 1).contiguous() @ self._copies_by_sample
-        return by_sample.flatten(1).T.contiguous().unflatten(0, (len(taps), -1))
+        """What each symbol adds to the frame ``(B, A, S, N)`` through ``taps (B, A, L, N)``."""
+        by_sample = taps.flatten(0, 1).permute(2, 0, 1).contiguous() @ self._copies_by_sample
+        return by_sample.flatten(1).T.contiguous().unflatten(0, (*taps.shape[:2], -1))
 
     def __call__(self, model: GaussianModel) -> DenseSolution:
         return _solve(model, self.responses(model.channel.taps))
@@ -53,12 +53,13 @@ class DenseSolver:
 def with_known_symbols(model: GaussianModel) -> DenseSolution:
     """The posterior of the channel and the phase alone, at a cost that grows as N."""
     none = model.symbols[:, :0]
-    return _solve(replace(model, symbols=none, sites=Gaussian(none, none)), model.channel.jacobian[:, :0])
+    return _solve(replace(model, symbols=none, sites=Gaussian(none, none)), model.channel.jacobian[:, :, :0])
 
 
 def _solve(model: GaussianModel, responses: Tensor) -> DenseSolution:
     channel, sites, variance = model.channel, model.sites, model.phase_noise_variance
-    half_noise, split, length = model.noise_variance / 2, channel.offset.shape[-1], model.phase.shape[-1]
+    half_noise, split = model.noise_variance / 2, channel.offset.shape[-1]
+    samples = model.derotated.shape[1:].numel()
     residual = model.derotated - channel.prediction
     linear = Linearisation(
         [channel.jacobian, responses, 1j * responses],
@@ -66,6 +67,7 @@ def _solve(model: GaussianModel, responses: Tensor) -> DenseSolution:
         residual,
         model.phase,
         None if variance is None else variance / half_noise,
+        channel.unknowns.num_own,
     )
     offset = torch.cat((channel.offset, model.symbols - sites.mean), -1)
     precision = torch.cat((torch.ones_like(channel.offset), 1 / sites.variance), -1)
@@ -76,9 +78,9 @@ def _solve(model: GaussianModel, responses: Tensor) -> DenseSolution:
     step = (gradient.unsqueeze(1) @ unscaled @ unscaled.mT).squeeze(1)
 
     root, phase_step = unscaled * half_noise.sqrt().unsqueeze(-1), linear.phase_step(step)
-    residual = residual - linear.change(step) - 1j * channel.signal * phase_step
+    residual = residual - linear.change(step) - 1j * channel.signal * phase_step.unsqueeze(1)
     phase, phase_freedom, variances = model.phase + phase_step, linear.phase_freedom(), root.square().sum(-1)
-    cost = energy(residual) / half_noise[:, 0] + 2 * length * half_noise[:, 0].log()
+    cost = total_energy(residual) / half_noise[:, 0] + 2 * samples * half_noise[:, 0].log()
     volumes = precision * root.diagonal(dim1=1, dim2=2).square()
     cost = cost + (precision * (offset + step).square() - volumes.log()).sum(-1)
     if linear.system is not None and variance is not None:
@@ -91,7 +93,7 @@ def _solve(model: GaussianModel, responses: Tensor) -> DenseSolution:
         cavity=symbols.without(sites),
         phase=phase,
         residual=residual,
-        noise_freedom=2 * length - (1 - precision * variances).sum(-1, keepdim=True) - phase_freedom,
+        noise_freedom=2 * samples - (1 - precision * variances).sum(-1, keepdim=True) - phase_freedom,
         phase_freedom=phase_freedom,
         cost=(cost / 2).masked_fill(failed, math.inf),
         symbol_mean=symbols.mean,

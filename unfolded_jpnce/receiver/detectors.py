@@ -3,15 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from unfolded_jpnce._core.antennas import check_antenna_count, with_antenna_axis
 from unfolded_jpnce._core.batching import chunk_length, in_chunks, map_tensors, select, with_batch_shape
-from unfolded_jpnce._core.checks import (
-    DEFAULT_MEMORY_LIMIT,
-    check_integer,
-    check_memory,
-    check_number,
-    check_signal,
-)
-from unfolded_jpnce._core.numerics import energy
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory, check_number
+from unfolded_jpnce._core.numerics import total_energy
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
@@ -35,13 +30,15 @@ class EPDetector(nn.Module):
     Args:
         frame: The layout of the frames.
         iterations: The rounds after the first.
+        num_antennas: With more than one, ``received`` and the channel have an antenna axis, ``(..., A, N)``.
     """
 
-    def __init__(self, frame: Frame, iterations: int = 10) -> None:
+    def __init__(self, frame: Frame, iterations: int = 10, num_antennas: int = 1) -> None:
         super().__init__()
         self.frame, length = check_data_frame(frame), frame.num_subcarriers
-        # About eight real matrices of 2N × 2N in float64.
-        self._frame_bytes = 256 * length**2
+        self.num_antennas = check_antenna_count(num_antennas)
+        # About eight real matrices of 2N × 2N in float64, and three for each further antenna.
+        self._frame_bytes = 32 * (5 + 3 * num_antennas) * length**2
         subject = f"detecting a frame of {length} samples"
         check_memory(subject, self._frame_bytes, DEFAULT_MEMORY_LIMIT, "use shorter frames, or JointReceiver")
         self.iterations = check_integer("iterations", iterations, 0)
@@ -56,10 +53,10 @@ class EPDetector(nn.Module):
         Args:
             channel: A :class:`ChannelEstimate`, or a true channel. An estimate's expected error
                 is counted as more noise.
-            noise_variance: One value, or one a frame; by default that of the estimate.
+            noise_variance: One value, or one for each frame and antenna; by default that of the estimate.
         """
         length = self.frame.num_subcarriers
-        received = check_signal("received", received, length)
+        frames = with_antenna_axis("received", received, length, self.num_antennas)
         if not isinstance(channel, Channel):
             raise TypeError(f"channel must be a ChannelEstimate or a Channel, got {type(channel).__name__}")
         if channel.phase.shape != received.shape:
@@ -67,10 +64,11 @@ class EPDetector(nn.Module):
                 f"channel describes frames of shape {tuple(channel.phase.shape)}, "
                 f"but received has shape {tuple(received.shape)}"
             )
-        batch, count = received.shape[:-1], received.shape[:-1].numel()
-        noise = self._total_noise(channel, noise_variance).reshape(count, 1)
-        channel = map_tensors(lambda part: part.reshape((count, *part.shape[len(batch) :])), channel)
-        frames = received.reshape(count, length)
+        batch, axes = frames.shape[:-2], received.ndim - 1
+        shape = count, _ = batch.numel(), self.num_antennas
+        noise = self._total_noise(channel, noise_variance).reshape(shape)
+        channel = map_tensors(lambda part: part.reshape((*shape, *part.shape[axes:])), channel)
+        frames = frames.reshape(*shape, length)
         if count == 0:
             nothing = Gaussian.unknown(1, len(self.frame.data_indices), received)
             detection = decide(nothing, self.frame.qam_order)
@@ -99,25 +97,26 @@ class EPDetector(nn.Module):
 
     def _detect(self, received: Tensor, channel: Channel, noise: Tensor) -> Detection:
         # Float64 throughout: the normal equations square a faded channel's condition number.
-        frame, unit = self.frame, UnitFrames.of(received.to(torch.complex128))
-        taps = channel.taps().to(torch.complex128) / unit.norm[:, None, None]
-        noise = noise / unit.norm.square().unsqueeze(-1)
-        strength = energy(taps).sum(-1, keepdim=True) / frame.num_subcarriers
-        usable = (
-            ~(unit.invalid | unit.silent) & (strength * (noise + 1)).isfinite()[:, 0] & (strength[:, 0] > 0)
-        )
-        noise = noise.maximum(_NOISE_FLOOR * strength)
+        frame, unit = self.frame, UnitFrames.of_antennas(received.to(torch.complex128))
+        taps = channel.taps().to(torch.complex128) / unit.norm[..., None, None]
+        noise, strength = noise / unit.norm.square(), total_energy(taps) / frame.num_subcarriers
+        live = unit.usable & (strength * (noise + 1)).isfinite() & (strength > 0)
+        # Each antenna is scaled to unit noise, and one that cannot be used to nothing.
+        weights = torch.where(live, noise.maximum(_NOISE_FLOOR * strength).rsqrt(), 0).unsqueeze(-1)
         layout = Layout(frame, channel.lags, taps[:0])
         # The layout's frame has unit energy.
-        taps = taps / layout.amplitude
-        data = unit.values - (taps * layout.copies(layout.pilots)).sum(1)
+        taps = torch.where(live[..., None, None], taps, 0) * weights.unsqueeze(-1) / layout.amplitude
+        data, noise = (
+            weights * unit.values - layout.echoes(taps, layout.pilots),
+            torch.ones_like(noise[:, :1]),
+        )
         cavity = equalized(DenseSolver(layout).responses(taps), data, noise, frame.qam_order, self.iterations)
         cavity = map_tensors(lambda part: part.to(received.real.dtype), cavity)
-        return blank_unless(usable, decide(cavity, frame.qam_order))
+        return blank_unless(live.any(1), decide(cavity, frame.qam_order))
 
 
 class MMSEDetector(EPDetector):
     """The paper's linear MMSE detector, unbiased and aware of the estimate's error."""
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame, iterations=0)
+    def __init__(self, frame: Frame, num_antennas: int = 1) -> None:
+        super().__init__(frame, 0, num_antennas)

@@ -5,19 +5,21 @@ from typing import Protocol
 
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import Unknowns
 from unfolded_jpnce.receiver.beliefs import Gaussian
 
 
 @dataclass(frozen=True)
 class LinearChannel:
-    """A channel model, linearised in R real parameters whose prior is a standard normal.
+    """A channel model, linearised in T real parameters whose prior is a standard normal.
 
     Attributes:
-        taps: The current estimate, without the phase noise ``(B, L, N)``.
-        signal: What the taps make of the current symbols and the pilots ``(B, N)``.
-        jacobian: What each parameter adds to the frame ``(B, R, N)``.
-        offset: Where the parameters stand ``(B, R)``.
-        prediction: The frame that the parameters give there ``(B, N)``.
+        taps: The current estimate, without the phase noise ``(B, A, L, N)``.
+        signal: What the taps make of the current symbols and the pilots ``(B, A, N)``.
+        jacobian: What each of the parameters that an antenna sees adds to its frame ``(B, A or 1, R, N)``.
+        offset: Where the parameters stand ``(B, T)``.
+        prediction: The frame that the parameters give there ``(B, A, N)``.
+        unknowns: Which of the parameters the antennas share.
     """
 
     taps: Tensor
@@ -25,6 +27,7 @@ class LinearChannel:
     jacobian: Tensor
     offset: Tensor
     prediction: Tensor
+    unknowns: Unknowns
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class GaussianModel:
     """``derotated = prediction + jacobian·δ + H(x − symbols) + j·signal·(φ − phase) + noise``.
 
     Attributes:
-        derotated: The frames without ``phase``, ``(B, N)``.
+        derotated: The frames without ``phase``, ``(B, A, N)``.
         sites: The Gaussian prior of the symbols x.
         noise_variance: ``(B, 1)``.
         phase_noise_variance: ``(B, 1)``; ``None`` is an ideal oscillator.
@@ -52,14 +55,14 @@ class Solution:
     """The posterior of a :class:`GaussianModel`.
 
     Attributes:
-        step: The mean of δ ``(B, R)``.
-        root: ``root rootᵀ`` is the covariance of δ ``(B, R, R)``.
+        step: The mean of δ ``(B, T)``.
+        root: ``root rootᵀ`` is the covariance of δ ``(B, T, T)``.
         cavity: What the frame says of each symbol, without its site.
         phase: The mean of φ ``(B, N)``.
-        residual: The mean of the noise ``(B, N)``.
-        noise_freedom: How many of the frame's 2N real values are left to the noise ``(B, 1)``.
+        residual: The mean of the noise ``(B, A, N)``.
+        noise_freedom: How many of the frame's 2AN real values are left to the noise ``(B, 1)``.
         phase_freedom: How many of them the phase takes ``(B, 1)``.
-        cost: The negative log evidence ``(B,)`` [nats], less ``N log 2π``. Not finite where
+        cost: The negative log evidence ``(B,)`` [nats], less ``AN log 2π``. Not finite where
             a factorisation broke down.
     """
 

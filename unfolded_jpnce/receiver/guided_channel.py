@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import stacked_rows
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
 from unfolded_jpnce.receiver.propagation import Update
@@ -15,7 +16,7 @@ from unfolded_jpnce.receiver.spread_channel import Spread, SpreadChannel
 
 @dataclass(frozen=True)
 class Guided:
-    """The ``guides (B, G, L, N)``, their white weights ``(B, 2G)``, and the ``innovation`` beside them."""
+    """The ``guides (B, G, A, L, N)``, their white weights ``(B, 2G)``, and the ``innovation`` beside them."""
 
     guides: Tensor
     weights: Tensor
@@ -32,12 +33,12 @@ class Guided:
 
     @property
     def taps(self) -> Tensor:
-        return (self.gains[..., None, None] * self.guides).sum(1) + self.innovation.taps
+        return (self.gains[..., None, None, None] * self.guides).sum(1) + self.innovation.taps
 
 
 @dataclass(frozen=True)
 class GuidedChannel:
-    """Each guide has a free complex gain, so the phase may jump, and a useless guide is left out."""
+    """Each guide has one free complex gain, so the phase may jump, and a useless guide is left out."""
 
     spread: SpreadChannel
 
@@ -47,8 +48,11 @@ class GuidedChannel:
 
     def linearised(self, channel: Guided, copies: Tensor) -> tuple[LinearChannel, Update[Guided]]:
         new, next_innovation = self.spread.linearised(channel.innovation, copies)
-        echoes, split = (channel.guides * copies.unsqueeze(1)).sum(2), new.offset.shape[-1]
-        carried, atoms = (channel.gains.unsqueeze(-1) * echoes).sum(1), echoes * math.sqrt(0.5)
+        echoes, split = (channel.guides * copies[:, None, None]).sum(3), new.offset.shape[-1]
+        carried, atoms = (
+            (channel.gains[..., None, None] * echoes).sum(1),
+            echoes.transpose(1, 2) * math.sqrt(0.5),
+        )
 
         def updated(solution: Solution, pace: PriorPace) -> Guided:
             own = replace(solution, step=solution.step[:, :split], root=solution.root[:, :split])
@@ -58,8 +62,9 @@ class GuidedChannel:
         linear = LinearChannel(
             taps=channel.taps,
             signal=new.signal + carried,
-            jacobian=torch.cat((new.jacobian, atoms, 1j * atoms), 1),
+            jacobian=stacked_rows([new.jacobian, atoms, 1j * atoms], atoms.shape[1]),
             offset=torch.cat((new.offset, channel.weights), -1),
             prediction=new.prediction + carried,
+            unknowns=new.unknowns,
         )
         return linear, updated

@@ -1,8 +1,9 @@
 """The receiver that estimates the channel, the phase noise and the data together."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,20 +11,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfolded_jpnce._core.antennas import first_antenna, with_antenna_axis
 from unfolded_jpnce._core.batching import (
     choose,
     chunk_length,
     in_chunks,
     map_tensors,
+    on_rows,
     select,
     with_batch_shape,
     without_gradients,
 )
-from unfolded_jpnce._core.checks import check_integer, check_memory, check_signal
+from unfolded_jpnce._core.checks import check_integer, check_memory
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status, restore
 from unfolded_jpnce.estimators.fast import FastJPNCE
+from unfolded_jpnce.estimators.levelling import Levelled, with_noise_levelled
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import BPSK, map_bits
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
@@ -47,6 +51,7 @@ from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import SpreadGrid
 
 # Up to here the dense solver is about as fast as the banded one, and a tree search still finds its way.
+# The banded solver's cost grows faster with the antennas, so for it the length counts once for each.
 _LONGEST_SHORT_FRAME = 128
 # The power of the modes that are cut, over that of the data. To detect, it is this over the QAM order:
 # 15 dB or more below the noise that the constellation bears. The reported channel has the second.
@@ -78,8 +83,8 @@ class JointReceiver(nn.Module):
         max_passes: 1 decodes each frame once. Each further pass, up to 3, tries a few more starts.
         schedule: ``"fixed"``, or ``"learned"`` for the shipped :class:`LearnedSchedule`, which takes half
             the rounds; or a schedule of your own, or the path of its weights.
-        options: Those of :class:`FastJPNCE`, such as ``pulse``, ``lags`` and ``tolerance``.
-            ``spread=False`` leaves the spread out.
+        options: Those of :class:`FastJPNCE`, such as ``pulse``, ``lags``, ``num_antennas`` and
+            ``tolerance``. ``spread=False`` leaves the spread out.
 
     Example:
         >>> import torch, unfolded_jpnce as uj
@@ -111,9 +116,9 @@ class JointReceiver(nn.Module):
         self.rounds = None if rounds is None else check_integer("rounds", rounds, 1)
         self.max_passes = check_integer("max_passes", max_passes, 1)
         self.schedule = _learned_schedule(schedule)
-        self._banded = length > _LONGEST_SHORT_FRAME and BandedSolver.suits(
-            frame, self.estimator.pulse.num_lags
-        )
+        self.num_antennas = self.estimator.num_antennas
+        is_long = length > _LONGEST_SHORT_FRAME * math.ceil(self.num_antennas / 3)
+        self._banded = is_long and BandedSolver.suits(frame, self.estimator.pulse.num_lags)
         self._check_memory(_USUAL_PATH_PARAMETERS, "use shorter frames, or fewer guards and lags")
         self._modes, self._spread_first = self._choose_spread(spread)
         # A standard's pilots often lean on its preamble, so they are judged only by a call without one.
@@ -139,8 +144,10 @@ class JointReceiver(nn.Module):
 
     def _frame_values(self, num_parameters: int) -> int:
         if self._banded:
-            return BandedSolver.frame_values(self.frame, self.estimator.pulse.num_lags, num_parameters)
-        return DenseSolver.frame_values(self.frame.num_subcarriers, num_parameters)
+            return BandedSolver.frame_values(
+                self.frame, self.estimator.pulse.num_lags, num_parameters, self.num_antennas
+            )
+        return DenseSolver.frame_values(self.frame.num_subcarriers, num_parameters, self.num_antennas)
 
     def _check_memory(self, num_parameters: int, remedy: str) -> None:
         subject = f"decoding a frame of {self.frame.num_subcarriers} samples"
@@ -149,18 +156,22 @@ class JointReceiver(nn.Module):
 
     @at_full_precision
     def forward(self, received: Tensor) -> ReceiverResult:
-        """Decode ``received (..., N)``, prefix removed."""
-        length = self.frame.num_subcarriers
-        frames = check_signal("received", received, length).reshape(-1, length)
+        """Decode ``received (..., N)``, prefix removed; with several antennas it is ``(..., A, N)``."""
+        frames, batch = self._frames(received)
         self._judge_pilots()
         if len(frames) == 0:
-            frames = frames.new_zeros(1, length)
+            frames = frames.new_zeros(1, *frames.shape[1:])
         with without_gradients(frames):
-            retries, chunk_size = self._retries(frames), self._chunk_size(frames, _TAP_COPIES)
-            result = in_chunks(
-                lambda rows: self._decode(retries, UnitFrames.of(frames[rows])), len(frames), chunk_size
-            )
-        return with_batch_shape(result, received.shape[:-1])
+            retries = self._retries(frames)
+
+            def work(chunk: slice) -> ReceiverResult:
+                def solve(plan: Retries, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
+                    return self._decode(plan, UnitFrames.of_antennas(frames[chunk][rows], noise))
+
+                return self._levelled(retries, solve)
+
+            result = in_chunks(work, len(frames), self._chunk_size(frames, _TAP_COPIES))
+        return self._shaped(result, batch)
 
     @at_full_precision
     def track(self, received: Tensor, preamble: tuple[Tensor, Tensor] | None = None) -> ReceiverResult:
@@ -169,6 +180,7 @@ class JointReceiver(nn.Module):
         A frame in doubt is decoded again with the channel that the other frames show, and with their
         delay profile, Doppler spectrum and noise level. The phase may jump between frames. Where the
         channel does not persist, frames fall back on the retries that they would have had alone.
+        With several antennas, the bursts are ``(..., T, A, N)``.
 
         Args:
             preamble: ``(received, reference)`` of known frames ``(..., P, N)``, sent shortly before.
@@ -180,26 +192,53 @@ class JointReceiver(nn.Module):
             >>> uj.JointReceiver(uj.Frame(), 12, 3).track(sent.received.view(2, 3, 64)).reliable.shape
             torch.Size([2, 3])
         """
-        bursts = Bursts.checked(received, preamble, self.frame.num_subcarriers)
+        bursts = Bursts.checked(received, preamble, self.frame.num_subcarriers, self.num_antennas)
         if received.numel() == 0:
             return self.forward(received)
         if preamble is None:
             self._judge_pilots()
         with without_gradients(received):
-            retries, chunk_size = (
-                self._retries(bursts.received[:, 0]),
-                self._chunk_size(received, _TRACKED_TAP_COPIES),
-            )
+            retries = self._retries(bursts.received[:, 0])
 
             def work(part: Bursts) -> ReceiverResult:
-                frames = UnitFrames.of(part.received.flatten(0, 1))
-                usable = ~(frames.invalid | frames.silent)
-                return self._decode(
-                    retries, frames, Tracking(retries, len(part.received), usable, part.preamble())
-                )
+                def solve(plan: Retries, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
+                    chosen = select(part, rows)
+                    (frames, known), count = chosen.unit_frames(noise), len(chosen.received)
+                    tracking = Tracking(plan, count, frames.usable.any(1), known) if plan is retries else None
+                    result = self._decode(plan, frames, tracking)
+                    return map_tensors(lambda values: values.unflatten(0, (count, -1)), result)
 
-            result = bursts.in_parts(work, self.frame, chunk_size)
-        return with_batch_shape(result, received.shape[:-1])
+                return self._levelled(retries, solve)
+
+            result = bursts.in_parts(work, self.frame, self._chunk_size(received, _TRACKED_TAP_COPIES))
+        return self._shaped(result, received.shape[: -1 - (self.num_antennas > 1)])
+
+    def _frames(self, received: Tensor) -> tuple[Tensor, torch.Size]:
+        """As ``(B, A, N)``, and their batch shape."""
+        frames = with_antenna_axis("received", received, self.frame.num_subcarriers, self.num_antennas)
+        return frames.reshape(-1, *frames.shape[-2:]), frames.shape[:-2]
+
+    def _shaped(self, result: ReceiverResult, batch: torch.Size) -> ReceiverResult:
+        channel = first_antenna(result.channel) if self.num_antennas == 1 else result.channel
+        return with_batch_shape(replace(result, channel=channel), batch)
+
+    def _levelled(
+        self, retries: Retries, solve: Callable[[Retries, Tensor | slice, Tensor | None], ReceiverResult]
+    ) -> ReceiverResult:
+        """A first pass is enough to show the antennas' noise levels, and to settle most frames."""
+        if self.num_antennas == 1:
+            return solve(retries, slice(None), None)
+
+        def noise_of(result: ReceiverResult) -> Tensor:
+            return result.channel.noise_variance.reshape(len(result.bits), -1, self.num_antennas)
+
+        def in_full(part: Levelled[ReceiverResult]) -> Levelled[ReceiverResult]:
+            return replace(part, result=solve(retries, part.rows, part.assumed))
+
+        first_pass = partial(solve, replace(retries, later_passes=()))
+        found = with_noise_levelled(first_pass, noise_of, self.frame.num_subcarriers, retries.read_host)
+        doubtful = (found.result.status == int(Status.MAX_ITERATIONS)).view(len(found.rows), -1).any(1)
+        return on_rows(doubtful, in_full, found, retries.read_host).result
 
     def _judge_pilots(self) -> None:
         if self._unjudged_pilots is not None:
@@ -207,7 +246,9 @@ class JointReceiver(nn.Module):
 
     def _chunk_size(self, like: Tensor, tap_copies: int) -> int:
         estimator = self.estimator
-        values = self.frame.num_subcarriers * (tap_copies * estimator.pulse.num_lags + _BELIEF_VALUES)
+        values = self.frame.num_subcarriers * (
+            tap_copies * self.num_antennas * estimator.pulse.num_lags + _BELIEF_VALUES
+        )
         return estimator.chunk_size or chunk_length(
             like, values * like.element_size(), _CPU_CHUNK_BYTES, estimator.memory_limit
         )
@@ -226,8 +267,7 @@ class JointReceiver(nn.Module):
 
         No frame stops early or is retried, and gradients reach the schedule.
         """
-        length = self.frame.num_subcarriers
-        frames = UnitFrames.of(check_signal("received", received, length).reshape(-1, length)).values
+        frames = UnitFrames.of_antennas(self._frames(received)[0]).values
         retries = at_full_precision(self._retries)(frames)
         start = retries.limited(start)
         runs: Any = retries.spread if retries.spread_first else retries.paths
@@ -272,10 +312,8 @@ class JointReceiver(nn.Module):
         detection = Detection(points, as_complex(progress.opinions.best.equalized), bits, llr)
         # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
         symbols = torch.cat((points.real, points.imag), -1)
-        fitted = replace(
-            channel_estimate(retries, progress, symbols),
-            status=loop_status(progress.done & detection.reliable & present),
-        )
+        status = loop_status(progress.done & detection.reliable & present).unsqueeze(1)
+        fitted = replace(channel_estimate(retries, progress, symbols), status=status.expand_as(frames.norm))
         sent, ber = layout.signal(symbols), detection.expected_ber
 
         def checked(rows: slice) -> ChannelEstimate:
@@ -287,7 +325,7 @@ class JointReceiver(nn.Module):
         channel = restore(
             channel, Scale(frames.norm * layout.amplitude, frames.norm, frames.invalid, frames.silent)
         )
-        usable = (channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)
+        usable = ((channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)).any(1)
         return ReceiverResult(**vars(blank_unless(usable, detection)), channel=channel)
 
 

@@ -13,10 +13,11 @@ _DAMPING = 0.85
 def equalized(
     responses: Tensor, samples: Tensor, noise_variance: Tensor, order: int, iterations: int
 ) -> Gaussian:
-    """What ``samples (B, N)`` say of the symbols ``(B, 2S)`` whose ``responses`` are ``(B, S, N)``.
+    """What ``samples (B, A, N)`` say of the symbols ``(B, 2S)`` whose ``responses`` are ``(B, A, S, N)``.
 
     With no ``iterations`` this is the unbiased MMSE estimate. The noise variance is ``(B, 1)``.
     """
+    responses, samples = responses.transpose(1, 2).flatten(2), samples.flatten(1)
     rows = interleaved(torch.cat((responses, 1j * responses), 1))
     information = rows @ rows.mT * (2 / noise_variance).unsqueeze(-1)
     match = (rows * interleaved(samples).unsqueeze(1)).sum(-1) * (2 / noise_variance)

@@ -59,6 +59,10 @@ class Layout:
         """``signal (..., N)`` at every lag, ``(..., L, N)``."""
         return lagged_copies(signal, self.lags, self.transform.prefix_rate)
 
+    def echoes(self, taps: Tensor, signal: Tensor) -> Tensor:
+        """``signal (B, N)`` or ``(N,)`` through ``taps (B, A, L, N)``, as ``(B, A, N)``."""
+        return (taps * self.copies(signal).unsqueeze(-3)).sum(2)
+
     def data_signal(self, symbols: Tensor) -> Tensor:
         values = self.amplitude * as_complex(symbols)
         bins = values.new_zeros(len(values), self.frame.num_subcarriers)
@@ -68,22 +72,23 @@ class Layout:
         return self.pilots + self.data_signal(symbols)
 
     def responses(self, taps: Tensor, chosen: Tensor) -> Tensor:
-        """What the ``chosen (B, K)`` symbols add to each frame ``(B, K, N)`` through ``taps (B, L, N)``."""
+        """What the ``chosen (B, K)`` symbols add, ``(B, A, K, N)``, through ``taps (B, A, L, N)``."""
         length, (first, last) = self.frame.num_subcarriers, self.lags
         bins = self._data_bins[chosen].unsqueeze(-1) == torch.arange(length, device=taps.device)
         carriers = self.transform.modulate(self.amplitude * bins.to(taps.dtype))
         times = torch.arange(-last, length - first, device=taps.device)
         index, factor = extension(times, self.transform.prefix_rate, taps)
-        extended, total = carriers[..., index] * factor, torch.zeros_like(carriers)
-        for start, tap in enumerate(reversed(taps.unbind(1))):
-            total.addcmul_(tap.unsqueeze(1), extended[..., start : start + length])
+        extended = (carriers[..., index] * factor).unsqueeze(1)
+        total = taps.new_zeros(*taps.shape[:2], *carriers.shape[1:])
+        for start, tap in enumerate(reversed(taps.unbind(2))):
+            total.addcmul_(tap.unsqueeze(2), extended[..., start : start + length])
         return total
 
     def matched(self, taps: Tensor, samples: Tensor) -> Tensor:
-        """Each symbol's match ``(B, 2S)`` with ``samples (B, N)``: the adjoint of its response."""
+        """Each symbol's match ``(B, 2S)`` with ``samples (B, A, N)``: the adjoint of its response."""
         index, factor = extension(lagged_times(self.lags, taps), self.transform.prefix_rate, taps)
-        echoes = (taps * factor).conj() * samples.unsqueeze(1)
-        signal = torch.zeros_like(samples).index_add(1, index.flatten(), echoes.flatten(1))
+        echoes = (taps * factor).conj() * samples.unsqueeze(2)
+        signal = torch.zeros_like(samples).index_add(2, index.flatten(), echoes.flatten(2)).sum(1)
         values = self.amplitude * self.transform.demodulate(signal).index_select(1, self._data_bins)
         return torch.cat((values.real, values.imag), -1)
 

@@ -63,20 +63,21 @@ def mended(
 
 
 def is_patchy(spectrum: Tensor) -> Tensor:
-    """Whether a few neighbouring bins of ``(B, N)`` hold more energy than in white noise ``(B,)``."""
-    powers, length = power(spectrum), spectrum.shape[-1]
+    """Whether a few neighbouring bins of ``(B, A, N)`` hold more energy than in white noise ``(B,)``."""
+    powers, (_, antennas, length) = power(spectrum).sum(1), spectrum.shape
     sums = torch.cat((powers, powers[:, : max(_PATCH_WIDTHS)]), -1).cumsum(-1)
     found = [
-        (sums[:, width:] - sums[:, :-width]).amax(-1) > _largest_share(width, length) * powers.sum(-1)
+        (sums[:, width:] - sums[:, :-width]).amax(-1)
+        > _largest_share(width, length, antennas) * powers.sum(-1)
         for width in _PATCH_WIDTHS
     ]
     return torch.stack(found).any(0)
 
 
 @cache
-def _largest_share(width: int, length: int) -> float:
-    # In white noise a window's share of the energy is Beta(width, length − width).
-    return 1 - float(betaincinv(length - width, width, _FALSE_ALARM / length))
+def _largest_share(width: int, length: int, antennas: int) -> float:
+    # In white noise a window's share of the energy is Beta(its samples, the other samples).
+    return 1 - float(betaincinv(antennas * (length - width), antennas * width, _FALSE_ALARM / length))
 
 
 def _checked(rounds: Propagation[Channel], state: State[Channel]) -> _Checked[Channel]:
@@ -98,7 +99,7 @@ def _detected_again(layout: Layout, checked: _Checked[Channel]) -> State[Channel
     chosen = pooled.topk(min(size, count)).indices
 
     places, responses = torch.cat((chosen, chosen + count), -1), layout.responses(checked.taps, chosen)
-    own = (as_complex(state.symbols.gather(1, places)).unsqueeze(1) @ responses).squeeze(1)
+    own = (as_complex(state.symbols.gather(1, places))[:, None, None] @ responses).squeeze(2)
     found = equalized(responses, checked.residual + own, state.link.noise_variance, order, _ITERATIONS)
     cavity = Gaussian(
         state.cavity.mean.scatter(1, places, found.mean),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, in_chunks, iterate, select
-from unfolded_jpnce._core.numerics import energy, phasor, power
+from unfolded_jpnce._core.numerics import phasor, power, total_energy
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, learned_phase_noise
 from unfolded_jpnce.link.qam import axis_alphabet, num_axes
@@ -51,7 +51,7 @@ class State(Generic[Channel]):
     """A run between two rounds.
 
     Attributes:
-        received: The unit-norm frames ``(B, N)``.
+        received: The unit-norm frames ``(B, A, N)``.
         symbols: Where the model is linearised ``(B, 2S)``.
         sites: The Gaussian stand-ins for the constellation.
         cavity: What the frame says of each symbol.
@@ -162,7 +162,7 @@ class Propagation(Generic[Channel]):
         linear, updated = self.prior.linearised(
             link.channel, self.layout.copies(self.layout.signal(state.symbols))
         )
-        derotated = state.received * phasor(-link.phase)
+        derotated = state.received * phasor(-link.phase).unsqueeze(1)
         variances = link.noise_variance, link.phase_noise_variance
         return GaussianModel(derotated, linear, state.symbols, state.sites, link.phase, *variances), updated
 
@@ -233,18 +233,22 @@ class Propagation(Generic[Channel]):
         self, state: State[Channel], model: GaussianModel, solution: Solution, index: int
     ) -> Situation:
         layout, taps, noise = self.layout, model.channel.taps.detach(), state.link.noise_variance
-        belief = on_constellation(solution.cavity, layout.frame.qam_order)
-        echoes = layout.matched(taps, (taps * layout.copies(layout.pilots)).sum(1))
-        exposure = echoes / (layout.amplitude**2 * power(taps).sum(1).mean(-1, keepdim=True))
+        belief, (_, antennas, length) = (
+            on_constellation(solution.cavity, layout.frame.qam_order),
+            state.received.shape,
+        )
+        echoes = layout.matched(taps, layout.echoes(taps, layout.pilots))
+        exposure = echoes / (layout.amplitude**2 * power(taps).sum((1, 2)).mean(-1, keepdim=True))
         return Situation(
             index=index,
             symbols=SymbolView(state.sites, solution.cavity, belief, state.cavity.mean, exposure),
             softness=state.softness,
             doubt=self._doubt(belief).unsqueeze(-1),
             last_doubt=state.doubt.unsqueeze(-1),
-            noise=noise / layout.data_power,
+            # The schedule was trained on one antenna, so it is shown the one that would combine to as much.
+            noise=noise / (antennas * layout.data_power),
             noise_change=_found_noise(solution) / noise,
-            noise_freedom=solution.noise_freedom / (2 * layout.frame.num_subcarriers),
+            noise_freedom=solution.noise_freedom / (2 * length) - (antennas - 1),
         )
 
     def _next_link(
@@ -266,4 +270,4 @@ class Propagation(Generic[Channel]):
 
 
 def _found_noise(solution: Solution) -> Tensor:
-    return 2 * energy(solution.residual).unsqueeze(-1) / solution.noise_freedom.clamp_min(1)
+    return 2 * total_energy(solution.residual).unsqueeze(-1) / solution.noise_freedom.clamp_min(1)

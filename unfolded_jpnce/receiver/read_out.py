@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import in_chunks, on_rows, select
-from unfolded_jpnce._core.numerics import energy
-from unfolded_jpnce.estimators.estimate import PATH_MEMBERS, ChannelEstimate
+from unfolded_jpnce._core.numerics import total_energy
+from unfolded_jpnce.estimators.estimate import PATH_MEMBERS, ChannelEstimate, as_spread
 from unfolded_jpnce.paths.uncertainty import channel_error
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.dense_solver import with_known_symbols
@@ -42,11 +42,11 @@ def channel_estimate(retries: Retries, progress: Progress, symbols: Tensor) -> C
         if runs is None:
             return estimate
 
-        def as_spread(report: _Report) -> _Report:
+        def with_spread(report: _Report) -> _Report:
             return replace(report, estimate=_spread_estimate(runs, report))
 
         report = _Report(part, known, _widened(estimate, math.prod(runs.fine.modes.grid.shape)))
-        return on_rows(part.is_spread, as_spread, report, retries.read_host).estimate
+        return on_rows(part.is_spread, with_spread, report, retries.read_host).estimate
 
     chunk_size = (retries.paths if runs is None else runs).rounds.chunk_size
     return in_chunks(work, len(progress.received), chunk_size)
@@ -54,7 +54,7 @@ def channel_estimate(retries: Retries, progress: Progress, symbols: Tensor) -> C
 
 def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
     """The atoms of the spread's grid in the slots of the report's estimate."""
-    rounds, modes, sparse = runs.with_known_symbols, runs.fine.modes, report.estimate
+    rounds, modes = runs.with_known_symbols, runs.fine.modes
     state = replace(
         rounds.start(report.progress.received, report.progress.spread_link), symbols=report.symbols
     )
@@ -64,33 +64,26 @@ def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
     spread, white = updated(solution, PriorPace()), modes.whitened(link.channel.prior, model.derotated)
 
     patterns, courses = white.patterns[:, modes.pairs[0]] * math.sqrt(0.5), white.courses[:, modes.pairs[1]]
-    patterns, courses = patterns.repeat(1, 2, 1), torch.cat((courses, 1j * courses), 1)
+    patterns, courses = patterns.repeat(1, 2, 1), torch.cat((courses, 1j * courses), 1).unsqueeze(1)
     error = channel_error(
         solution.equations, solution.root, patterns, courses, spread.taps, link.phase_noise_variance
     )
-    variances, atoms = link.channel.prior.variances(), modes.atom_coordinates(white)
-    gains = variances * (as_complex(spread.weights).unsqueeze(1) @ atoms.conj()).squeeze(1) * math.sqrt(0.5)
-    revealed = variances * (atoms.conj() * (revealed_share(solution) @ atoms)).real.sum(1)
+    variances, atoms = link.channel.prior.variances().unsqueeze(1), modes.atom_coordinates(white)
+    gains = variances * (as_complex(spread.weights) @ atoms.conj()) * math.sqrt(0.5)
+    shares = revealed_share(solution, gains.shape[1]).unbind(1)
+    revealed = variances * torch.stack([(atoms.conj() * (share @ atoms)).real.sum(1) for share in shares], 1)
     delays, dopplers = torch.cartesian_prod(*modes.grid.axes(gains)).T
-
-    def slotted(values: Tensor) -> Tensor:
-        return pad(values.expand_as(gains), (0, sparse.gains.shape[-1] - gains.shape[-1]))
-
-    variance = link.phase_noise_variance
-    return replace(
-        sparse,
-        gains=slotted(gains),
-        delays=slotted(delays),
-        dopplers=slotted(dopplers),
+    return as_spread(
+        report.estimate,
+        gains=gains,
+        gain_std=(variances * (1 - revealed).clamp_min(0)).sqrt(),
+        delays=delays,
+        dopplers=dopplers,
         phase=solution.phase,
-        num_paths=sparse.num_paths.clamp_min(1),
-        noise_variance=link.noise_variance[:, 0],
-        phase_noise_variance=sparse.phase_noise_variance if variance is None else variance[:, 0],
-        expected_error=error + modes.tail * energy(spread.taps).sum(-1),
-        gain_std=slotted((variances * (1 - revealed).clamp_min(0)).sqrt()),
-        doppler_std=torch.zeros_like(sparse.dopplers),
-        delay_std=torch.zeros_like(sparse.delays),
-    ).strongest_first()
+        noise_variance=link.noise_variance,
+        phase_noise_variance=link.phase_noise_variance,
+        expected_error=error + modes.tail * total_energy(spread.taps),
+    ).strongest_first(over_antennas=True)
 
 
 def _widened(estimate: ChannelEstimate, slots: int) -> ChannelEstimate:

@@ -49,8 +49,12 @@ class ReceiverResult(Detection):
 
     @property
     def status(self) -> Tensor:
-        """Codes of :class:`Status`. From ``NO_SIGNAL`` on, a frame's LLRs are zero."""
-        return self.channel.status
+        """Codes of :class:`Status`. From ``NO_SIGNAL`` on, a frame's LLRs are zero.
+
+        With several antennas it is that of the best one; ``channel.status`` has each one's.
+        """
+        status = self.channel.status
+        return status.amin(-1) if status.ndim == self.llr.ndim else status
 
 
 def expected_ber(llr: Tensor) -> Tensor:

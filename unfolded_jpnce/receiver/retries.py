@@ -28,7 +28,7 @@ class Progress:
     """Where the decoding of each frame stands.
 
     Attributes:
-        received: The unit-norm frames ``(B, N)``.
+        received: The unit-norm frames ``(B, A, N)``.
         is_spread: Whether the best run's channel is ``spread`` rather than ``paths`` ``(B,)``.
         done: Whether the bits are trusted, or were found again ``(B,)``.
         passes: The passes taken ``(B,)``.
@@ -101,7 +101,7 @@ class Retries:
     def _first_pass(self, received: Tensor) -> Progress:
         start, paths = self.limited(starts.FIRST), as_link(self.paths.estimator.no_paths(received))
         spread = None if self.spread is None else self.spread.unknown(received, start)
-        every = torch.ones_like(received.real[:, 0], dtype=torch.bool)
+        every = torch.ones_like(received.real[:, 0, 0], dtype=torch.bool)
         if self.spread is not None and spread is not None and self.spread_first:
             (opinion, spread), clear = self.spread.run(received, start, spread), every
         else:

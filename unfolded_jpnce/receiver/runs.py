@@ -105,9 +105,12 @@ class SpreadRuns:
     def unknown(self, received: Tensor, start: Start) -> LinkState[Spread]:
         """Before anything is received. All of the data count as noise."""
         layout, variance = self.rounds.layout, self.phase_noise_variance
-        column = torch.ones_like(received.real[:, :1])
+        column = torch.ones_like(received.real[:, 0, :1])
         variance = _FIRST_DRIFT / layout.frame.num_subcarriers if variance is None else variance
-        channel, phase = self.fine.unknown(received, start.profile_fall), torch.zeros_like(received.real)
+        channel, phase = (
+            self.fine.unknown(received, start.profile_fall),
+            torch.zeros_like(received.real[:, 0]),
+        )
         return LinkState(channel, phase, layout.data_power * column, variance * column if variance else None)
 
     def begin(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from unfolded_jpnce._core.antennas import stacked_rows
 from unfolded_jpnce._core.numerics import doppler_phasors, energy, phasor, power, real_matmul
 from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE
 from unfolded_jpnce.paths import candidates
@@ -58,7 +58,7 @@ class SharpPaths:
             candidate = candidates.best_candidate(self.template, fit.residual, fit.paths)
             wanted = fit.paths.present.sum(-1) <= count
             fit = fit_gains(self.template, received, candidates.with_candidate(fit.paths, candidate, wanted))
-        noise = start.noise_share * energy(fit.residual).unsqueeze(-1) / self.template.length
+        noise = start.noise_share * energy(fit.residual).mean(1, keepdim=True) / self.template.length
         variance = paths.phase_noise_variance
         if self.search.learn_phase_noise and variance is not None:
             variance = variance.maximum(_LEAST_PHASE_NOISE * noise / start.noise_share).clamp(
@@ -69,10 +69,8 @@ class SharpPaths:
     def in_phase(self, received: Tensor, link: LinkState[Paths]) -> LinkState[Paths]:
         """Another frame's link, turned to the phase that the pilots have in ``received``."""
         paths = link.channel
-        echoes = (
-            paths.gains.unsqueeze(-1) * self.template.atoms(paths.delays, paths.dopplers, paths.present)
-        ).sum(1)
-        turn = phasor((received * echoes.conj()).sum(-1, keepdim=True).angle())
+        echoes = paths.gains @ self.template.atoms(paths.delays, paths.dopplers, paths.present)
+        turn = phasor((received * echoes.conj()).sum((1, 2), keepdim=True).angle())
         return replace(
             link, channel=replace(paths, gains=paths.gains * turn), phase=torch.zeros_like(link.phase)
         )
@@ -80,35 +78,39 @@ class SharpPaths:
     def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Update[Paths]]:
         model, slots = replace(self.template, copies=copies), self.search.slots_in_use(channel)
         paths = channel.resized(slots)
-        gains, atoms = paths.gains * paths.present, model.atoms(paths.delays, paths.dopplers, paths.present)
-        precision = model.prior_precision(power(gains) + _LEAST_GAIN_VARIANCE)
+        gains, atoms = paths.live_gains, model.atoms(paths.delays, paths.dopplers, paths.present)
+        precision = model.prior_precision(power(gains).mean(1) + _LEAST_GAIN_VARIANCE)
         precision[:, 2 * slots :].clamp_(min=_LEAST_PLACE_PRECISION)
-        deviation = precision.rsqrt()
+        deviation = paths.unknowns.repeated(precision.rsqrt())
+
+        def of_gains(values: Tensor) -> tuple[Tensor, ...]:
+            """Those of the real parts and of the imaginary ones, each ``(B, A, K)``."""
+            return paths.unknowns.by_antenna(values)[..., : 2 * slots].chunk(2, -1)
 
         def updated(solution: Solution, _: PriorPace) -> Paths:
-            step = (solution.step * deviation).unflatten(1, (-1, slots))
+            step = solution.step * deviation
             moved = paths.moved(model, step)
             # The step holds each gain at the middle of the frame.
-            turn = phasor(math.pi * (paths.dopplers - moved.dopplers))
-            moved = replace(moved, gains=(gains + torch.complex(step[:, 0], step[:, 1])) * turn)
+            turn = phasor(math.pi * (paths.dopplers - moved.dopplers)).unsqueeze(1)
+            moved = replace(moved, gains=(gains + torch.complex(*of_gains(step))) * turn)
             if self.threshold is None:
                 return moved.resized(channel.gains.shape[-1])
-            variance = (solution.root.square().sum(-1) / precision).unflatten(1, (-1, slots))[:, :2].sum(1)
+            variance = torch.add(*of_gains(solution.root.square().sum(-1) * deviation.square()))
             moved = _without_weakest(moved, variance, self.threshold - _DROP_MARGIN)
             candidate = candidates.best_candidate(model, solution.residual, moved)
             moved = moved.resized(channel.gains.shape[-1])
             return candidates.with_candidate(moved, candidate, candidate.score > self.threshold).packed()
 
-        signal = (gains.unsqueeze(-1) * atoms).sum(1)
-        waves = gains.unsqueeze(-1) * doppler_phasors(paths.dopplers, model.length)
-        jacobian = torch.cat(model.jacobian(atoms, gains, paths.delays, paths.dopplers), 1)
-        centre = pad(torch.cat((gains.real, gains.imag), -1), (0, deviation.shape[-1] - 2 * slots))
+        signal = gains @ atoms
+        waves = gains.unsqueeze(-1) * doppler_phasors(paths.dopplers, model.length).unsqueeze(1)
+        jacobian = stacked_rows(model.jacobian(atoms, gains, paths.delays, paths.dopplers), gains.shape[1])
         linear = LinearChannel(
-            taps=real_matmul(model.pulse.weights(paths.delays, model.length).mT, waves),
+            taps=real_matmul(model.pulse.weights(paths.delays, model.length).mT.unsqueeze(1), waves),
             signal=signal,
-            jacobian=jacobian * deviation.unsqueeze(-1),
-            offset=centre / deviation,
+            jacobian=jacobian * precision.rsqrt()[:, None, :, None],
+            offset=replace(paths, gains=gains).gain_parameters(deviation.shape[-1]) / deviation,
             prediction=signal,
+            unknowns=paths.unknowns,
         )
         return linear, updated
 
@@ -135,8 +137,11 @@ def as_link(paths: Paths) -> LinkState[Paths]:
 def _without_weakest(paths: Paths, gain_variance: Tensor, threshold: float) -> Paths:
     """Drop the path with the least evidence if that is below ``threshold``, unless it is the last."""
     least, weakest = (
-        (power(paths.gains) / gain_variance).masked_fill(~paths.present, math.inf).min(-1, keepdim=True)
+        (power(paths.gains) / gain_variance)
+        .sum(1)
+        .masked_fill(~paths.present, math.inf)
+        .min(-1, keepdim=True)
     )
     dropping = (least < threshold) & (paths.present.sum(-1, keepdim=True) > 1)
     present = paths.present & ~torch.zeros_like(paths.present).scatter(1, weakest, dropping)
-    return replace(paths, present=present, gains=paths.gains * present)
+    return replace(paths, present=present, gains=paths.gains * present.unsqueeze(1))

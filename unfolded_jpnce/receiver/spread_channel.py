@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.antennas import Unknowns
 from unfolded_jpnce._core.numerics import add_diagonal, real_matmul
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
@@ -20,7 +21,7 @@ _LEARNING = Learning(profile_rate=0.5, spectrum_rate=0.1, profile_pooling=1.5, s
 
 @dataclass(frozen=True)
 class Spread:
-    """The prior, the taps ``(B, L, N)``, and the white weights ``(B, 2R)`` that they were made of."""
+    """The prior, the taps ``(B, A, L, N)``, and the white weights ``(B, A, 2R)`` that they were made of."""
 
     prior: SpreadPrior
     taps: Tensor
@@ -30,6 +31,8 @@ class Spread:
 @dataclass(frozen=True)
 class SpreadChannel:
     """Each round estimates the weights of the prior's modes, and then learns the prior from them.
+
+    The antennas share the prior.
 
     Attributes:
         learning_share: The share of its usual steps, ``learning``, that the prior takes.
@@ -41,18 +44,20 @@ class SpreadChannel:
 
     def unknown(self, received: Tensor, profile_fall: float) -> Spread:
         """No taps yet, and a delay profile that falls by ``profile_fall`` nepers over its range."""
-        (count, length), grid, like = received.shape, self.modes.grid, received.real
+        (count, antennas, length), grid, like = received.shape, self.modes.grid, received.real
         num_delays, num_dopplers = grid.shape
         profile = torch.linspace(0, -profile_fall, num_delays, dtype=like.dtype, device=like.device).softmax(
             0
         )
         prior = SpreadPrior(profile.expand(count, -1), like.new_full((count, num_dopplers), 1 / num_dopplers))
-        taps = received.new_zeros(count, grid.pulse.num_lags, length)
-        return Spread(prior, taps, like.new_zeros(count, 2 * self.modes.rank))
+        taps = received.new_zeros(count, antennas, grid.pulse.num_lags, length)
+        return Spread(prior, taps, like.new_zeros(count, antennas, 2 * self.modes.rank))
 
     def adopted(self, channel: Spread) -> Spread:
         """The prior and the taps of ``channel``, whose modes may be others."""
-        return replace(channel, weights=channel.weights.new_zeros(len(channel.weights), 2 * self.modes.rank))
+        return replace(
+            channel, weights=channel.weights.new_zeros(*channel.weights.shape[:2], 2 * self.modes.rank)
+        )
 
     def linearised(self, channel: Spread, copies: Tensor) -> tuple[LinearChannel, Update[Spread]]:
         modes, prior = self.modes, channel.prior
@@ -62,11 +67,11 @@ class SpreadChannel:
         atoms = real_matmul(patterns, copies)[:, modes.pairs[0]] * white.courses[:, modes.pairs[1]]
 
         def updated(solution: Solution, pace: PriorPace) -> Spread:
-            weights = channel.weights + solution.step
-            mean = as_complex(weights)
-            shown = modes.marginals(prior, white, mean.unsqueeze(-1) * mean.conj().unsqueeze(1) / 2)
-            expected = modes.marginals(prior, white, revealed_share(solution))
-            taps = real_matmul(patterns.mT, modes.as_matrix(mean) @ white.courses)
+            weights = channel.weights + solution.step.view_as(channel.weights)
+            mean, antennas = as_complex(weights), weights.shape[1]
+            shown = modes.marginals(prior, white, mean.mT @ mean.conj() / (2 * antennas))
+            expected = modes.marginals(prior, white, revealed_share(solution, antennas).mean(1))
+            taps = real_matmul(patterns.mT.unsqueeze(1), modes.as_matrix(mean) @ white.courses.unsqueeze(1))
             learning = self.learning.paced(
                 self.learning_share * pace.profile, self.learning_share * pace.spectrum
             )
@@ -76,15 +81,16 @@ class SpreadChannel:
 
         linear = LinearChannel(
             taps=channel.taps,
-            signal=(channel.taps * copies).sum(1),
-            jacobian=torch.cat((atoms, 1j * atoms), 1),
-            offset=channel.weights,
-            prediction=(as_complex(channel.weights).unsqueeze(1) @ atoms).squeeze(1),
+            signal=(channel.taps * copies.unsqueeze(1)).sum(2),
+            jacobian=torch.cat((atoms, 1j * atoms), 1).unsqueeze(1),
+            offset=channel.weights.flatten(1),
+            prediction=as_complex(channel.weights) @ atoms,
+            unknowns=Unknowns(*channel.weights.shape[1:]),
         )
         return linear, updated
 
 
-def revealed_share(solution: Solution) -> Tensor:
-    """The identity less the posterior covariance of the complex white weights ``(B, R, R)``."""
-    root = torch.complex(*solution.root.chunk(2, 1))
+def revealed_share(solution: Solution, num_antennas: int) -> Tensor:
+    """The identity less the posterior covariance of each antenna's complex white weights ``(B, A, R, R)``."""
+    root = torch.complex(*solution.root.unflatten(1, (num_antennas, 2, -1)).unbind(2))
     return add_diagonal(root @ root.mH / -2, 1.0)

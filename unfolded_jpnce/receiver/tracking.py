@@ -135,18 +135,20 @@ class Tracking:
         first: bool,
     ) -> _Advised:
         frame, prior = runs.rounds.layout.frame, sounded.channel.prior
-        taps, dopplers = self._by_burst(sounded.channel.taps), runs.coarse.modes.grid.axes(prior.profile)[1]
+        # Each antenna's taps are just more taps.
+        taps = self._by_burst(sounded.channel.taps.flatten(1, 2))
+        dopplers = runs.coarse.modes.grid.axes(prior.profile)[1]
         period = frame.num_subcarriers + frame.prefix_length
         guides = neighbours.guides(taps, self._by_burst(prior.spectrum), dopplers, period)
         left = self._pooled(neighbours, unexplained_share(taps, guides).view(-1, 1))
         share = _INNOVATION_SHARE * left
         if first and self.preamble is not None:
             share = share.clamp_max(_FIRST_INNOVATION)
-        nothing = runs.coarse.unknown(sounded.channel.taps[:, 0], 0)
+        nothing = runs.coarse.unknown(sounded.channel.taps[:, :, 0], 0)
         innovation = replace(nothing, prior=replace(prior, profile=share * prior.profile))
         variance = sounded.phase_noise_variance
         link = LinkState(
-            Guided.of(guides.flatten(0, 1), innovation),
+            Guided.of(guides.flatten(0, 1).unflatten(2, nothing.taps.shape[1:3]), innovation),
             torch.zeros_like(sounded.phase),
             self._pooled(neighbours, sounded.noise_variance) + share * runs.rounds.layout.data_power,
             None if variance is None else self._pooled(neighbours, variance),
@@ -182,7 +184,7 @@ class Tracking:
         link, step = self._of_data(select(links, rows)), self._of_data(step)
         frame, paths = runs.rounds.layout.frame, link.channel
         turns = step.unsqueeze(-1) * paths.dopplers * (1 + frame.prefix_length / frame.num_subcarriers)
-        gains = paths.gains * phasor(2 * math.pi * turns)
+        gains = paths.gains * phasor(2 * math.pi * turns).unsqueeze(1)
 
         def resumed(part: _Resumed) -> _Resumed:
             link = runs.prior.in_phase(part.progress.received, part.link)
@@ -205,8 +207,7 @@ class Tracking:
     def _neighbours(self, progress: Progress, noise_variance: Tensor) -> Neighbours:
         ber, usable = expected_ber(progress.opinions.llr()), self.usable
         if self.preamble is not None:
-            frames = self.preamble.received, self.preamble.reference
-            known = ~torch.stack([part.invalid | part.silent for part in frames]).any(0)
+            known = self.preamble.received.usable.any(1) & self.preamble.reference.usable
             ber, usable = (
                 self._joined(torch.zeros_like(known, dtype=ber.dtype), ber),
                 self._joined(known, usable),

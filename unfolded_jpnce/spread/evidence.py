@@ -25,8 +25,8 @@ def covariance_factor(fit: SpreadFit) -> Tensor:
 
 def negative_log_evidence(fit: SpreadFit, factor: Tensor) -> Tensor:
     """``(B,)`` [nats], on the same scale as that of a set of paths; infinite where the fit failed."""
-    cost = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(-1) + _FITTING_COST
-    misfit = (fit.derotated.conj() * (fit.derotated - fit.posterior.signal)).real.sum(-1)
+    cost = 2 * fit.signal.shape[1] * factor.diagonal(dim1=1, dim2=2).real.log().sum(-1) + _FITTING_COST
+    misfit = (fit.derotated.conj() * (fit.derotated - fit.signal)).real.sum((1, 2))
     cost = cost + misfit / fit.noise_variance[:, 0]
     if fit.phase_noise_variance is not None:
         cost = cost + roughness(fit.phase) / (2 * fit.phase_noise_variance[:, 0]) + fit.phase_occam_cost
@@ -34,15 +34,16 @@ def negative_log_evidence(fit: SpreadFit, factor: Tensor) -> Tensor:
 
 
 def expected_error(fit: SpreadFit, factor: Tensor, pulse: Pulse) -> Tensor:
-    """``E‖Ĥ − H‖²`` ``(B,)``: that of the taps, and that of the phase."""
+    """``E‖Ĥ − H‖²`` ``(B, A)``: that of the taps, and that of the phase."""
     dictionary, posterior, variance = fit.dictionary, fit.posterior, fit.phase_noise_variance
     pulses = pulse.weights(dictionary.delays[0], fit.phase.shape[-1])
-    error = _tap_error(dictionary, pulses, posterior.prior_variance, factor)
+    error = _tap_error(dictionary, pulses, posterior.prior_variance, factor).unsqueeze(1)
     if variance is None:
-        return error
-    track = WienerSystem(2 * variance / fit.noise_variance * power(posterior.signal))
-    waves = (posterior.mean.view(*dictionary.dopplers.shape, 1) * dictionary.phasors).sum(2)
-    return error + (power(real_matmul(pulses.T, waves)).sum(1) * variance * track.variances()).sum(-1)
+        return error.expand(fit.signal.shape[:2])
+    track = WienerSystem(2 * variance / fit.noise_variance * power(fit.signal).sum(1))
+    by_delay = fit.gains.unflatten(2, dictionary.dopplers.shape[1:]).transpose(1, 2)
+    taps = real_matmul(pulses.T, (by_delay @ dictionary.phasors).transpose(1, 2))
+    return error + (power(taps).sum(2) * (variance * track.variances()).unsqueeze(1)).sum(-1)
 
 
 def _tap_error(dictionary: Dictionary, pulses: Tensor, prior: Tensor, factor: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.marginal_phase import dense_phase_step
-from unfolded_jpnce._core.numerics import energy, phasor, power
+from unfolded_jpnce._core.numerics import phasor, power, total_energy
 from unfolded_jpnce._core.posterior import Posterior
 from unfolded_jpnce._core.sample_posterior import sample_posterior
 from unfolded_jpnce._core.scaling import noise_floor
@@ -25,7 +25,10 @@ class SpreadFit:
     """A spread for each frame, at unit scale and in float64.
 
     Attributes:
-        derotated: The frames without ``phase``, ``(B, N)``.
+        posterior: The first antenna's. Its covariances hold for all, since they share the prior.
+        gains: The posterior means ``(B, A, M)``.
+        signal: What they give ``(B, A, N)``.
+        derotated: The frames without ``phase``, ``(B, A, N)``.
         noise_variance: ``(B, 1)``.
         phase_noise_variance: ``(B, 1)``; ``None`` is an ideal oscillator.
         phase_occam_cost: The log of the phase's prior volume over its posterior volume ``(B,)``.
@@ -34,6 +37,8 @@ class SpreadFit:
     dictionary: Dictionary
     prior: SpreadPrior
     posterior: Posterior
+    gains: Tensor
+    signal: Tensor
     derotated: Tensor
     phase: Tensor
     noise_variance: Tensor
@@ -48,7 +53,7 @@ def fit_spread(
     phase_noise_variance: Tensor | None,
     learn_phase_noise: bool,
 ) -> SpreadFit:
-    """Fit unit-norm frames, given their references at every lag of the pulse ``(B or 1, L, N)``.
+    """Fit unit-norm frames ``(B, A, N)``, given their references at every lag ``(B or 1, L, N)``.
 
     A σ² ``(B, 1)`` that is to be learned is a first guess.
     """
@@ -56,37 +61,46 @@ def fit_spread(
     fit = _first_fit(grid, copies.to(frames.dtype), frames, phase_noise_variance)
     for _ in range(_ITERATIONS):
         fit = _with_phase_and_noise(fit, learn_phase_noise, noise_floor(received))
-        shown = Marginals.of(power(fit.posterior.mean) / fit.posterior.prior_variance, fit.prior)
+        shown = Marginals.of(power(fit.gains).mean(1) / fit.posterior.prior_variance, fit.prior)
         prior = fit.prior.updated(
             shown, Marginals.of(fit.posterior.determination, fit.prior), FROM_KNOWN_FRAMES
         )
-        derotated = frames * phasor(-fit.phase)
-        posterior = sample_posterior(fit.dictionary, derotated, prior.variances(), 1 / fit.noise_variance)
-        fit = replace(fit, prior=prior, posterior=posterior, derotated=derotated)
+        derotated = frames * phasor(-fit.phase).unsqueeze(1)
+        posterior, gains, signal = _solved(fit.dictionary, derotated, prior, fit.noise_variance)
+        fit = replace(fit, prior=prior, posterior=posterior, gains=gains, signal=signal, derotated=derotated)
     return fit
 
 
 def _first_fit(grid: SpreadGrid, copies: Tensor, frames: Tensor, variance: Tensor | None) -> SpreadFit:
-    count, length = frames.shape
+    count, _, length = frames.shape
     dictionary = grid.dictionary(copies, count)
-    prior, phase = SpreadPrior.flat(dictionary), torch.zeros_like(frames.real)
+    prior, phase = SpreadPrior.flat(dictionary), torch.zeros_like(frames.real[:, 0])
     noise = phase.new_full((count, 1), _FIRST_NOISE_SHARE / length)
-    posterior = sample_posterior(dictionary, frames, prior.variances(), 1 / noise)
-    variance = None if variance is None else variance.double()
-    return SpreadFit(dictionary, prior, posterior, frames, phase, noise, variance, phase[:, 0])
+    solved, variance = (
+        _solved(dictionary, frames, prior, noise),
+        None if variance is None else variance.double(),
+    )
+    return SpreadFit(dictionary, prior, *solved, frames, phase, noise, variance, phase[:, 0])
+
+
+def _solved(
+    dictionary: Dictionary, frames: Tensor, prior: SpreadPrior, noise: Tensor
+) -> tuple[Posterior, Tensor, Tensor]:
+    posterior = sample_posterior(dictionary, frames[:, 0], prior.variances(), 1 / noise)
+    return posterior, *posterior.explaining(dictionary, frames)
 
 
 def _with_phase_and_noise(fit: SpreadFit, learn_phase_noise: bool, floor: float) -> SpreadFit:
     """Step the phase, then measure the noise on the samples that gains and phase leave free."""
     posterior, noise, variance = fit.posterior, fit.noise_variance, fit.phase_noise_variance
-    free_samples = fit.phase.shape[-1] - posterior.determination.sum(-1, keepdim=True)
-    residual = fit.derotated - posterior.signal
+    free_samples = fit.signal.shape[1] * (fit.phase.shape[-1] - posterior.determination.sum(-1, keepdim=True))
+    residual = fit.derotated - fit.signal
     if variance is not None:
-        step, freedom, occam_cost = dense_phase_step(posterior, residual, fit.phase, variance)
-        change = (1j * step * posterior.signal).unsqueeze(1) @ posterior.signal_precision
-        residual, free_samples = residual - noise * change.squeeze(1), free_samples - freedom / 2
+        step, freedom, occam_cost = dense_phase_step(posterior, fit.signal, residual, fit.phase, variance)
+        change = posterior.filtered(1j * step.unsqueeze(1) * fit.signal)
+        residual, free_samples = residual - noise.unsqueeze(1) * change, free_samples - freedom / 2
         phase = fit.phase + step
         variance = learned_phase_noise(phase, freedom) if learn_phase_noise else variance
         fit = replace(fit, phase=phase, phase_noise_variance=variance, phase_occam_cost=occam_cost)
-    noise = energy(residual).unsqueeze(-1) / free_samples.clamp_min(0.5)
+    noise = total_energy(residual).unsqueeze(-1) / free_samples.clamp_min(0.5)
     return replace(fit, noise_variance=noise.clamp_min(floor))

@@ -90,10 +90,10 @@ class SpreadModes:
         return WhiteModes(patterns.to(like.real.dtype), *parts)
 
     def as_matrix(self, weights: Tensor) -> Tensor:
-        """``(B, R)`` as ``(B, I, J)``, zero where a product was cut."""
-        blank = weights.new_zeros(len(weights), self.counts[0] * self.counts[1])
-        return blank.index_copy(1, self.pairs[0] * self.counts[1] + self.pairs[1], weights).unflatten(
-            1, self.counts
+        """``(..., R)`` as ``(..., I, J)``, zero where a product was cut."""
+        blank = weights.new_zeros(*weights.shape[:-1], self.counts[0] * self.counts[1])
+        return blank.index_copy(-1, self.pairs[0] * self.counts[1] + self.pairs[1], weights).unflatten(
+            -1, self.counts
         )
 
     def atom_coordinates(self, white: WhiteModes) -> Tensor:

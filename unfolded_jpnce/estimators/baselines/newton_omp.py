@@ -97,6 +97,7 @@ class NewtonOMP(Estimator):
     def _pursue(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         copies = lagged_copies(reference, self.pulse.lags, self.c1)
         model = PathModel(copies, self.pulse, self.max_delay, self.max_doppler)
+        received = received.unsqueeze(1)
         state = _State(
             received, model, Paths.none(received, self.max_paths, 0), best_candidate(model, received)
         )
@@ -104,7 +105,7 @@ class NewtonOMP(Estimator):
             state, self._round, lambda last: last.paths, self.max_paths, self.tolerance > 0
         )
         return ChannelEstimate(
-            gains=paths.gains,
+            gains=paths.gains[:, 0],
             delays=paths.delays,
             dopplers=paths.dopplers,
             phase=paths.phase,
@@ -126,7 +127,7 @@ class NewtonOMP(Estimator):
         for _ in range(self.cycles if model.has_doppler else 0):
             fit = fit_gains(model, received, _revisited(model, fit))
         free_samples = model.length - 1.5 * paths.present.sum(-1, keepdim=True)
-        noise = (energy(fit.residual).unsqueeze(-1) / free_samples).clamp_min(noise_floor(received))
+        noise = (energy(fit.residual) / free_samples).clamp_min(noise_floor(received))
         paths = replace(fit.paths, noise_variance=noise).resized(self.max_paths)
         candidate = best_candidate(model, fit.residual)
         return _State(received, model, paths, candidate), ~(candidate.score > self.threshold)
@@ -134,12 +135,12 @@ class NewtonOMP(Estimator):
 
 def _revisited(model: PathModel, fit: Fit) -> Paths:
     """One Newton step on ``|aᴴr|²`` for each path, newest first, with the others taken off the frame."""
-    paths, residual = fit.paths, fit.residual
+    paths, residual = fit.paths, fit.residual[:, 0]
     ramp = doppler_ramp(model.length, residual) - math.pi
     dopplers = paths.dopplers.clone()
     for slot in reversed(range(dopplers.shape[-1])):
         atom = fit.atoms[:, slot]
-        own = residual + paths.gains[:, slot, None] * atom
+        own = residual + paths.gains[:, :, slot] * atom
         products = atom.conj() * own
         match, slope, second = ((products * (-1j * ramp) ** order).sum(-1) for order in range(3))
         curvature = (match.conj() * second).real + power(slope)

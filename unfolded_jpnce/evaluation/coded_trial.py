@@ -1,0 +1,129 @@
+"""One chunk of coded blocks at one point. Every method has the same bits, samples, energy and channels."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.seeding import Purpose, seeded_generator
+from unfolded_jpnce.evaluation.experiment import Experiment, Point
+from unfolded_jpnce.evaluation.ldpc import LDPCCode
+from unfolded_jpnce.evaluation.methods import PERFECT_CSI, SIONNA_OFDM, Method
+from unfolded_jpnce.evaluation.modems import FrameModem, Modem, received_through
+from unfolded_jpnce.evaluation.scoring import Record
+from unfolded_jpnce.evaluation.sionna_ofdm import best_ofdm
+from unfolded_jpnce.evaluation.tally import Tally
+from unfolded_jpnce.evaluation.trial import build_method
+from unfolded_jpnce.link.channel import Channel
+from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.sionna import SionnaChannel
+from unfolded_jpnce.receiver.joint import JointReceiver
+from unfolded_jpnce.receiver.result import Detection
+
+# Blocks on which the rival tries its layouts, and how many times as many give it the covariances.
+_TUNING_BLOCKS, _COVARIANCE_FACTOR = 400, 3
+
+
+@dataclass(frozen=True)
+class _Ends:
+    modem: Modem
+    code: LDPCCode
+
+
+class CodedTrials:
+    """A block is ``block_frames`` of the link's frames long, and its channel runs on through all of it."""
+
+    def __init__(self, experiment: Experiment, link: Link, device: torch.device) -> None:
+        self.experiment, self.link, self.methods = experiment, link, experiment.methods(link)
+        self.block_samples = experiment.block_frames * (link.frame.num_subcarriers + link.frame.prefix_length)
+        self.information_bits = round(experiment.code_rate * experiment.block_frames * link.frame.num_bits)
+        self._like = torch.empty(0, dtype=experiment.dtype, device=device)
+        self._links = {point.speed: _at_speed(link, point.speed) for point in experiment.points}
+        self.links = [method.link(link, experiment.pilot_share) for method in self.methods]
+        self.built: dict[tuple[str, float, float | None], Any] = {}
+        # Neighbouring points differ in their SNR alone.
+        self._examples = lru_cache(1)(
+            lambda point, count: self._draw(point, count, seeded_generator(Purpose.COVARIANCE))
+        )
+        self._ends: dict[tuple[object, ...], _Ends] = {}
+        # The rival is tuned when a point needs it; any other wrong setting is named before the work starts.
+        for method in self.methods:
+            for point in experiment.points if method.class_path != SIONNA_OFDM else ():
+                self._ends_for(method, point)
+
+    @torch.no_grad()
+    @at_full_precision
+    def run(self, point: Point, chunk: int) -> Record:
+        count, generator = self.experiment.chunk_size(chunk), self.experiment.generator(point, chunk)
+        channel, noise = self._draw(point, count, generator)
+        message = torch.randint(2, (count, self.information_bits), dtype=torch.uint8, generator=generator)
+        scores = {}
+        for method in self.methods:
+            ends = self._ends_for(method, point)
+            sent = ends.modem.transmit(ends.code.encode(message))
+            llr = ends.modem.llrs(received_through(channel, sent, noise, self._noise_variance(point)))
+            failed = ~llr.isfinite().all(-1).cpu()
+            lost = (ends.code.decode(llr.nan_to_num()) != message).any(-1) | failed
+            scores[method.name] = {
+                "failed": int(failed.sum()),
+                "layout": f"{ends.modem.layout}, rate {self.information_bits / ends.modem.coded_bits:.2f}",
+                "tallies": {"bler": list(Tally.of(lost, 1))},
+            }
+        return {"scores": scores}
+
+    def _draw(self, point: Point, count: int, generator: torch.Generator) -> tuple[Channel, Tensor]:
+        link = self._links[point.speed]
+        channel = link.draw_channels(count, self.block_samples, point.phase_noise_variance, generator)
+        return channel, torch.randn(channel.phase.shape, dtype=torch.complex128, generator=generator)
+
+    def _noise_variance(self, point: Point) -> float:
+        """Beside blocks of unit power."""
+        noise, axis = 10 ** (-point.snr_db / 10), self.experiment.snr_axis
+        if axis == "symbol":
+            return float(noise * 10 ** (self.link.frame.symbol_snr_db(0, "total") / 10))
+        return float(noise * (self.block_samples / self.information_bits if axis == "ebn0" else 1))
+
+    def _ends_for(self, method: Method, point: Point) -> _Ends:
+        is_rival = method.class_path == SIONNA_OFDM
+        key = method.name, point.phase_noise_variance, point.speed, point.snr_db if is_rival else None
+        if key not in self._ends:
+            try:
+                modem = self._rival(method, point) if is_rival else self._frame_modem(method, point)
+                code = LDPCCode(self.information_bits, modem.coded_bits, modem.bits_per_symbol)
+            except ValueError as error:
+                raise ValueError(f"{method.name}: {error}") from None
+            self._ends[key] = _Ends(modem, code)
+        return self._ends[key]
+
+    def _rival(self, method: Method, point: Point) -> Modem:
+        count = method.init_args.get("tuning_blocks", _TUNING_BLOCKS)
+        examples, noise = self._examples(point._replace(snr_db=0), _COVARIANCE_FACTOR * count)
+        sizes = self.information_bits, self.link.frame.qam_order
+        return best_ofdm(examples, noise[:count], self._noise_variance(point), *sizes)
+
+    def _frame_modem(self, method: Method, point: Point) -> Modem:
+        link = method.link(self._links[point.speed], self.experiment.pilot_share)
+        built = build_method(method, link, point.phase_noise_variance, self._like.device, carries_data=True)
+        self.built[method.name, point.phase_noise_variance, point.speed] = built
+
+        def receiver(frames: Tensor, truth: Channel, noise_variance: float) -> Detection:
+            if method.class_path == PERFECT_CSI:
+                return built(frames, method.told_of(truth), noise_variance)
+            return (
+                built.track(frames)
+                if isinstance(built, JointReceiver) and frames.shape[1] > 1
+                else built(frames)
+            )
+
+        return FrameModem(link, self.block_samples, receiver, self._like)
+
+
+def _at_speed(link: Link, speed: float | None) -> Link:
+    if speed is None:
+        return link
+    if not isinstance(link.channel, SionnaChannel):
+        raise ValueError("speeds needs a SionnaChannel, which knows its carrier and its sample rate")
+    return replace(link, channel=link.channel.at_speed(speed))
