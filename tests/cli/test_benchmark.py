@@ -22,6 +22,13 @@ def test_benchmark_reports_ratios_to_numpy(cli):
 
 
 @pytest.mark.slow
+def test_the_time_for_each_number_of_antennas(cli):
+    flags = ("--sections", "antennas", "--estimators", "fast", "--batch", 2, "--repeats", 1)
+    counts, times = (line.split() for line in cli("benchmark", *flags).splitlines()[-2:])
+    assert (counts, times[0], len(times)) == (["1", "2", "4", "8"], "fast", 5)
+
+
+@pytest.mark.slow
 def test_links_are_timed_beside_another_checkout(cli):
     Path("other/unfolded_jpnce").mkdir(parents=True)
     Path("other/unfolded_jpnce/__init__.py").write_text(ALWAYS_ZERO)

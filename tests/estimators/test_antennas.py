@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -76,6 +77,13 @@ def test_four_antennas_reach_their_bound_and_beat_each_alone(snr_db):
     assert torch.equal(estimate.dopplers, estimate.dopplers[:, :1].expand(-1, 4, -1))
 
 
+def test_antennas_on_other_oscillators_are_flagged():
+    sent, estimator = frames(20, link=antennas(2)), uj.FastJPNCE(num_antennas=2)
+    apart = sent.received * torch.exp(1j * uj.wiener_phase(40, 64, 1e-3, seeded(1))).view(20, 2, 64).cfloat()
+    flagged = (estimator(x, sent.reference).structured_residual.any(1).sum() for x in (sent.received, apart))
+    assert next(flagged) <= 1 < 12 <= next(flagged)
+
+
 def test_noise_on_eight_antennas_shows_no_path():
     estimate = uj.FastJPNCE(num_antennas=8)(
         noise(150, 8, 64, dtype=torch.complex64), uj.Frame().pilot_signal()
@@ -140,6 +148,19 @@ def test_shapes_and_references(kind, batch):
     assert (estimate.apply(reference) - received).abs().square().sum() <= 0.01 * received.abs().square().sum()
     for other in (reference.squeeze(-2), reference.expand_as(received)):
         assert_close(estimator(received, other).gains, estimate.gains)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        uj.UnfoldedJPNCE.pretrained,
+        *(partial(kind, max_iterations=2) for kind in (uj.JPNCESBL, uj.OffGridSBL)),
+    ],
+)
+def test_the_other_estimators_take_each_antenna_alone(build):
+    sent = frames(2, link=antennas(2), data=True)
+    found = build(phase_noise_variance=1e-3, num_antennas=2)(sent.received, sent.reference[:, 0])
+    assert_close(found.gains, build(phase_noise_variance=1e-3)(sent.received, sent.reference).gains)
 
 
 def test_nothing_is_read_back_or_left_on_the_cpu():

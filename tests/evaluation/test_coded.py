@@ -117,7 +117,9 @@ def test_the_rival_shortens_its_symbols_for_a_fast_channel_and_all_is_stored(cli
 def test_sweeps_take_antennas_and_a_waveform_of_your_own(cli, plug_in):
     plug_in("spread", (ROOT / "examples/dft_spread_ofdm.py").read_text(encoding="utf-8"))
     entries = "[fast, {name: alone, class_path: fast, init_args: {num_antennas: 1}}, bound, "
-    entries += "{name: own, class_path: fast, waveform: {class_path: spread.DFTSpreadOFDM, init_args: {num_bands: 2}}}]"
+    entries += "{class_path: classical, init_args: {max_iterations: 2}}, "
+    entries += "{name: own, class_path: fast, "
+    entries += "waveform: {class_path: spread.DFTSpreadOFDM, init_args: {num_bands: 2}}}]"
     flags = (
         "--num_antennas=4",
         "--frame.waveform=otfs",
@@ -131,7 +133,7 @@ def test_sweeps_take_antennas_and_a_waveform_of_your_own(cli, plug_in):
     assert found["fast"] < found["alone"] - 0.5
     assert {row.frames for row in rows_in()} == {30}
     links = trials_of(*CODED[2:], *flags).links
-    assert (links[0].frame.waveform, links[3].frame.waveform.num_bands) == ("otfs", 2)
+    assert (links[0].frame.waveform, links[-1].frame.waveform.num_bands) == ("otfs", 2)
     assert trials_of(*CODED[2:], "--frame.waveform=spread.DFTSpreadOFDM").link.frame.waveform.num_bands == 4
 
 

@@ -1,6 +1,7 @@
 """The joint receiver on spreads, weak pilots, dense constellations and long frames."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.testing import assert_close
 import unfolded_jpnce as uj
 from tests.receiver.links import error_over_expected, on_link, receiver_for
 from tests.support import error_rate, frames, noise
+from unfolded_jpnce.cli.evaluate import described_by
 
 
 def with_perfect_csi(frame, sent):
@@ -43,6 +45,17 @@ def test_3gpp_links_decode_and_know_their_error(name):
 def test_3gpp_links_beat_mmse_with_the_true_channel(name, count):
     receiver, sent = on_link(name, count, seed=1)
     assert error_rate(receiver(sent.received), sent) < with_perfect_csi(receiver.frame, sent)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", "cf")
+@pytest.mark.parametrize(("waveform", "antennas", "less_db"), [("otfs", 1, 0), ("afdm", 2, 6)])
+def test_otfs_and_two_antennas_beat_mmse_with_the_true_channel(name, waveform, antennas, less_db):
+    experiment, link = described_by(f"link_{name}")
+    link = replace(link, frame=replace(link.frame, waveform=waveform, doppler_bins=8), num_antennas=antennas)
+    sent = frames(200, experiment.snr_db[0] - less_db, 1e-4, 1, link, data=True)
+    perfect = uj.MMSEDetector(link.frame, antennas)(sent.received, sent.channel, sent.noise_variance)
+    assert error_rate(receiver_for(link)(sent.received), sent) < error_rate(perfect, sent)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,8 @@ from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.sionna import SionnaChannel
 from unfolded_jpnce.link.sionna_mix import SionnaMix
 
-_SECTIONS = ("throughput", "batch", "size", "large", "links", "long", "unfolded")
+_SECTIONS = ("throughput", "batch", "size", "large", "links", "long", "unfolded", "antennas")
+_ANTENNAS = (1, 2, 4, 8)
 _LINKS = ("a", "b", "c", "d", "e", "f")
 _OURS = ("classical", "unfolded", "fast", "joint")
 # Samples in a call, so that each takes a second or so.
@@ -98,6 +99,14 @@ def run(arguments: Sequence[str]) -> None:
         )
         _print_growth(
             "N", options.sizes, {(w.subject, w.num_subcarriers): seconds for w, seconds in times.items()}
+        )
+    if "antennas" in options.sections:
+        sharing = [name for name in ours if name in ("fast", "joint")]
+        times = timed(
+            [replace(base, subject=name, num_antennas=count) for name in sharing for count in _ANTENNAS]
+        )
+        _print_growth(
+            "antennas", _ANTENNAS, {(w.subject, w.num_antennas): seconds for w, seconds in times.items()}
         )
     if "large" in options.sections:
         _, total = peak_memory(replace(base, subject="fast", frames=options.large_frames))

@@ -30,6 +30,7 @@ class ChannelReport:
         self.length, self.sample_rate, self.show = length, sample_rate, show
         self.units = None if sample_rate is None else Units(sample_rate / oversampling, length)
         self.statuses: Counter[Status] = Counter()
+        self._has_antennas = False
         self.sums: Counter[str] = Counter()
         self.constants: dict[str, Any] = {} if sample_rate is None else {"sample_rate": sample_rate}
 
@@ -40,11 +41,12 @@ class ChannelReport:
     def add(self, received: Tensor, estimate: ChannelEstimate) -> dict[str, Any]:
         """Take in a block of frames, and return the arrays to store for it."""
         # The status and the flags of a frame are those of its best and of its worst antenna.
-        each = estimate if received.ndim == 3 else map_tensors(lambda part: part.unsqueeze(1), estimate)
+        self._has_antennas = received.ndim == 3
+        each = estimate if self._has_antennas else map_tensors(lambda part: part.unsqueeze(1), estimate)
         (status, best), usable = each.status.min(1), each.status < Status.NO_SIGNAL
         for index in range(min(len(received), self.show - self.count)):
             antenna, frame = int(best[index]), map_tensors(itemgetter(index), each)
-            label = f"Frame {self.count + index}" + f", antenna {antenna}" * (received.ndim == 3)
+            label = f"Frame {self.count + index}" + f", antenna {antenna}" * self._has_antennas
             self._print_frame(label, select(frame, slice(antenna, antenna + 1)))
         self.statuses.update(map(Status, status.tolist()))
         members = {**each.members(), "usable": usable}
@@ -78,6 +80,8 @@ class ChannelReport:
                 f"The model does not fit {sums['structured_residual']:.0f} of {total} frames: the "
                 "residual is not "
                 "noise-like. Try wider ranges or --pulse, and check the reference."
+                + " Antennas must share one oscillator; --antenna takes one alone."
+                * self._has_antennas
             )
         if sums["at_edge"]:
             print(

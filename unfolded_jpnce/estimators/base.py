@@ -105,7 +105,12 @@ class Estimator(nn.Module, ABC):
     @at_full_precision
     def forward(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Estimate from ``received (..., N)``, prefix removed, and ``reference (N,)`` or ``(..., N)``."""
-        frames, references = self.flatten(received, reference)
+        sent = reference
+        if self.num_antennas > 1:
+            with_antenna_axis("received", received, self.num_subcarriers, self.num_antennas)
+            sent = check_signal("reference", reference, self.num_subcarriers)
+            sent = sent_to_all("reference", sent, received, self.num_antennas)
+        frames, references = self.flatten(received, sent)
         self.warn_if_ambiguous(reference)
         if len(frames) == 0:
             frames = references = frames.new_zeros(self.num_antennas, self.num_subcarriers)
@@ -133,9 +138,6 @@ class Estimator(nn.Module, ABC):
         length = self.num_subcarriers
         received = check_signal("received", received, length)
         reference = check_signal("reference", reference, length)
-        if self.num_antennas > 1:
-            with_antenna_axis("received", received, length, self.num_antennas)
-            reference = sent_to_all("reference", reference, received, self.num_antennas)
         if reference.device != received.device:
             raise ValueError(
                 f"reference is on {reference.device} but received is on {received.device}; "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -50,12 +51,26 @@ def diagnosed(
         echo = _holds_an_echo(residual.flatten(0, -2), reference, *ranges, memory_limit).view(frames)
     if frames[1:].numel() > 1:
         # Along the signal only: across it the shared phase takes up the strongest antenna's noise.
-        levels = (residual * phasor(-signal.angle())).real.square().sum(-1) + 1e-30
+        turned = residual * phasor(-signal.angle())
+        levels, echo = turned.real.square().sum(-1) + 1e-30, echo | _has_its_own_phase(turned)
         estimate = replace(
             estimate, noise_variance=estimate.noise_variance * levels / levels.mean(1, keepdim=True)
         )
     at_edge = (edge & (slots < estimate.num_paths.unsqueeze(-1))).any(-1)
     return replace(estimate, at_edge=at_edge, structured_residual=echo)
+
+
+def _has_its_own_phase(residual: Tensor) -> Tensor:
+    """Whether more is left across an antenna's signal, on the imaginary axis, than noise would leave."""
+    # Phase noise is slow, so neighbouring samples add up. In white noise the ratio's log has variance 5/N.
+    across = (residual.imag[..., 1:] + residual.imag[..., :-1]).square().sum(-1) / 2
+    least = math.exp(-NormalDist().inv_cdf(_FALSE_ALARM) * math.sqrt(5 / residual.shape[-1]))
+    return across > least * residual.real.square().sum(-1) + _rounding(across)
+
+
+def _rounding(like: Tensor) -> float:
+    """A frame with no noise leaves only rounding and the fit's tolerance, which are no structure."""
+    return 1e3 * torch.finfo(like.dtype).eps ** 2 + 1e-8
 
 
 def _holds_an_echo(
@@ -82,6 +97,4 @@ def _holds_an_echo(
         peak = peak.maximum(match.masked_fill(far & (match < _RADIO_DISTORTION), 0).amax((1, 2)))
     # Against white noise, a unit-norm atom's share of the energy is Beta(1, N − 1).
     share = 1 - (_FALSE_ALARM / ((last - first + 1) * length)) ** (1 / (length - 1))
-    # A frame with no noise leaves only rounding and the fit's tolerance, which are no echo.
-    rounding = 1e3 * torch.finfo(peak.dtype).eps ** 2 + 1e-8
-    return peak > share * energy(residual) + rounding
+    return peak > share * energy(residual) + _rounding(peak)

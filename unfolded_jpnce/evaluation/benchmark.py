@@ -38,6 +38,7 @@ class Workload:
     device: str = "cpu"
     dtype: torch.dtype = torch.complex64
     threads: int = 1
+    num_antennas: int = 1
 
     @property
     def timed_frames(self) -> int:
@@ -47,7 +48,7 @@ class Workload:
         torch.set_num_threads(self.threads)
         threadpool_limits(self.threads)
         size, device = self.num_subcarriers, torch.device(self.device)
-        link = default_link(size)
+        link = replace(default_link(size), num_antennas=self.num_antennas)
         generator, count = seeded_generator(Purpose.BENCHMARK), self.timed_frames
 
         def draw(rows: slice) -> torch.Tensor:
@@ -63,7 +64,7 @@ class Workload:
             return lambda: [numpy_jpnce_sbl(frame, known) for frame in frames]
         received, reference = received.to(device), reference.to(device)
         if self.subject == "joint":
-            receiver = JointReceiver(link.frame, 12, 3, PHASE_NOISE_VARIANCE)
+            receiver = JointReceiver(link.frame, 12, 3, PHASE_NOISE_VARIANCE, num_antennas=self.num_antennas)
             return lambda: _finished(receiver(received), device)
         every_iteration = {"tolerance": 0} if self.subject == "classical" else {}
         method = Method(self.subject, self.subject, every_iteration)

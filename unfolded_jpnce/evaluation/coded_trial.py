@@ -13,8 +13,8 @@ from unfolded_jpnce.evaluation.experiment import Experiment, Point
 from unfolded_jpnce.evaluation.ldpc import LDPCCode
 from unfolded_jpnce.evaluation.methods import PERFECT_CSI, SIONNA_OFDM, Method
 from unfolded_jpnce.evaluation.modems import FrameModem, Modem, received_through
+from unfolded_jpnce.evaluation.ofdm_tuning import best_ofdm
 from unfolded_jpnce.evaluation.scoring import Record
-from unfolded_jpnce.evaluation.sionna_ofdm import best_ofdm
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.evaluation.trial import build_method
 from unfolded_jpnce.link.channel import Channel
@@ -101,8 +101,7 @@ class CodedTrials:
     def _rival(self, method: Method, point: Point) -> Modem:
         count = method.init_args.get("tuning_blocks", _TUNING_BLOCKS)
         examples, noise = self._examples(point._replace(snr_db=0), _COVARIANCE_FACTOR * count)
-        sizes = self.information_bits, self.link.frame.qam_order
-        return best_ofdm(examples, noise[:count], self._noise_variance(point), *sizes)
+        return best_ofdm(examples, noise[:count], self._noise_variance(point), self.information_bits)
 
     def _frame_modem(self, method: Method, point: Point) -> Modem:
         link = method.link(self._links[point.speed], self.experiment.pilot_share)

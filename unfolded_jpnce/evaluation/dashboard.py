@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce.estimators.layered import LayeredEstimator
 from unfolded_jpnce.estimators.stack import LayerStack
 from unfolded_jpnce.evaluation.coded_trial import CodedTrials
@@ -78,8 +79,10 @@ def _against_layer(trials: Trials | CodedTrials, name: str) -> Iterator[_Scalar]
     sent = trials.frames(point, 0, trials.link_of(method))
     if isinstance(built, LayeredEstimator):
         channels = built.layer_channels(sent.received, sent.reference)
+        # Those have the antennas in their batch.
+        truth = map_tensors(lambda part: part.flatten(0, sent.received.ndim - 2), sent.channel)
         for layer, channel in zip(range(1, depth + 1), channels, strict=False):
-            yield tag, nmse_db(channel, sent.channel), layer
+            yield tag, nmse_db(channel, truth), layer
     elif method.class_path in (BOUND, "fast"):
         level = decibels(Tally(*trials.score(method, point, sent)[0]["tallies"]["nmse"]).ratio)
         yield from ((tag, level, layer) for layer in (1, depth))

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,9 @@ def _run(
     inputs: dict[str, Any] = {"received": sent.received.numpy()}
     if decodes:
         del arguments["num_subcarriers"], arguments["c1"]
-        arguments["frame"] = asdict(link.frame)
+        # An older checkout lacks the newer fields, which it can do without while they have their defaults.
+        stated = (item.name for item in fields(link.frame) if getattr(link.frame, item.name) != item.default)
+        arguments["frame"] = {name: getattr(link.frame, name) for name in stated}
     else:
         inputs["reference"] = sent.reference.numpy()
     names = {"inputs": list(inputs), "outputs": ("bits",) if decodes else _PATH_FIELDS}

@@ -5,26 +5,19 @@ one over time, and it counts the interference between subcarriers and symbols as
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad, softplus
+from torch.nn.functional import one_hot, pad
 
-from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.numerics import phasor, power
-from unfolded_jpnce.evaluation.ldpc import HIGHEST_RATE, LOWEST_RATE
 from unfolded_jpnce.evaluation.modems import Reception, described, received_through
-from unfolded_jpnce.link.channel import Channel, TapChannel
+from unfolded_jpnce.link.channel import TapChannel
 from unfolded_jpnce.link.qam import bits_per_symbol
 from unfolded_jpnce.link.sionna import load_sionna
 
-# The 5G code needs about this many times its information bits from the demapper, give or take the second.
-_CODE_OVERHEAD, _CODE_SCATTER = 1.15, 0.07
-# Shorter symbols leave no room for a comb of pilots beside a prefix.
-_SHORTEST_PERIOD = 12
 # Sionna's estimator holds about this many matrices over the subcarriers for each symbol.
 _MATRICES, _CHUNK_BYTES = 12, 2**28
 _WHERE = {"precision": "single", "device": "cpu"}
@@ -50,6 +43,19 @@ class OFDMLayout:
     boost: float = 2.0
     order: str = "f-t"
 
+    def subcarriers(self, block_samples: int) -> int:
+        return block_samples // self.symbols - self.prefix
+
+    def pilot_mask(self, block_samples: int) -> np.ndarray:
+        """``(symbols, subcarriers)``. Golden steps from symbol to symbol fill the gaps at any spacing."""
+        offsets = (0.5 + np.arange(self.symbols) * (math.sqrt(5) - 1) / 2) % 1 * self.spacing
+        return np.asarray(
+            np.arange(self.subcarriers(block_samples)) % self.spacing == offsets.astype(int)[:, None]
+        )
+
+    def coded_bits(self, block_samples: int) -> int:
+        return int((~self.pilot_mask(block_samples)).sum()) * bits_per_symbol(self.qam_order)
+
 
 class OracleSionnaOFDM:
     """Sionna's resource grid, modulator, ``LMMSEChannelEstimator`` and LMMSE detector.
@@ -63,8 +69,8 @@ class OracleSionnaOFDM:
         phy, self._chosen = load_sionna("coded sweeps"), layout
         ofdm, self._samples = phy.ofdm, examples.phase.shape[-1]
         self._period = self._samples // layout.symbols
-        self._size, self._advance = self._period - layout.prefix, round(layout.advance * layout.prefix)
-        self._mask = _comb(layout, self._size)
+        self._size, self._advance = layout.subcarriers(self._samples), round(layout.advance * layout.prefix)
+        self._mask = layout.pilot_mask(self._samples)
         pilots = np.exp(2j * np.pi * np.random.default_rng(0).random((1, 1, self._mask.sum())))
         pattern = ofdm.PilotPattern(self._mask[None, None], math.sqrt(layout.boost) * pilots, **_WHERE)
         grid = ofdm.ResourceGrid(
@@ -77,7 +83,7 @@ class OracleSionnaOFDM:
         )
         self.bits_per_symbol, self.coded_bits = (
             bits_per_symbol(layout.qam_order),
-            _coded_bits(layout, self._samples),
+            layout.coded_bits(self._samples),
         )
         energy = np.where(self._mask, layout.boost, 1).sum()
         self._share = layout.boost * self._mask.sum() / energy
@@ -150,72 +156,3 @@ class OracleSionnaOFDM:
         by_symbol, by_subcarrier = (part.flatten(0, -2).to(torch.complex128) for part in (gains.mT, gains))
         over_time, over_frequency = (rows.T @ rows.conj() / len(rows) for rows in (by_symbol, by_subcarrier))
         return over_time, over_frequency, interference
-
-
-def best_ofdm(
-    examples: Channel, noise: Tensor, noise_variance: float, information_bits: int, qam_order: int
-) -> OracleSionnaOFDM:
-    """The layout that loses the fewest of the blocks that ``noise`` is for, found one choice at a time.
-
-    ``examples`` holds their channels first, and any number more for the statistics.
-    """
-    samples, span = noise.shape[-1], examples.lags[1]
-    folded = TapChannel(values=examples.taps(), first_lag=examples.lags[0], phase=0 * examples.phase).to(
-        torch.complex64
-    )
-    channels, noise = select(folded, slice(len(noise))), noise.to(torch.complex64)
-
-    @cache
-    def losses(layout: OFDMLayout) -> float:
-        if not _fits(layout, samples, information_bits):
-            return math.inf
-        modem = OracleSionnaOFDM(layout, folded)
-        bits = torch.randint(2, (len(noise), modem.coded_bits), generator=torch.Generator().manual_seed(1))
-        llr = modem.llrs(received_through(channels, modem.transmit(bits), noise, noise_variance))
-        # Decoding would take longer, and judge by the few blocks that happen to fail.
-        carried = (1 - softplus(llr * (1 - 2 * bits)) / math.log(2)).sum(-1)
-        return float(((_CODE_OVERHEAD - carried / information_bits) / _CODE_SCATTER).sigmoid().mean())
-
-    counts = [
-        count for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64) if samples // count >= _SHORTEST_PERIOD
-    ]
-    choices: dict[str, list[object]] = {
-        "symbols": [*counts],
-        "prefix": [
-            *sorted({math.ceil(span * share) for share in (0, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1)})
-        ],
-        "spacing": [2, 3, 4, 6, 8, 12, 16, 24, 32],
-        "boost": [0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0],
-        "qam_order": [4, 16, 64, 256],
-        "advance": [0.0, 0.15, 0.3, 0.5],
-        "order": ["f-t", "t-f"],
-    }
-    starts = (OFDMLayout(count, math.ceil(span / 4), max(4, qam_order)) for count in counts)
-    best, earlier = min(starts, key=losses, default=None), None
-    while best is not None and best != earlier:
-        earlier = best
-        for name, values in choices.items():
-            place = values.index(getattr(best, name))
-            near = (replace(best, **{name: value}) for value in values[max(0, place - 1) : place + 2])  # type: ignore[arg-type]
-            best = min((best, *near), key=losses)
-    if best is None or losses(best) == math.inf:
-        raise ValueError(f"no OFDM layout carries {information_bits} bits in {samples} samples")
-    return OracleSionnaOFDM(best, folded)
-
-
-def _comb(layout: OFDMLayout, size: int) -> np.ndarray:
-    """Which bins ``(symbols, subcarriers)`` hold pilots. Golden steps fill the gaps evenly at any spacing."""
-    offsets = ((0.5 + np.arange(layout.symbols) * (math.sqrt(5) - 1) / 2) % 1 * layout.spacing).astype(int)
-    return np.asarray(np.arange(size) % layout.spacing == offsets[:, None])
-
-
-def _coded_bits(layout: OFDMLayout, samples: int) -> int:
-    size = samples // layout.symbols - layout.prefix
-    return int((~_comb(layout, size)).sum()) * bits_per_symbol(layout.qam_order)
-
-
-def _fits(layout: OFDMLayout, samples: int, information_bits: int) -> bool:
-    size = samples // layout.symbols - layout.prefix
-    if size < max(layout.spacing, layout.prefix):
-        return False
-    return LOWEST_RATE <= information_bits / _coded_bits(layout, samples) <= HIGHEST_RATE

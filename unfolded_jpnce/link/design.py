@@ -61,7 +61,7 @@ def design_frame(
         pilot_share: The pilots' share of the frame's energy.
         qam_order: 4, 16, 64 or 256, or 2 for BPSK.
         guard: The empty bins on each side of a pilot; by default as many as pay on a 3GPP channel.
-            A few sharp paths need none.
+            A few sharp paths need none. Other waveforms put up to as many where the pilots' echoes fall.
         fields: Other fields of the :class:`Frame`, such as ``waveform``, ``prefix_length`` or ``c1``.
 
     Raises:
@@ -146,21 +146,25 @@ def _with_guarded_comb(
         if guard:
             raise
         return _with_several_pilots(frame, delays, max_doppler, settings), False
-    full, guards = echo_bins(frame, delays, max_doppler), tuple[int, ...]()
+    reach = math.ceil(2 * max_doppler - 1e-9)
+    full = echo_bins(frame, delays, reach)
     if guard is not None:
-        beside = {(pilot + step) % size for pilot in frame.pilot_indices for step in range(-guard, guard + 1)}
-        guards = tuple(sorted(beside - {*frame.pilot_indices}))
+        guards = _widest_guards(frame, delays, reach, 2 * guard * len(frame.pilot_indices))
     else:
-        if share := _guarded_share(frame, cells, ratio):
-            choices = (
-                echo_bins(frame, delay, max_doppler) for delay in range(math.ceil(share * delays), -1, -1)
-            )
-            guards = next((bins for bins in choices if len(bins) <= _USUAL_GUARD_BINS * size), ())
-        too_weak = ratio * (len(frame.data_indices) - len(guards)) < _least_pilot_energy(
-            cells, frame.qam_order
-        )
-        guards = full if too_weak and len(full) < _MOST_GUARD_BINS * size else guards
-    return replace(frame, guard_indices=guards), {*full} <= {*guards}
+        share = _guarded_share(frame, cells, ratio)
+        most = math.ceil(_USUAL_GUARD_BINS * size) - 1 if share else 0
+        guards = _widest_guards(frame, math.ceil(share * delays), round(2 * max_doppler), most)
+        energy = ratio * (len(frame.data_indices) - len(guards))
+        if energy < _least_pilot_energy(cells, frame.qam_order) and len(full) < _MOST_GUARD_BINS * size:
+            guards = full
+    return replace(frame, guard_indices=guards), guards == full
+
+
+def _widest_guards(frame: Frame, delays: int, reach: int, most_bins: int) -> tuple[int, ...]:
+    """They narrow in delay first, and then in Doppler, until they fit."""
+    extents = [(delay, reach) for delay in range(delays, 0, -1)] + [(0, n) for n in range(reach, 0, -1)]
+    choices = (echo_bins(frame, *extent) for extent in extents if most_bins)
+    return next((bins for bins in choices if len(bins) <= most_bins), ())
 
 
 def _guard_width(frame: Frame, delays: int, max_doppler: float, cells: float, ratio: float) -> int:

@@ -91,9 +91,8 @@ class Frame:
         """AFDM's ``(c1, c2)``; for another waveform, the rate of its prefix and 0."""
         if self.waveform != "afdm":
             return self.transform.prefix_rate, 0.0
-        return _or(self.c1, 4.5 / self.num_subcarriers), _or(
-            self.c2, 1 / (2 * math.pi * self.num_subcarriers)
-        )
+        size = self.num_subcarriers
+        return _or(self.c1, 4.5 / size), _or(self.c2, 1 / (2 * math.pi * size))
 
     @property
     def transform(self) -> Waveform:
@@ -159,11 +158,8 @@ class Frame:
         if not data:
             return powers
         # The transform is unitary, so the bins together put a power of 1 into every sample.
-        return (
-            powers
-            + 1
-            - power(self.carriers((*self.pilot_indices, *self.guard_indices), torch.complex128, "cpu")).sum(0)
-        )
+        known = self.carriers((*self.pilot_indices, *self.guard_indices), torch.complex128, "cpu")
+        return powers + 1 - power(known).sum(0)
 
     def as_ofdm(self) -> "Frame":
         """The same layout with both chirps off."""

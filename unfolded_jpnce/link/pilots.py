@@ -71,7 +71,8 @@ def guarded_frame(num_subcarriers: int, max_delay: int, max_doppler: float, **fi
     """
     frame = base_frame(num_subcarriers, max_delay, max_doppler, fields)
     if frame.waveform != "afdm":
-        guards = echo_bins(frame := with_comb(frame, max_delay, max_doppler), max_delay, max_doppler + 1)
+        frame = with_comb(frame, max_delay, max_doppler)
+        guards = echo_bins(frame, max_delay, doppler_band(max_doppler) - 1)
         if len(guards) + len(frame.pilot_indices) == num_subcarriers:
             raise ValueError(
                 f"guards for max_delay={max_delay} and max_doppler={max_doppler} leave no bin for data; "
@@ -110,9 +111,9 @@ def largest_correlation(pilots: Tensor, frame: Frame, max_delay: int, max_dopple
     ).correlation
 
 
-def echo_bins(frame: Frame, max_delay: int, max_doppler: float) -> tuple[int, ...]:
-    """The bins whose echoes can meet the pilots', found through the transform itself."""
-    waveform, size, reach = frame.transform, frame.num_subcarriers, math.ceil(2 * max_doppler - 1e-9)
+def echo_bins(frame: Frame, max_delay: int, reach: int) -> tuple[int, ...]:
+    """The bins that the pilots reach within ±``max_delay`` samples and ±``reach`` subcarrier spacings."""
+    waveform, size = frame.transform, frame.num_subcarriers
     pilots = frame.pilot_signal(torch.complex128, "cpu")
     copies = lagged_copies(pilots, (-max_delay, max_delay), waveform.prefix_rate)
     tones = doppler_phasors(torch.arange(-reach, reach + 1, dtype=torch.float64, device="cpu"), size)

@@ -37,6 +37,12 @@ class Bursts:
     reference: Tensor
 
     @classmethod
+    def of_single_frames(cls, frames: Tensor) -> "Bursts":
+        """Each of ``frames (B, A, N)`` as a burst of its own."""
+        received = frames.unsqueeze(1)
+        return cls(received, received[:, :0], received[:, :0, 0])
+
+    @classmethod
     def checked(
         cls, given: Tensor, preamble: tuple[Tensor, Tensor] | None, length: int, num_antennas: int
     ) -> "Bursts":
@@ -87,7 +93,7 @@ class Bursts:
     def in_parts(
         self, decode: Callable[["Bursts"], ReceiverResult], frame: Frame, chunk_size: int
     ) -> ReceiverResult:
-        """Join ``decode``'s results ``(B, T)`` for parts of about ``chunk_size`` frames, as one row."""
+        """Join ``decode``'s results ``(B, T)`` for parts of about ``chunk_size`` frames."""
         count, length = self.received.shape[:2]
         stretch = math.ceil(length / math.ceil(length / min(_LONGEST_STRETCH, chunk_size)))
 
@@ -101,5 +107,4 @@ class Bursts:
                 results.append(result)
             return map_tensors(lambda *parts: torch.cat(parts, 1), *results)
 
-        whole = in_chunks(work, count, max(1, chunk_size // (stretch + self.known.shape[1])))
-        return map_tensors(lambda part: part.flatten(0, 1), whole)
+        return in_chunks(work, count, max(1, chunk_size // (stretch + self.known.shape[1])))

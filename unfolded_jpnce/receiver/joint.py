@@ -1,7 +1,7 @@
 """The receiver that estimates the channel, the phase noise and the data together."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from unfolded_jpnce._core.antennas import first_antenna, with_antenna_axis
 from unfolded_jpnce._core.batching import (
-    choose,
     chunk_length,
     in_chunks,
     map_tensors,
@@ -24,23 +23,22 @@ from unfolded_jpnce._core.batching import (
 )
 from unfolded_jpnce._core.checks import check_integer, check_memory
 from unfolded_jpnce._core.precision import at_full_precision
-from unfolded_jpnce._core.scaling import Scale, UnitFrames
-from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status, restore
+from unfolded_jpnce._core.scaling import UnitFrames
+from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.estimators.levelling import Levelled, with_noise_levelled
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.qam import BPSK, map_bits
+from unfolded_jpnce.link.qam import BPSK
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
-from unfolded_jpnce.receiver.beliefs import as_complex, bit_llrs
+from unfolded_jpnce.receiver.beliefs import bit_llrs
 from unfolded_jpnce.receiver.bursts import Bursts
-from unfolded_jpnce.receiver.calibration import calibrated_llr, has_signal, with_doubt
 from unfolded_jpnce.receiver.dense_solver import DenseSolver
 from unfolded_jpnce.receiver.gaussian_model import Solver
 from unfolded_jpnce.receiver.layout import Layout, check_data_frame
 from unfolded_jpnce.receiver.learned_schedule import LearnedSchedule
 from unfolded_jpnce.receiver.propagation import Propagation
-from unfolded_jpnce.receiver.read_out import channel_estimate
-from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
+from unfolded_jpnce.receiver.read_out import receiver_result
+from unfolded_jpnce.receiver.result import ReceiverResult
 from unfolded_jpnce.receiver.retries import Retries
 from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns
 from unfolded_jpnce.receiver.sharp_paths import SharpPaths
@@ -51,8 +49,9 @@ from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import SpreadGrid
 
 # Up to here the dense solver is about as fast as the banded one, and a tree search still finds its way.
-# The banded solver's cost grows faster with the antennas, so for it the length counts once for each.
 _LONGEST_SHORT_FRAME = 128
+# The banded solver's cost grows faster with the antennas: every this many add that length to its break-even.
+_ANTENNAS_A_STEP = 3
 # The power of the modes that are cut, over that of the data. To detect, it is this over the QAM order:
 # 15 dB or more below the noise that the constellation bears. The reported channel has the second.
 _COARSE_TAIL, _FINE_TAIL = 4e-3, 1e-5
@@ -117,7 +116,7 @@ class JointReceiver(nn.Module):
         self.max_passes = check_integer("max_passes", max_passes, 1)
         self.schedule = _learned_schedule(schedule)
         self.num_antennas = self.estimator.num_antennas
-        is_long = length > _LONGEST_SHORT_FRAME * math.ceil(self.num_antennas / 3)
+        is_long = length > _LONGEST_SHORT_FRAME * math.ceil(self.num_antennas / _ANTENNAS_A_STEP)
         self._banded = is_long and BandedSolver.suits(frame, self.estimator.pulse.num_lags)
         self._check_memory(_USUAL_PATH_PARAMETERS, "use shorter frames, or fewer guards and lags")
         self._modes, self._spread_first = self._choose_spread(spread)
@@ -162,15 +161,12 @@ class JointReceiver(nn.Module):
         if len(frames) == 0:
             frames = frames.new_zeros(1, *frames.shape[1:])
         with without_gradients(frames):
-            retries = self._retries(frames)
-
-            def work(chunk: slice) -> ReceiverResult:
-                def solve(plan: Retries, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
-                    return self._decode(plan, UnitFrames.of_antennas(frames[chunk][rows], noise))
-
-                return self._levelled(retries, solve)
-
-            result = in_chunks(work, len(frames), self._chunk_size(frames, _TAP_COPIES))
+            retries, alone = self._retries(frames), Bursts.of_single_frames(frames)
+            result = in_chunks(
+                lambda rows: self._decode(retries, select(alone, rows), tracked=False),
+                len(frames),
+                self._chunk_size(frames, _TAP_COPIES),
+            )
         return self._shaped(result, batch)
 
     @at_full_precision
@@ -198,19 +194,8 @@ class JointReceiver(nn.Module):
         if preamble is None:
             self._judge_pilots()
         with without_gradients(received):
-            retries = self._retries(bursts.received[:, 0])
-
-            def work(part: Bursts) -> ReceiverResult:
-                def solve(plan: Retries, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
-                    chosen = select(part, rows)
-                    (frames, known), count = chosen.unit_frames(noise), len(chosen.received)
-                    tracking = Tracking(plan, count, frames.usable.any(1), known) if plan is retries else None
-                    result = self._decode(plan, frames, tracking)
-                    return map_tensors(lambda values: values.unflatten(0, (count, -1)), result)
-
-                return self._levelled(retries, solve)
-
-            result = bursts.in_parts(work, self.frame, self._chunk_size(received, _TRACKED_TAP_COPIES))
+            decode = partial(self._decode, self._retries(bursts.received[:, 0]), tracked=True)
+            result = bursts.in_parts(decode, self.frame, self._chunk_size(received, _TRACKED_TAP_COPIES))
         return self._shaped(result, received.shape[: -1 - (self.num_antennas > 1)])
 
     def _frames(self, received: Tensor) -> tuple[Tensor, torch.Size]:
@@ -219,25 +204,36 @@ class JointReceiver(nn.Module):
         return frames.reshape(-1, *frames.shape[-2:]), frames.shape[:-2]
 
     def _shaped(self, result: ReceiverResult, batch: torch.Size) -> ReceiverResult:
+        """From the batch shape ``(B, T)``, with an antenna axis."""
+        result = map_tensors(lambda part: part.flatten(0, 1), result)
         channel = first_antenna(result.channel) if self.num_antennas == 1 else result.channel
         return with_batch_shape(replace(result, channel=channel), batch)
 
-    def _levelled(
-        self, retries: Retries, solve: Callable[[Retries, Tensor | slice, Tensor | None], ReceiverResult]
-    ) -> ReceiverResult:
-        """A first pass is enough to show the antennas' noise levels, and to settle most frames."""
-        if self.num_antennas == 1:
-            return solve(retries, slice(None), None)
+    def _decode(self, retries: Retries, bursts: Bursts, tracked: bool) -> ReceiverResult:
+        """With the batch shape ``(B, T)``."""
 
-        def noise_of(result: ReceiverResult) -> Tensor:
-            return result.channel.noise_variance.reshape(len(result.bits), -1, self.num_antennas)
+        def solve(plan: Retries, tracks: bool, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
+            chosen = select(bursts, rows)
+            (frames, preamble), count = chosen.unit_frames(noise), len(chosen.received)
+            tracking = Tracking(plan, count, frames.usable.any(1), preamble) if tracks else None
+            result = receiver_result(plan, plan.decode(frames.values, tracking), frames)
+            return map_tensors(lambda part: part.unflatten(0, (count, -1)), result)
 
         def in_full(part: Levelled[ReceiverResult]) -> Levelled[ReceiverResult]:
-            return replace(part, result=solve(retries, part.rows, part.assumed))
+            return replace(part, result=solve(retries, tracked, part.rows, part.assumed))
 
-        first_pass = partial(solve, replace(retries, later_passes=()))
-        found = with_noise_levelled(first_pass, noise_of, self.frame.num_subcarriers, retries.read_host)
-        doubtful = (found.result.status == int(Status.MAX_ITERATIONS)).view(len(found.rows), -1).any(1)
+        if self.num_antennas == 1:
+            return solve(retries, tracked, slice(None), None)
+        # A first pass is enough to show the antennas' noise levels, and it settles most frames.
+        found = with_noise_levelled(
+            partial(solve, replace(retries, later_passes=()), False),
+            lambda result: result.channel.noise_variance,
+            self.frame.num_subcarriers,
+            retries.read_host,
+        )
+        if not tracked and not retries.later_passes:
+            return found.result
+        doubtful = (found.result.status == int(Status.MAX_ITERATIONS)).any(1)
         return on_rows(doubtful, in_full, found, retries.read_host).result
 
     def _judge_pilots(self) -> None:
@@ -301,33 +297,6 @@ class JointReceiver(nn.Module):
         passes = self._later_passes()
         return Retries(paths, spread, self._spread_first, passes, self.rounds, search.tolerance > 0)
 
-    def _decode(
-        self, retries: Retries, frames: UnitFrames, tracking: Tracking | None = None
-    ) -> ReceiverResult:
-        progress = retries.decode(frames.values, tracking)
-        layout, order = retries.paths.rounds.layout, self.frame.qam_order
-        llr, present = calibrated_llr(progress), has_signal(progress, retries.paths.prior)
-        bits = (llr > 0).to(torch.uint8)
-        points = map_bits(bits, order, frames.values.dtype)
-        detection = Detection(points, as_complex(progress.opinions.best.equalized), bits, llr)
-        # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
-        symbols = torch.cat((points.real, points.imag), -1)
-        status = loop_status(progress.done & detection.reliable & present).unsqueeze(1)
-        fitted = replace(channel_estimate(retries, progress, symbols), status=status.expand_as(frames.norm))
-        sent, ber = layout.signal(symbols), detection.expected_ber
-
-        def checked(rows: slice) -> ChannelEstimate:
-            part = with_doubt(select(fitted, rows), symbols[rows], ber[rows], layout)
-            part = choose(present[rows], part, _without_paths(part))
-            return self.estimator.diagnose(part, frames.values[rows], sent[rows])
-
-        channel = in_chunks(checked, len(sent), (retries.spread or retries.paths).rounds.chunk_size)
-        channel = restore(
-            channel, Scale(frames.norm * layout.amplitude, frames.norm, frames.invalid, frames.silent)
-        )
-        usable = ((channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)).any(1)
-        return ReceiverResult(**vars(blank_unless(usable, detection)), channel=channel)
-
 
 def _learned_schedule(schedule: str | PathLike[str] | LearnedSchedule) -> LearnedSchedule | None:
     if isinstance(schedule, LearnedSchedule):
@@ -339,10 +308,3 @@ def _learned_schedule(schedule: str | PathLike[str] | LearnedSchedule) -> Learne
             f"schedule must be 'fixed', 'learned', a LearnedSchedule or its weights file; got {schedule!r}"
         )
     return LearnedSchedule.load(schedule)
-
-
-def _without_paths(channel: ChannelEstimate) -> ChannelEstimate:
-    """For unit-norm frames that look like noise. All of their power may be data through a missed channel."""
-    length, one = channel.phase.shape[-1], torch.ones_like(channel.noise_variance)
-    blank = replace(channel, gains=0 * channel.gains, num_paths=0 * channel.num_paths)
-    return replace(blank, noise_variance=one / length, expected_error=one * length)

@@ -1,4 +1,4 @@
-"""The channel that a receiver reports once the bits are decided."""
+"""What a receiver reports once its runs are over: the bits, and the channel that they show."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,13 +7,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.batching import in_chunks, on_rows, select
+from unfolded_jpnce._core.batching import choose, in_chunks, on_rows, select
 from unfolded_jpnce._core.numerics import total_energy
-from unfolded_jpnce.estimators.estimate import PATH_MEMBERS, ChannelEstimate, as_spread
+from unfolded_jpnce._core.scaling import Scale, UnitFrames
+from unfolded_jpnce.estimators.estimate import (
+    PATH_MEMBERS,
+    ChannelEstimate,
+    Status,
+    as_spread,
+    loop_status,
+    restore,
+)
+from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.paths.uncertainty import channel_error
 from unfolded_jpnce.receiver.beliefs import as_complex
+from unfolded_jpnce.receiver.calibration import calibrated_llr, has_signal, with_doubt
 from unfolded_jpnce.receiver.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation import LinkState
+from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
 from unfolded_jpnce.receiver.retries import Progress, Retries
 from unfolded_jpnce.receiver.runs import SpreadRuns
 from unfolded_jpnce.receiver.schedule import PriorPace
@@ -31,7 +42,34 @@ class _Report:
     estimate: ChannelEstimate
 
 
-def channel_estimate(retries: Retries, progress: Progress, symbols: Tensor) -> ChannelEstimate:
+def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
+    """At the scale of the user's frames, and blank for those that could not be used."""
+    layout = retries.paths.rounds.layout
+    order = layout.frame.qam_order
+    llr, present = calibrated_llr(progress), has_signal(progress, retries.paths.prior)
+    bits = (llr > 0).to(torch.uint8)
+    points = map_bits(bits, order, frames.values.dtype)
+    detection = Detection(points, as_complex(progress.opinions.best.equalized), bits, llr)
+    # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
+    symbols = torch.cat((points.real, points.imag), -1)
+    status = loop_status(progress.done & detection.reliable & present).unsqueeze(1)
+    fitted = replace(_channel_estimate(retries, progress, symbols), status=status.expand_as(frames.norm))
+    sent, ber = layout.signal(symbols), detection.expected_ber
+
+    def checked(rows: slice) -> ChannelEstimate:
+        part = with_doubt(select(fitted, rows), symbols[rows], ber[rows], layout)
+        part = choose(present[rows], part, _without_paths(part))
+        return retries.paths.estimator.diagnose(part, frames.values[rows], sent[rows])
+
+    channel = in_chunks(checked, len(sent), (retries.spread or retries.paths).rounds.chunk_size)
+    channel = restore(
+        channel, Scale(frames.norm * layout.amplitude, frames.norm, frames.invalid, frames.silent)
+    )
+    usable = ((channel.status < int(Status.NO_SIGNAL)) & (channel.num_paths > 0)).any(1)
+    return ReceiverResult(**vars(blank_unless(usable, detection)), channel=channel)
+
+
+def _channel_estimate(retries: Retries, progress: Progress, symbols: Tensor) -> ChannelEstimate:
     """Each frame's best model at unit scale, with error bars that hold if ``symbols`` are right."""
     estimator, runs, layout = retries.paths.estimator, retries.spread, retries.paths.rounds.layout
 
@@ -89,3 +127,10 @@ def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
 def _widened(estimate: ChannelEstimate, slots: int) -> ChannelEstimate:
     more, members = (0, max(0, slots - estimate.gains.shape[-1])), estimate.members()
     return replace(estimate, **{name: pad(members[name], more) for name in PATH_MEMBERS})  # type: ignore[arg-type]
+
+
+def _without_paths(channel: ChannelEstimate) -> ChannelEstimate:
+    """For unit-norm frames that look like noise. All of their power may be data through a missed channel."""
+    length, one = channel.phase.shape[-1], torch.ones_like(channel.noise_variance)
+    blank = replace(channel, gains=0 * channel.gains, num_paths=0 * channel.num_paths)
+    return replace(blank, noise_variance=one / length, expected_error=one * length)
