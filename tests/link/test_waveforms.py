@@ -101,8 +101,10 @@ def test_the_energy_of_a_prefix_follows_the_guards():
 
 
 def test_only_waveforms_whose_symbols_fare_alike_share_one_variance():
-    suits = {name: BandedSolver.suits(uj.Frame(256, waveform=form), 8) for name, form in WAVEFORMS.items()}
-    assert suits == {"afdm": True, "ofdm": False, "ocdm": True, "otfs": True, "own": False}
+    suits = {name: BandedSolver.suits(uj.Frame(256, waveform=form), 8, 1) for name, form in WAVEFORMS.items()}
+    assert suits == {"afdm": True, "ofdm": False, "ocdm": False, "otfs": True, "own": False}
+    # This chirp moves 9 bins a sample, which two Dopplers within ±4.5 can make up for.
+    assert [BandedSolver.suits(uj.Frame(256), 8, max_doppler) for max_doppler in (3, 4.5)] == [True, False]
 
 
 def test_a_frame_changes_its_waveform_and_back():

@@ -58,6 +58,16 @@ def test_otfs_and_two_antennas_beat_mmse_with_the_true_channel(name, waveform, a
     assert error_rate(receiver_for(link)(sent.received), sent) < error_rate(perfect, sent)
 
 
+@pytest.mark.slow
+def test_ocdm_knows_its_errors():
+    """With one variance for all symbols it would have seven times the errors that it expects."""
+    link = described_by("link_c")[1]
+    link = replace(link, frame=uj.design_frame(256, 10, link.channel.max_doppler, waveform="ocdm"))
+    sent = frames(96, 15, 1e-4, 2, link, data=True)
+    result = receiver_for(link)(sent.received)
+    assert error_rate(result, sent) < 2 * result.expected_ber.mean() < 4e-3
+
+
 @pytest.mark.parametrize(
     ("order", "snr_db", "factor"), [pytest.param(4, 15, 1, marks=pytest.mark.slow), (16, 25, 2)]
 )

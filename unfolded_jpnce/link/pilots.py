@@ -105,7 +105,7 @@ def with_comb(frame: Frame, max_delay: int, max_doppler: float) -> Frame:
 
 
 def largest_correlation(pilots: Tensor, frame: Frame, max_delay: int, max_doppler: float) -> float:
-    """Between the echoes of ``pilots (N,)`` from two cells."""
+    """Between the echoes of ``pilots (..., N)`` from two cells."""
     return reference_ambiguity(
         pilots, max_delay, max_doppler, frame.c1, doppler_margin=0.5, oversampling=2
     ).correlation

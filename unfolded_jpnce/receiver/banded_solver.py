@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.block_chain import BlockChain
-from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor, power
+from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor
 from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.pilots import largest_correlation
 from unfolded_jpnce.link.transform import extension
 from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
@@ -22,8 +23,8 @@ _PROBES = 8
 _SHORTEST_BLOCK = 16
 # In machine epsilons of each unknown's curvature: what rounding may take from it.
 _ROUNDING = 32
-# Of the circle's radius. A chirp that sweeps all frequencies once or more stays under 0.22.
-_MOST_LOPSIDED = 0.22
+# Half-way between a sinc's first sidelobe, which every symbol has, and its value half a cell off its peak.
+_MOST_SELF_CORRELATION = 0.43
 
 
 @dataclass(frozen=True)
@@ -70,14 +71,17 @@ class BandedSolver:
         self._num_repeated, self._num_known = len(impulses), len(known)
 
     @staticmethod
-    def suits(frame: Frame, num_lags: int) -> bool:
-        """Whether the band is narrow, and all symbols fare alike: each covers all times and frequencies."""
-        length, bins = frame.num_subcarriers, frame.data_indices
+    def suits(frame: Frame, num_lags: int, max_doppler: float) -> bool:
+        """Whether the band is narrow, and all symbols fare alike.
+
+        They do unless neighbouring paths turn a symbol into itself, since it then fades on its own: in OFDM
+        by their delays, on a single carrier by their Dopplers, and in OCDM by both together.
+        """
+        bins = frame.data_indices
+        if 4 * num_lags > frame.num_subcarriers:
+            return False
         carriers = frame.carriers(bins[:: -(-len(bins) // _PROBES)], torch.complex128, "cpu")
-        spans = torch.stack((carriers, torch.fft.fft(carriers, norm="ortho")))
-        # On a circle, evenly spread power has its centre in the middle.
-        centres = torch.fft.fft(power(spans))[..., 1].abs()
-        return 4 * num_lags <= length and bool(centres.max() < _MOST_LOPSIDED)
+        return largest_correlation(carriers, frame, 1, max_doppler) < _MOST_SELF_CORRELATION
 
     @staticmethod
     def frame_values(frame: Frame, num_lags: int, num_parameters: int, num_antennas: int) -> int:

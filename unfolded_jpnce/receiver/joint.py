@@ -117,7 +117,7 @@ class JointReceiver(nn.Module):
         self.schedule = _learned_schedule(schedule)
         self.num_antennas = self.estimator.num_antennas
         is_long = length > _LONGEST_SHORT_FRAME * math.ceil(self.num_antennas / _ANTENNAS_A_STEP)
-        self._banded = is_long and BandedSolver.suits(frame, self.estimator.pulse.num_lags)
+        self._banded = is_long and BandedSolver.suits(frame, self.estimator.pulse.num_lags, max_doppler)
         self._check_memory(_USUAL_PATH_PARAMETERS, "use shorter frames, or fewer guards and lags")
         self._modes, self._spread_first = self._choose_spread(spread)
         # A standard's pilots often lean on its preamble, so they are judged only by a call without one.
