@@ -16,7 +16,16 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("page", "printed"),
     [
-        *((page, r"-[234]\d\.\d") for page in ("README.md", "docs/api.md", "docs/layers.md", "docs/waveforms.md", "docs/antennas.md")),
+        *(
+            (page, r"-[234]\d\.\d")
+            for page in (
+                "README.md",
+                "docs/api.md",
+                "docs/layers.md",
+                "docs/waveforms.md",
+                "docs/antennas.md",
+            )
+        ),
         pytest.param("docs/radio.md", r"True\]\) tensor\(0\)", marks=pytest.mark.slow),
     ],
 )

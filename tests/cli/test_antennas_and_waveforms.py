@@ -73,9 +73,8 @@ def test_a_radio_with_two_unlike_chains():
         next(receiver.decode(heard.T))
 
 
-@pytest.mark.parametrize(
-    "waveform", ["otfs", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ocdm", "ofdm"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("waveform", ["otfs", "ocdm", "ofdm"])
 def test_the_preset_carries_each_waveform(cli, waveform):
     flags = ("--preset", "radio", "--frame.waveform", waveform, "--oversampling", 2)
     cli("simulate", "a.sigmf-meta", "--frames", 3, "--snr-db", 30, "--frequency-offset", 3.3, *flags)

@@ -55,7 +55,9 @@ def test_long_frames_on_a_3gpp_channel(waveform):
     assert uj.nmse_db(result.channel, sent.channel) < -24
 
 
-@pytest.mark.parametrize("broken", ["silent", "not finite", "loud noise"])
+@pytest.mark.parametrize(
+    "broken", ["silent", "not finite", pytest.param("loud noise", marks=pytest.mark.slow)]
+)
 def test_a_broken_antenna_costs_no_more_than_its_absence(broken):
     sent = frames(8, 20, link=replace(LINK, num_antennas=3), data=True)
     received = sent.received.clone()

@@ -13,7 +13,7 @@ from unfolded_jpnce.evaluation.experiment import Experiment, Point
 from unfolded_jpnce.evaluation.ldpc import LDPCCode
 from unfolded_jpnce.evaluation.methods import PERFECT_CSI, SIONNA_OFDM, Method
 from unfolded_jpnce.evaluation.modems import FrameModem, Modem, received_through
-from unfolded_jpnce.evaluation.ofdm_tuning import best_ofdm
+from unfolded_jpnce.evaluation.ofdm_tuning import LONGEST_BLOCK, best_ofdm
 from unfolded_jpnce.evaluation.scoring import Record
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.evaluation.trial import build_method
@@ -51,8 +51,14 @@ class CodedTrials:
         self._ends: dict[tuple[object, ...], _Ends] = {}
         # The rival is tuned when a point needs it; any other wrong setting is named before the work starts.
         for method in self.methods:
-            for point in experiment.points if method.class_path != SIONNA_OFDM else ():
-                self._ends_for(method, point)
+            if method.class_path != SIONNA_OFDM:
+                for point in experiment.points:
+                    self._ends_for(method, point)
+            elif self.block_samples > LONGEST_BLOCK:
+                raise ValueError(
+                    f"{method.name} takes blocks of up to {LONGEST_BLOCK} samples, not {self.block_samples}; "
+                    "lower block_frames or num_subcarriers"
+                )
 
     @torch.no_grad()
     @at_full_precision
@@ -111,11 +117,8 @@ class CodedTrials:
         def receiver(frames: Tensor, truth: Channel, noise_variance: float) -> Detection:
             if method.class_path == PERFECT_CSI:
                 return built(frames, method.told_of(truth), noise_variance)
-            return (
-                built.track(frames)
-                if isinstance(built, JointReceiver) and frames.shape[1] > 1
-                else built(frames)
-            )
+            is_burst = isinstance(built, JointReceiver) and frames.shape[1] > 1
+            return built.track(frames) if is_burst else built(frames)
 
         return FrameModem(link, self.block_samples, receiver, self._like)
 

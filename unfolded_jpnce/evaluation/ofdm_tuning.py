@@ -20,8 +20,11 @@ from unfolded_jpnce.link.qam import QAM_ORDERS, bits_per_symbol
 # Beyond its information bits, the 5G code needs about this share of its parity bits from the demapper,
 # give or take the second.
 _CODE_MARGIN, _CODE_SCATTER = 0.2, 0.1
-# Shorter symbols leave no room for a comb of pilots beside a prefix.
-_SHORTEST_PERIOD = 12
+# Shorter symbols leave no room for a comb of pilots beside a prefix. Longer ones save next to nothing of
+# it, and Sionna's estimator takes the cube of their length.
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 12, 320
+# The examples of a longer block take gigabytes, and the search takes hours.
+LONGEST_BLOCK = 1280
 # The sparsest constellations that can carry the bits; a denser one only adds to the demapper's loss.
 _ORDERS_TRIED = 2
 _SYMBOL_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -70,7 +73,7 @@ def best_ofdm(
         )
         return int((code.decode(llrs(modem, code.encode(message))) != message).any(-1).sum())
 
-    counts = [count for count in _SYMBOL_COUNTS if samples // count >= _SHORTEST_PERIOD]
+    counts = [count for count in _SYMBOL_COUNTS if _SHORTEST_PERIOD <= samples // count <= _LONGEST_PERIOD]
     choices = {
         "symbols": counts,
         "prefix": sorted({math.ceil(span * share) for share in _PREFIX_SHARES}),
