@@ -65,9 +65,9 @@ class Unknowns:
 
     def apart(self, rows: Tensor) -> Tensor:
         """From ``(B, A, R, ...)`` to ``(B, T, A, ...)``, zero where an antenna does not see an unknown."""
-        own, shared = rows[:, :, : self.num_own], rows[:, :, self.num_own :].transpose(1, 2)
         if self.num_antennas == 1:
             return rows.transpose(1, 2)
+        own, shared = rows[:, :, : self.num_own], rows[:, :, self.num_own :].transpose(1, 2)
         return torch.cat((torch.diag_embed(own.movedim(1, -1), dim1=1, dim2=3).flatten(1, 2), shared), 1)
 
     def joined(self, grams: Tensor) -> Tensor:

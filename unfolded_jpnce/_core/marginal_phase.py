@@ -30,9 +30,8 @@ def marginal_phase_step(
         return _in_modes(posterior, residual, phase, variance, rank)
     if isinstance(posterior, AtomPosterior) and length > _DENSE_SAMPLES_PER_ATOM * posterior.mean.shape[-1]:
         return _by_elimination(posterior, residual, phase, variance)
-    return dense_phase_step(posterior, posterior.signal.unsqueeze(1), residual.unsqueeze(1), phase, variance)[
-        :2
-    ]
+    signals, residuals = posterior.signal.unsqueeze(1), residual.unsqueeze(1)
+    return dense_phase_step(posterior, signals, residuals, phase, variance)[:2]
 
 
 def dense_phase_step(

@@ -104,8 +104,11 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def _receiver_options(options: Namespace, capture: Capture) -> dict[str, Any]:
-    told = {"phase_noise_variance": options.phase_noise_variance, "schedule": options.schedule}
-    return {**told, "num_antennas": capture.num_antennas}
+    return {
+        "phase_noise_variance": options.phase_noise_variance,
+        "schedule": options.schedule,
+        "num_antennas": capture.num_antennas,
+    }
 
 
 class _Recording:

@@ -76,11 +76,9 @@ def run(arguments: Sequence[str]) -> None:
     length = math.prod(reference.shape) if frames is None else frames.length
     report, summary, pictured = channel_report(options, capture, length), RecordingSummary(), None
 
-    antennas = {"num_antennas": capture.num_antennas} if capture.num_antennas > 1 else {}
-
     def build(ranges: dict[str, Any]) -> _Estimator:
         return method.build(
-            {"num_subcarriers": length, **ranges, "c1": c1, **antennas},
+            {"num_subcarriers": length, **ranges, "c1": c1, "num_antennas": capture.num_antennas},
             options.phase_noise_variance,
             like.device,
         )
@@ -96,7 +94,7 @@ def run(arguments: Sequence[str]) -> None:
     with writing_results(output, frames.batch_shape if frames else None) as writer, torch.no_grad():
         for estimate, arrays in blocks:
             writer.append(arrays)
-            estimate = first_antenna(estimate) if antennas else estimate
+            estimate = first_antenna(estimate) if capture.num_antennas > 1 else estimate
             if pictured is None or not pictured[1].num_paths:
                 index = int((estimate.num_paths > 0).byte().argmax())
                 number = report.count - len(estimate.status) + index

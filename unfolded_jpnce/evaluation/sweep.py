@@ -104,18 +104,27 @@ class Sweep:
         failed = sum(score["failed"] for score in scores)
         for metric in scores[0]["tallies"]:
             tally = reduce(Tally.merged, (Tally(*score["tallies"][metric]) for score in scores))
-            interval = tally.exact_interval() if metric == "bler" else tally.interval(counts=metric == "ber")
-            low, high = interval or (None, None)
+            if metric == "bler":
+                yield from self._coded_rows(name, point, tally, failed, scores[0]["layout"])
+                continue
+            low, high = tally.interval(counts=metric == "ber") or (None, None)
             row = Row(name, metric, *point[:2], tally.ratio, low, high, tally.frames, failed, None)
             if metric == "ber":
                 row = replace(row, bit_errors=round(tally.top), **_honesty(scores, tally.frames))
-            if metric == "bler":
-                assert isinstance(self.trials, CodedTrials)
-                row = replace(row, speed=point.speed, layout=scores[0]["layout"])
-                most = self.trials.information_bits / self.trials.block_samples
-                value, high, low = (most * (1 - rate) for rate in (tally.ratio, *tally.exact_interval()))
-                yield replace(row, metric="throughput", value=value, low=low, high=high)
             yield row
+
+    def _coded_rows(self, name: str, point: Point, lost: Tally, failed: int, layout: str) -> list[Row]:
+        """The throughput, and the block error rate from which it follows."""
+        assert isinstance(self.trials, CodedTrials)
+        rates, most = (
+            (lost.ratio, *lost.exact_interval()),
+            self.trials.information_bits / self.trials.block_samples,
+        )
+        row = Row(
+            name, "bler", *point[:2], *rates, lost.frames, failed, None, speed=point.speed, layout=layout
+        )
+        value, high, low = (most * (1 - rate) for rate in rates)
+        return [replace(row, metric="throughput", value=value, low=low, high=high), row]
 
 
 def _honesty(scores: list[Record], frames: int) -> dict[str, Any]:

@@ -85,7 +85,7 @@ class FrameArray:
         shape = self.array.shape
         others = range(len(shape) - 2, -1, -1) if self.layout == "rows" else range(1, len(shape))
         fitting = [axis for axis in others if shape[axis] == count]
-        if len(fitting) != 1 and fitting[:1] != [*others[:1]] or not fitting:
+        if not fitting or len(fitting) > 1 and fitting[0] != others[0]:
             raise ValueError(
                 f"received has shape {shape}, in which {'several axes fit' if fitting else 'no axis fits'} "
                 f"{count} antennas; put theirs next to that of the samples"

@@ -111,9 +111,8 @@ def _on_clear_paths(estimate: ChannelEstimate, received: Tensor, reference: Tens
     paths = _as_unit_paths(estimate.pruned(reference, _LEAST_PATH_SNR), frames.norm)
     model = PathModel(lagged_copies(known.values, pulse.lags, estimate.c1), pulse, pulse.lags[1], 0)
     fit = fit_derotated(model, (frames.values * phasor(-paths.phase)).unsqueeze(1), paths)
-    gains = fit.paths.resized(estimate.gains.shape[-1]).gains[:, 0] * Scale.of(frames, known).gain.unsqueeze(
-        -1
-    )
+    gains = fit.paths.resized(estimate.gains.shape[-1]).gains[:, 0]
+    gains = gains * Scale.of(frames, known).gain.unsqueeze(-1)
     return replace(estimate, gains=gains.view(estimate.gains.shape)).strongest_first()
 
 
