@@ -42,8 +42,8 @@ def drawn(channel, count, snr_db, variance=0, told=0):
     [
         (NO_NOVELTY, CROWDED, 1500, 20, [59, 462, 656, 964, 973, 1390]),
         (NO_DISCOUNT, CROWDED, 1500, 20, [49, 857, 898, 903, 1015, 1390]),
-        ({"paths.moves._LOOKAHEAD": 0}, uj.JakesChannel(12), 1000, 30, [288, 608, 758]),
-        ({"paths.moves._POOR_FIT": 9}, uj.JakesChannel(12), 1000, 30, [223]),
+        ({"paths.moves.LOOKAHEAD": 0}, uj.JakesChannel(12), 1000, 30, [288, 608, 758]),
+        ({"paths.moves.POOR_FIT": 9}, uj.JakesChannel(12), 1000, 30, [223]),
     ],
     ids=["novelty", "neighbour discount", "lookahead", "poor fit"],
 )
@@ -60,8 +60,8 @@ def test_frames_that_would_miss_a_path(monkeypatch, changes, channel, count, snr
 @pytest.mark.parametrize(
     ("changes", "case"),
     [
-        ({"paths.moves._MERGE_DISTANCE": 0}, (ClosePair(), 400, 30)),
-        ({"paths.refinement._FIRST_DAMPING": 0}, (ClosePair(), 400, 30)),
+        ({"paths.moves.MERGE_DISTANCE": 0}, (ClosePair(), 400, 30)),
+        ({"paths.refinement.FIRST_DAMPING": 0}, (ClosePair(), 400, 30)),
         ({"paths.evidence._SAMPLES_PER_PARAMETER": 0}, (uj.JakesChannel(), 1500, 30)),
         (
             {"paths.moves._without_weakest": lambda fit: (fit.paths, torch.inf)},

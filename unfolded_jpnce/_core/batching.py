@@ -7,6 +7,7 @@ of length 1 is shared by all frames.
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -30,17 +31,21 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     record: Any = first
     if isinstance(record, Tensor):
         record = function(first, *others)
-    elif dataclasses.is_dataclass(type(record)):
-        changes = {}
-        for field in dataclasses.fields(record):
-            old = getattr(record, field.name)
-            new = map_tensors(function, old, *(getattr(other, field.name) for other in others))
-            if new is not old:
-                changes[field.name] = new
-        if changes:
-            record = dataclasses.replace(record, **changes)
+    elif names := _field_names(type(record)):
+        old = [getattr(record, name) for name in names]
+        new = [
+            map_tensors(function, part, *[getattr(other, name) for other in others])
+            for name, part in zip(names, old, strict=True)
+        ]
+        if any(map(operator.is_not, new, old)):
+            record = type(record)(**dict(zip(names, new, strict=True)))
     result: Record = record
     return result
+
+
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind) if field.init) if dataclasses.is_dataclass(kind) else ()
 
 
 def tensors_in(record: object) -> Iterator[Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors, interleaved, real_matmul, take_rows
 
 # Outside these limits the dense products are as fast, or the table would be too large.

@@ -1,28 +1,51 @@
 """A channel model linearised in all its parameters at once, with the full-rank phase eliminated."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.antennas import Unknowns, stacked_rows
-from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor, power, real_matmul
+from unfolded_jpnce._core.numerics import interleaved, power, real_matmul
 from unfolded_jpnce._core.wiener import WienerSystem, roughness
 
-# In machine epsilons of each unknown's curvature: what rounding may take from it.
-_ROUNDING = 32
+
+@dataclass(frozen=True)
+class Derivatives:
+    """What each unknown adds to the frames, in the unknowns' order. A complex one is a real and an imaginary.
+
+    Attributes:
+        atoms: Of the complex gains, which each antenna has for itself ``(B, R, N)``.
+        slopes: Of the real parameters that all share ``(B, A, Q, N)``.
+        responses: Of the complex symbols ``(B, A, S, N)``.
+    """
+
+    atoms: Tensor
+    slopes: Tensor | None = None
+    responses: Tensor | None = None
+
+    @property
+    def num_symbols(self) -> int:
+        return 0 if self.responses is None else self.responses.shape[2]
+
+    def blocks(self) -> list[Tensor]:
+        """J as blocks of rows ``(B, A or 1, ·, N)``, one row for each real unknown that an antenna sees."""
+        blocks = [self.atoms.unsqueeze(1), 1j * self.atoms.unsqueeze(1)]
+        blocks += [] if self.slopes is None else [self.slopes]
+        return blocks + ([] if self.responses is None else [self.responses, 1j * self.responses])
 
 
 class Linearisation:
     """The normal equations of ``‖e − Jδ − j·m·δφ‖² + (φ + δφ)ᵀΛ(φ + δφ)/κ`` in δ alone.
 
     Args:
-        jacobian: J as blocks of rows ``(B, A or 1, R_i, N)``, one row for each real parameter.
+        derivatives: J.
         signal: m, the frame that the current parameters predict at each antenna ``(B, A, N)``.
         residual: e, the derotated frame less m.
         phase: φ.
         phase_to_noise: κ, twice the phase-noise variance over the noise variance ``(B, 1)``;
             ``None`` is an ideal oscillator.
-        num_own: The first rows, whose parameters each antenna has for itself. All share the rest, and φ.
 
     Attributes:
         unknowns: The order of the T parameters.
@@ -33,15 +56,14 @@ class Linearisation:
 
     def __init__(
         self,
-        jacobian: list[Tensor],
+        derivatives: Derivatives,
         signal: Tensor,
         residual: Tensor,
         phase: Tensor,
         phase_to_noise: Tensor | None,
-        num_own: int = 0,
     ) -> None:
-        self.unknowns = Unknowns(signal.shape[1], num_own)
-        self._rows = rows = stacked_rows([*jacobian, residual.unsqueeze(2)], signal.shape[1])
+        self.unknowns = Unknowns(signal.shape[1], 2 * derivatives.atoms.shape[1])
+        self._rows = rows = stacked_rows([*derivatives.blocks(), residual.unsqueeze(2)], signal.shape[1])
         flat = interleaved(rows)
         gram = self.unknowns.joined(flat @ flat.mT)
         self.curvature = gram.diagonal(dim1=1, dim2=2)[:, :-1]
@@ -59,26 +81,6 @@ class Linearisation:
             gram = gram.baddbmm(self._whitened, self._whitened.mT, alpha=-1)
         self.information, self.gradient = gram[:, :-1, :-1], gram[:, -1, :-1]
 
-    @classmethod
-    def of_one_antenna(
-        cls,
-        jacobian: list[Tensor],
-        signal: Tensor,
-        residual: Tensor,
-        phase: Tensor,
-        phase_to_noise: Tensor | None,
-    ) -> "Linearisation":
-        """From tensors without the antenna axis."""
-        blocks = [block.unsqueeze(1) for block in jacobian]
-        return cls(blocks, signal.unsqueeze(1), residual.unsqueeze(1), phase, phase_to_noise)
-
-    def solve(self, loading: Tensor, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The step under the prior ``Σ loading·(offset + δ)²``, a root of its covariance, and failures."""
-        rounding = _ROUNDING * torch.finfo(loading.dtype).eps * self.curvature
-        root, failed = inverse_factor(add_diagonal(self.information.clone(), loading + rounding))
-        root = root.masked_fill(failed[:, None, None], 0)
-        return ((self.gradient - loading * offset).unsqueeze(1) @ root @ root.mT).squeeze(1), root, failed
-
     def change(self, step: Tensor) -> Tensor:
         """``Jδ`` ``(B, A, N)``."""
         return real_matmul(self.unknowns.by_antenna(step).unsqueeze(2), self._rows[:, :, :-1]).squeeze(2)
@@ -92,8 +94,7 @@ class Linearisation:
 
     def phase_response(self, directions: Tensor) -> Tensor:
         """How the phase gives way ``(B, Q, N)`` to each change ``directions (B, Q, T)`` of δ."""
-        if self.system is None:
-            return directions.new_zeros(*directions.shape[:2], self._phase.shape[-1])
+        assert self.system is not None
         return -self._root.unsqueeze(-1) * self.system.complete(directions @ self._whitened[:, :-1])
 
     def phase_freedom(self) -> Tensor:
@@ -104,12 +105,6 @@ class Linearisation:
 
     def shared_freedom(self, root: Tensor) -> Tensor:
         """The part of :meth:`phase_freedom` that δ takes anyway; ``root rootᵀ = information⁻¹``."""
+        if self.system is None:
+            return torch.zeros_like(self._phase[:, :1])
         return roughness(self.phase_response(root.mT) / self._root.unsqueeze(-1)).sum(-1, keepdim=True)
-
-    def own_freedom(self, root: Tensor) -> Tensor:
-        """:meth:`phase_freedom` less :meth:`shared_freedom`."""
-        freedom = self.phase_freedom()
-        # The share changes slowly, and its gradient would cost as much as the rest of a step.
-        with torch.no_grad():
-            share = (1 - self.shared_freedom(root) / (freedom + 1e-30)).clamp(1e-2, 1)
-        return freedom * share

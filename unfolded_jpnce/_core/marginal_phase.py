@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.atom_posterior import AtomPosterior
-from unfolded_jpnce._core.linearisation import Linearisation
+from unfolded_jpnce._core.linear_step import LinearProblem
+from unfolded_jpnce._core.linearisation import Derivatives
 from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor, power
 from unfolded_jpnce._core.posterior import Posterior
 from unfolded_jpnce._core.wiener import wiener_modes
@@ -70,12 +71,10 @@ def _by_elimination(
     """The gains join the unknowns, and the tridiagonal phase is eliminated, at a cost that grows as N."""
     atoms, mean, precision = posterior.atoms, posterior.mean, posterior.noise_precision
     phase_to_noise = (2 * precision * variance).clamp_min(1e-12)
-    linear = Linearisation.of_one_antenna(
-        [atoms, 1j * atoms], posterior.signal, residual, phase, phase_to_noise
-    )
-    prior = (1 / (precision * posterior.prior_variance)).repeat(1, 2)
-    step, root, failed = linear.solve(prior, torch.cat((mean.real, mean.imag), -1))
-    return linear.phase_step(step).masked_fill(failed.unsqueeze(-1), 0), linear.own_freedom(root)
+    prior, offset = (1 / (precision * posterior.prior_variance)).repeat(1, 2), torch.cat((mean.real, mean.imag), -1)
+    signals, residuals = posterior.signal.unsqueeze(1), residual.unsqueeze(1)
+    found = LinearProblem(Derivatives(atoms), signals, residuals, phase, phase_to_noise, prior, offset).solved()
+    return found.phase_step.masked_fill(found.failed.unsqueeze(-1), 0), found.own_freedom()
 
 
 def _solved(

@@ -1,12 +1,16 @@
-"""Small batched kernels, written round the operations that torch runs slowly."""
+"""Small batched operations, written round those that torch runs slowly."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
+
 # LAPACK handles one matrix at a time; batched products beat it above both this size and this count.
 _LAPACK_BLOCK, _LAPACK_COUNT = 16, 8
+# A larger matrix leaves the cache, and is cut in halves for BLAS.
+_LARGEST_COMPILED = 256
 
 
 def power(values: Tensor) -> Tensor:
@@ -36,7 +40,11 @@ def doppler_ramp(length: int, like: Tensor) -> Tensor:
 
 def doppler_phasors(dopplers: Tensor, length: int) -> Tensor:
     """``exp(j2πkn/N)`` for each Doppler k, on a new last axis."""
-    return phasor(dopplers.unsqueeze(-1) * doppler_ramp(length, dopplers))
+    if not is_compiled(dopplers):
+        return phasor(dopplers.unsqueeze(-1) * doppler_ramp(length, dopplers))
+    waves, count = dopplers.new_empty(*dopplers.shape, length, dtype=dopplers.dtype.to_complex()), dopplers.numel()
+    run_kernel("posterior.doppler_waves", count, dopplers.reshape(count, 1), waves.view(count, 1, length))
+    return waves
 
 
 def interleaved(values: Tensor) -> Tensor:
@@ -67,7 +75,12 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
 
 
 def solve_positive(matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve a positive definite system; also say which matrices were not."""
+    """Solve positive definite systems ``(B, n, n)``; also say which matrices were not."""
+    if is_compiled(matrix, vector):
+        joined = torch.cat((matrix, vector.unsqueeze(-1)), -1)
+        solution, failed = vector.new_empty(vector.shape), vector.new_empty(len(vector), dtype=torch.bool)
+        run_kernel("dense.solutions", len(joined), joined, solution, failed)
+        return solution, failed
     factor, info = torch.linalg.cholesky_ex(matrix)
     half = torch.linalg.solve_triangular(factor, vector.unsqueeze(-1), upper=False)
     return torch.linalg.solve_triangular(factor.mH, half, upper=True).squeeze(-1), info != 0
@@ -79,6 +92,10 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     ``matrix`` is ``(B, n, n)``. Only its upper triangle is read.
     """
     size = matrix.shape[-1]
+    if size <= _LARGEST_COMPILED and is_compiled(matrix):
+        root, failed = matrix.new_empty(matrix.shape), matrix.new_empty(len(matrix), dtype=torch.bool)
+        run_kernel("dense.inverse_factors", len(matrix), matrix, root, failed)
+        return root, failed
     if size <= _LAPACK_BLOCK or len(matrix) <= _LAPACK_COUNT:
         if matrix.requires_grad:
             # Cholesky's gradient assumes that both triangles were read.

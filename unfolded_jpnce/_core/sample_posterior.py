@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, positive_inverse, real_matmul
 from unfolded_jpnce._core.posterior import Posterior, active_set_size
@@ -82,6 +83,8 @@ def sample_posterior(
     weak_variance = prior_variance.scatter(1, strong, 0.0)
     # This loading and the one below are what rounding may take from each matrix's least eigenvalue.
     noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
+    if dictionary.lag_products is not None and is_compiled(dictionary.phasors, signal, prior_variance, noise):
+        return _compiled(dictionary, signal, prior_variance, noise_precision, weak_variance, strong, noise)
     rows = slice(1 if alike else None)
     precision, failed = positive_inverse(
         select(dictionary, rows).covariance(weak_variance[rows], noise[rows])
@@ -117,3 +120,39 @@ def sample_posterior(
         prior_variance=prior_variance,
         noise_precision=noise_precision,
     )
+
+
+def _compiled(
+    dictionary: Dictionary,
+    signal: Tensor,
+    prior: Tensor,
+    noise_precision: Tensor,
+    weak: Tensor,
+    strong: Tensor,
+    noise: Tensor,
+) -> SamplePosterior:
+    assert dictionary.lag_products is not None
+    (count, length), size = signal.shape, strong.shape[-1]
+    num_delays, num_dopplers = dictionary.copies.shape[1], dictionary.phasors.shape[2]
+    shape = count, num_delays * num_dopplers
+    found = {
+        "mean": signal.new_empty(shape),
+        "variance": prior.new_empty(shape),
+        "determination": prior.new_empty(shape),
+        "signal": signal.new_empty(count, length),
+        "inverse_covariance": signal.new_empty(count, length, length),
+        "strong_root": signal.new_empty(count, size, size),
+        "strong_filters": signal.new_empty(count, size, length),
+        "failed": signal.new_empty(count, dtype=torch.bool),
+    }
+    # A user's own step may have left any shape in the state, and a kernel would read past its end.
+    run_kernel(
+        "posterior.sample_posteriors",
+        count,
+        dictionary.copies[0].expand(num_delays, length),
+        dictionary.lag_products[0].expand(length, num_delays, length),
+        dictionary.phasors.expand(count, num_delays, num_dopplers, length),
+        *(signal, prior.expand(shape), weak.expand(shape), strong.expand(count, size), noise.expand(count, 1)[:, 0]),
+        *found.values(),
+    )
+    return SamplePosterior(**found, strong=strong, prior_variance=prior, noise_precision=noise_precision)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
+
 # A learned σ² stays in here [rad²]. From 0 it could not grow back, and above 0.05 the phase turns
 # so fast that it could pass noise off as any signal.
 PHASE_NOISE_RANGE = (1e-10, 0.05)
@@ -31,6 +33,16 @@ def learned_phase_noise(phase: Tensor, freedom: Tensor) -> Tensor:
     """MacKay's update of σ²: the roughness of the track over the degrees of freedom that it took."""
     variance = roughness(phase).unsqueeze(-1) / freedom.clamp_min(1e-12)
     return variance.clamp(*PHASE_NOISE_RANGE)
+
+
+def solve_wiener(weights: Tensor, vector: Tensor) -> Tensor:
+    """``vector T⁻¹`` for the :class:`WienerSystem` of ``weights``; both are ``(B, N)``."""
+    if not is_compiled(weights, vector):
+        system = WienerSystem(weights)
+        return system.complete(system.whiten(vector.unsqueeze(1))).squeeze(1)
+    solution = vector.clone(memory_format=torch.contiguous_format)
+    run_kernel("wiener.solve", len(vector), weights.expand_as(vector), solution.unsqueeze(-1))
+    return solution
 
 
 class WienerSystem:
@@ -77,9 +89,6 @@ class WienerSystem:
             removed = own[-2 * count : -count].addcmul(right, values).addcmul(left, _previous(values))
             values = _weave(removed, values)
         return _outward(values[: self.length])
-
-    def solve(self, vector: Tensor) -> Tensor:
-        return self.complete(self.whiten(vector.unsqueeze(1))).squeeze(1)
 
     def variances(self) -> Tensor:
         """The diagonal of ``T⁻¹``, shape ``(B, N)``."""

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.linearisation import Linearisation
+from unfolded_jpnce._core.linear_step import LinearProblem
+from unfolded_jpnce._core.linearisation import Derivatives
 from unfolded_jpnce._core.numerics import add_diagonal, doppler_ramp, energy, phasor, solve_positive
 from unfolded_jpnce._core.posterior import active_set_size
 from unfolded_jpnce._core.precision import at_full_precision
@@ -98,10 +99,7 @@ class JointUpdate(nn.Module):
         signal, variance = _sum(gains, atoms) + weak, variance.clamp_min(_LEAST_VARIANCE)
         # A gain is held at the middle of the frame, where a Doppler step disturbs it least.
         slopes = atoms * (1j * gains).unsqueeze(-1) * (doppler_ramp(length, atoms) - math.pi)
-        jacobian, offset = (
-            [atoms, 1j * atoms, slopes],
-            torch.cat((gains.real, gains.imag, 0 * gains.real), -1),
-        )
+        offset = torch.cat((gains.real, gains.imag, 0 * gains.real), -1)
         phase_to_noise: Tensor | None = 2 * state.noise_precision * variance
         basis = None
         if self.rank is not None and self.rank < length:
@@ -109,20 +107,19 @@ class JointUpdate(nn.Module):
             modes, precisions = wiener_modes(length, self.rank, state.phase)
             deviations = (variance / precisions).sqrt()
             basis, phase_to_noise = modes * deviations.unsqueeze(-1), None
-            jacobian.append(1j * signal.unsqueeze(1) * basis)
+            slopes = torch.cat((slopes, 1j * signal.unsqueeze(1) * basis), 1)
             offset = torch.cat((offset, state.phase @ modes.T / deviations), -1)
             loading = pad(loading * state.noise_precision, (0, self.rank), value=0.5) / state.noise_precision
-        linear = Linearisation.of_one_antenna(
-            jacobian, signal, state.derotated() - signal, state.phase, phase_to_noise
-        )
-        steps, root, failed = linear.solve(loading, offset)
-        freedoms = (1 - loading * root.square().sum(-1)).clamp(0, 1)
+        frames = signal.unsqueeze(1), (state.derotated() - signal).unsqueeze(1)
+        derivatives = Derivatives(atoms, slopes.unsqueeze(1))
+        found = LinearProblem(derivatives, *frames, state.phase, phase_to_noise, loading, offset).solved()
+        steps, freedoms = found.step, (1 - loading * found.variances).clamp(0, 1)
         if basis is None:
-            phase_step, phase_freedom = linear.phase_step(steps), linear.own_freedom(root)
+            phase_step, phase_freedom = found.phase_step, found.own_freedom()
         else:
             phase_step = (steps[:, count:].unsqueeze(1) @ basis).squeeze(1)
             phase_freedom = freedoms[:, count:].sum(-1, keepdim=True)
-        return steps, freedoms, phase_step.masked_fill(failed.unsqueeze(-1), 0), phase_freedom
+        return steps, freedoms, phase_step.masked_fill(found.failed.unsqueeze(-1), 0), phase_freedom
 
 
 def _sum(gains: Tensor, atoms: Tensor) -> Tensor:

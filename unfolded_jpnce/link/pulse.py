@@ -15,7 +15,7 @@ DEFAULT_ROLLOFF = 0.25
 # Lags on each side of the delays, as in Sionna. A sinc has under 2% of its energy beyond each.
 DEFAULT_TAIL = 6
 # About the cube root of float64's epsilon, the best step for a central difference.
-_SLOPE_STEP = 1e-5
+SLOPE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,6 @@ class Pulse:
 
     def slopes(self, delays: Tensor, num_subcarriers: int) -> Tensor:
         """The derivative of :meth:`weights` by the delay."""
-        later = self.weights(delays.double() + _SLOPE_STEP, num_subcarriers)
-        earlier = self.weights(delays.double() - _SLOPE_STEP, num_subcarriers)
-        return ((later - earlier) / (2 * _SLOPE_STEP)).to(delays.dtype)
+        later = self.weights(delays.double() + SLOPE_STEP, num_subcarriers)
+        earlier = self.weights(delays.double() - SLOPE_STEP, num_subcarriers)
+        return ((later - earlier) / (2 * SLOPE_STEP)).to(delays.dtype)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice
+from unfolded_jpnce._core.compiled import constant
 
 BPSK = 2
 QAM_ORDERS = (BPSK, 4, 16, 64, 256)
@@ -24,12 +25,13 @@ def num_axes(order: int) -> int:
     return 1 if order == BPSK else 2
 
 
-def axis_alphabet(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
+@constant
+def axis_alphabet(order: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The amplitudes on one axis ``(M,)`` and their bit labels ``(M, log2 M)``."""
     width = bits_per_symbol(order) // num_axes(order)
-    places = torch.arange(width - 1, -1, -1, device=like.device)
-    labels = torch.arange(2**width, device=like.device).unsqueeze(-1) // 2**places % 2
-    return _amplitudes(labels.to(like.real.dtype), order), labels
+    places = torch.arange(width - 1, -1, -1, device=device)
+    labels = torch.arange(2**width, device=device).unsqueeze(-1) // 2**places % 2
+    return _amplitudes(labels.to(dtype.to_real()), order), labels
 
 
 def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> Tensor:

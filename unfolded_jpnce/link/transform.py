@@ -6,23 +6,24 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_signal
+from unfolded_jpnce._core.compiled import constant
 from unfolded_jpnce._core.numerics import phasor
 
 
 def idaft(symbols: Tensor, c1: float, c2: float) -> Tensor:
     """``s[n] = N^-1/2 Σ_m x[m] exp(j2π(c1·n² + c2·m² + nm/N))`` on the last axis."""
-    check_signal("symbols", symbols)
+    size = check_signal("symbols", symbols).shape[-1]
     if symbols.numel() == 0:
         return symbols
-    return _chirp(c1, symbols) * torch.fft.ifft(_chirp(c2, symbols) * symbols, norm="ortho")
+    return _chirp(c1, size, symbols) * torch.fft.ifft(_chirp(c2, size, symbols) * symbols, norm="ortho")
 
 
 def daft(signal: Tensor, c1: float, c2: float) -> Tensor:
     """The inverse, and adjoint, of :func:`idaft`."""
-    check_signal("signal", signal)
+    size = check_signal("signal", signal).shape[-1]
     if signal.numel() == 0:
         return signal
-    return _chirp(-c2, signal) * torch.fft.fft(_chirp(-c1, signal) * signal, norm="ortho")
+    return _chirp(-c2, size, signal) * torch.fft.fft(_chirp(-c1, size, signal) * signal, norm="ortho")
 
 
 def extension(times: Tensor, c1: float, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,10 +38,26 @@ def lagged_times(lags: tuple[int, int], like: Tensor) -> Tensor:
     return samples - torch.arange(lags[0], lags[1] + 1, device=like.device).unsqueeze(-1)
 
 
+@constant
+def lagged_extension(
+    lags: tuple[int, int], c1: float, length: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The :func:`extension` to all ``N + L − 1`` times that these lags reach."""
+    times = torch.arange(-lags[1], length - lags[0], device=device)
+    return extension(times, c1, torch.empty(0, length, dtype=dtype, device=device))
+
+
+def extended(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
+    """``s[n]`` behind a chirp-periodic prefix, from ``n = −lags[1]`` on, shape ``(..., N + L − 1)``."""
+    index, factor = lagged_extension(lags, c1, signal.shape[-1], signal)
+    return signal[..., index] * factor
+
+
 def lagged_copies(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
     """``s[n − ℓ]`` behind a chirp-periodic prefix, shape ``(..., L, N)``."""
-    index, factor = extension(lagged_times(lags, signal), c1, signal)
-    return signal[..., index] * factor
+    whole, length = extended(signal, lags, c1), signal.shape[-1]
+    rows = torch.arange(lags[1] - lags[0], -1, -1, device=signal.device)
+    return whole.unfold(-1, length, 1).index_select(-2, rows)
 
 
 def add_prefix(signal: Tensor, prefix_length: int, c1: float) -> Tensor:
@@ -56,8 +73,9 @@ def remove_prefix(signal: Tensor, prefix_length: int) -> Tensor:
     return signal[..., check_integer("prefix_length", prefix_length, 0, length - 1) :]
 
 
-def _chirp(rate: float, like: Tensor) -> Tensor:
-    return _turns(rate, torch.arange(like.shape[-1], device=like.device).square(), like.dtype)
+@constant
+def _chirp(rate: float, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _turns(rate, torch.arange(length, device=device).square(), dtype)
 
 
 def _turns(rate: float, counts: Tensor, dtype: torch.dtype) -> Tensor:

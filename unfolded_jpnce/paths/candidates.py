@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import constant, is_compiled, run_kernel
+from unfolded_jpnce._core.kernels.settings import PathSettings
 from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, power, total_energy
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce.link.ambiguity import doppler_spectrum
+from unfolded_jpnce.link.pulse import PULSES, SLOPE_STEP
 from unfolded_jpnce.paths.model import PathModel, Paths
 
 # A path between two points of this grid loses at most 0.2 dB in Doppler and 0.4 dB in delay.
@@ -17,6 +20,8 @@ DOPPLER_OVERSAMPLING, DELAY_OVERSAMPLING = 4, 3
 DOPPLER_OVERHANG = 0.5
 # However near a path, an atom counts as this new: the sinc model of the overlap is no more exact.
 _LEAST_NOVELTY = 0.01
+# The kernels match each Doppler of the grid in turn, and beyond this many an FFT is the faster.
+_MOST_COMPILED_DOPPLERS = 512
 
 
 @dataclass(frozen=True)
@@ -28,21 +33,48 @@ class Candidate:
     score: Tensor
 
 
+def search_axes(model: PathModel) -> tuple[Tensor, Tensor]:
+    """The delays ``(D,)`` and the Dopplers ``(V,)`` at which new paths are looked for."""
+    per_sample = DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
+    reach = math.floor((model.max_doppler + DOPPLER_OVERHANG) * DOPPLER_OVERSAMPLING) * model.has_doppler
+    delays = _steps(0, math.ceil(model.max_delay * per_sample), per_sample, model.copies)
+    return delays, _steps(-reach, reach, DOPPLER_OVERSAMPLING, model.copies)
+
+
+@constant
+def _steps(first: int, last: int, per_cell: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.arange(first, last + 1, dtype=dtype.to_real(), device=device) / per_cell
+
+
+def suits_kernels(model: PathModel, frames: Tensor, paths: Paths) -> bool:
+    """Whether the kernels apply to these, and the Doppler range is narrow enough for their search."""
+    if 2 * DOPPLER_OVERSAMPLING * model.max_doppler > _MOST_COMPILED_DOPPLERS:
+        return False
+    return is_compiled(model.copies, frames, paths.gains, paths.delays, paths.phase, paths.noise_variance)
+
+
+def kernel_settings(model: PathModel) -> PathSettings:
+    pulse, floor = model.pulse, noise_floor(model.copies)
+    of_pulse = (None, *PULSES).index(pulse.shape), pulse.lags[0], pulse.rolloff, SLOPE_STEP
+    return PathSettings(*map(float, (*of_pulse, model.max_delay, model.max_doppler, _LEAST_NOVELTY, floor)))
+
+
 def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = None) -> Candidate:
     """Search the residual ``(B, A, N)`` by FFT on an oversampled grid.
 
     Beside one of ``paths`` only the part of an atom that is new counts. Without that, paths that
     crowd within a cell of one another are missed or miscounted.
     """
-    per_sample = DELAY_OVERSAMPLING if model.pulse.is_continuous else 1
-    like = residual.real
-    delays = torch.arange(math.ceil(model.max_delay * per_sample) + 1, dtype=like.dtype, device=like.device)
-    delays = delays / per_sample
+    delays, dopplers = search_axes(model)
+    if paths is not None and suits_kernels(model, residual, paths):
+        found = delays.new_empty(len(residual), 3)
+        known = paths.delays, paths.dopplers, paths.present
+        arguments = kernel_settings(model), model.copies, delays, dopplers, residual, *known, found
+        run_kernel("candidates.best_candidates", len(residual), *arguments)
+        return Candidate(found[:, :1], found[:, 1:2], found[:, 2])
     copies = model.delayed(delays)
     copies = (copies * (energy(copies).unsqueeze(-1) + 1e-12).rsqrt()).conj().resolve_conj()
-    oversampling = DOPPLER_OVERSAMPLING if model.has_doppler else 1
-    reach = math.floor((model.max_doppler + DOPPLER_OVERHANG) * oversampling)
-    dopplers = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device) / oversampling
+    oversampling, reach = DOPPLER_OVERSAMPLING if model.has_doppler else 1, len(dopplers) // 2
     match = power(doppler_spectrum(copies * residual[:, :1], reach, oversampling))
     # An antenna at a time, so that the spectra stay as small as for one.
     for antenna in range(1, residual.shape[1]):

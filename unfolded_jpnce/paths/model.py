@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.antennas import Unknowns
+from unfolded_jpnce._core.linearisation import Derivatives
 from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, real_matmul
 from unfolded_jpnce.link.pulse import Pulse
 
@@ -46,20 +47,18 @@ class PathModel:
         weights = self.pulse.weights(delays, self.length) * present.unsqueeze(-1)
         return real_matmul(weights, self.copies) * doppler_phasors(dopplers, self.length)
 
-    def jacobian(
+    def derivatives(
         self, atoms: Tensor, gains: Tensor, delays: Tensor, dopplers: Tensor, pivot: float = 0.5
-    ) -> list[Tensor]:
-        """The blocks ``(B, A or 1, K, N)`` of derivatives, with the gains referred to ``n = pivot·N``."""
-        blocks = [atoms.unsqueeze(1), 1j * atoms.unsqueeze(1)]
+    ) -> Derivatives:
+        """With the gains referred to ``n = pivot·N``."""
+        blocks = []
         if self.has_doppler:
-            ramp = doppler_ramp(self.length, atoms) - 2 * math.pi * pivot
-            blocks.append(blocks[0] * (1j * ramp) * gains.unsqueeze(-1))
+            blocks.append(atoms * (1j * (doppler_ramp(self.length, atoms) - 2 * math.pi * pivot)))
         if self.pulse.is_continuous:
             slopes = real_matmul(self.pulse.slopes(delays, self.length), self.copies)
-            blocks.append(
-                (slopes * doppler_phasors(dopplers, self.length)).unsqueeze(1) * gains.unsqueeze(-1)
-            )
-        return blocks
+            blocks.append(slopes * doppler_phasors(dopplers, self.length))
+        blocks = [block.unsqueeze(1) * gains.unsqueeze(-1) for block in blocks]
+        return Derivatives(atoms, torch.cat(blocks, 2) if blocks else None)
 
     def prior_precision(self, gain_variance: Tensor) -> Tensor:
         """Of each real parameter that an antenna sees, given the variance ``(B, K)`` of the complex gains.

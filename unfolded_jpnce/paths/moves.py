@@ -15,11 +15,11 @@ from unfolded_jpnce.paths.model import PathModel, Paths
 
 # A candidate this far below the threshold is still tried [nats]: other missing paths swell the
 # noise that it is measured against.
-_LOOKAHEAD = 2.5
+LOOKAHEAD = 2.5
 # While over this share of the frame is unexplained, many may be missing, and the lookahead doubles.
-_POOR_FIT = 0.05
+POOR_FIT = 0.05
 # Paths this many cells apart correlate by over a third, and may be one path fitted twice.
-_MERGE_DISTANCE = 0.7
+MERGE_DISTANCE = 0.7
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def next_move(
     without_weakest, worth = _without_weakest(fit)
     dropping = ~adding & (worth < threshold)
     with_merged, distance = candidates.with_closest_merged(paths)
-    merging = ~adding & ~dropping & settled & (distance < _MERGE_DISTANCE)
+    merging = ~adding & ~dropping & settled & (distance < MERGE_DISTANCE)
     fewer = choose(merging, with_merged, choose(dropping, without_weakest, paths)).resized(max_paths)
     return Move(candidates.with_candidate(fewer, candidate, adding).packed(), adding, dropping, merging)
 
@@ -51,7 +51,7 @@ def _is_promising(candidate: candidates.Candidate, fit: Fit, threshold: float) -
     paths = fit.paths
     distance = torch.hypot(paths.delays - candidate.delay, paths.dopplers - candidate.doppler)
     discount = NEIGHBOUR_DISCOUNT * ((distance < NEIGHBOUR_DISTANCE) & paths.present).any(-1)
-    lookahead = _LOOKAHEAD * (1 + (energy(fit.residual).mean(1) > _POOR_FIT))
+    lookahead = LOOKAHEAD * (1 + (energy(fit.residual).mean(1) > POOR_FIT))
     return candidate.score > threshold - lookahead - discount
 
 

@@ -14,9 +14,9 @@ from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Fit, fit_gains
 from unfolded_jpnce.paths.model import PathModel, Paths
 
 # Levenberg-Marquardt damping, for close pairs. A round has few steps, so it moves in large ones.
-_FIRST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 3e-3, 30, 8
+FIRST_DAMPING, DAMPING_RISE, DAMPING_FALL = 3e-3, 30, 8
 # However many paths are fitted, this many samples count as left for the noise estimate.
-_FEWEST_FREE_SAMPLES = 4
+FEWEST_FREE_SAMPLES = 4
 
 
 def refine(
@@ -29,16 +29,14 @@ def refine(
     damping = last_change = torch.zeros_like(fit.paths.noise_variance)
     for _ in range(steps):
         before = fit.paths
-        jacobian = model.jacobian(fit.atoms, before.gains, before.delays, before.dopplers)
-        linear = Linearisation(
-            jacobian, fit.signal, fit.residual, before.phase, before.phase_to_noise, before.unknowns.num_own
-        )
+        derivatives = model.derivatives(fit.atoms, before.gains, before.delays, before.dopplers)
+        linear = Linearisation(derivatives, fit.signal, fit.residual, before.phase, before.phase_to_noise)
         stepped, system = _damped_step(model, before, linear, damping)
         trial = fit_gains(model, received, stepped)
         gain = (fit.negative_log_posterior() - trial.negative_log_posterior()).unsqueeze(-1)
         fit = choose(gain[:, 0] > 0, trial, fit)
-        raised = (_DAMPING_RISE * damping).clamp_min(_FIRST_DAMPING)
-        damping = torch.where(gain > 0, damping / _DAMPING_FALL, raised)
+        raised = (DAMPING_RISE * damping).clamp_min(FIRST_DAMPING)
+        damping = torch.where(gain > 0, damping / DAMPING_FALL, raised)
 
         phase_freedom = linear.phase_freedom()
         noise, free_samples = _noise_variance(model, fit, phase_freedom)
@@ -78,6 +76,6 @@ def _noise_variance(model: PathModel, fit: Fit, phase_freedom: Tensor) -> tuple[
     """The residual's energy over the samples that the fit leaves free, and their number; ``(B, 1)``."""
     num_antennas, samples = fit.residual.shape[1], fit.residual.shape[1:].numel()
     fitted = model.parameters_per_path(num_antennas) * fit.paths.present.sum(-1, keepdim=True) + phase_freedom
-    free_samples = samples - fitted.clamp_max(2 * (samples - _FEWEST_FREE_SAMPLES)) / 2
+    free_samples = samples - fitted.clamp_max(2 * (samples - FEWEST_FREE_SAMPLES)) / 2
     noise = total_energy(fit.residual).unsqueeze(-1) / free_samples
     return noise.clamp_min(noise_floor(fit.residual)), free_samples

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, iterate
-from unfolded_jpnce.paths import candidates
+from unfolded_jpnce._core.kernels.settings import SearchSettings
+from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE
+from unfolded_jpnce.paths import candidates, moves, refinement
+from unfolded_jpnce.paths.compiled_search import search_compiled
 from unfolded_jpnce.paths.evidence import NEIGHBOUR_DISCOUNT, NEIGHBOUR_DISTANCE, count_cost
-from unfolded_jpnce.paths.fit import Fit, fit_gains
+from unfolded_jpnce.paths.fit import GAIN_VARIANCE, Fit, fit_gains
 from unfolded_jpnce.paths.model import PathModel, Paths
 from unfolded_jpnce.paths.moves import Move, next_move
 from unfolded_jpnce.paths.refinement import refine
@@ -65,6 +68,11 @@ class PathSearch:
 
         Returns the result, the rounds taken and whether each frame finished by itself.
         """
+        if candidates.suits_kernels(model, received, start):
+            counts = torch.arange(start.gains.shape[-1] + 1, dtype=start.phase.dtype, device=received.device)
+            prices = self._price(model, counts, received)
+            paths, cost, rounds, done = search_compiled(model, received, start, warm, self._rules(), prices)
+            return ScoredPaths(paths, cost), rounds, done
         nothing = replace(
             Paths.none(received, start.gains.shape[-1], 0), phase_noise_variance=start.phase_noise_variance
         )
@@ -99,10 +107,39 @@ class PathSearch:
         if_in_vain = move.dropped * _STALLS_TO_STOP_ADDING + move.merged * _STALLS_TO_STOP
         return _State(state.received, model, self._restarted(move), stalls, if_in_vain, best), done
 
+    def _rules(self) -> SearchSettings:
+        rules = {
+            "threshold": self.threshold,
+            "max_rounds": self.max_rounds,
+            "tolerance": self.tolerance,
+            "learn_phase_noise": self.learn_phase_noise,
+            "least_phase_noise": PHASE_NOISE_RANGE[0],
+            "most_phase_noise": PHASE_NOISE_RANGE[1],
+            "gain_variance": GAIN_VARIANCE,
+            "first_damping": refinement.FIRST_DAMPING,
+            "damping_rise": refinement.DAMPING_RISE,
+            "damping_fall": refinement.DAMPING_FALL,
+            "fewest_free_samples": refinement.FEWEST_FREE_SAMPLES,
+            "steps_per_round": _STEPS_PER_ROUND,
+            "least_progress": _LEAST_PROGRESS,
+            "stalls_to_stop_adding": _STALLS_TO_STOP_ADDING,
+            "stalls_to_stop": _STALLS_TO_STOP,
+            "phase_noise_restart": _PHASE_NOISE_RESTART,
+            "neighbour_distance": NEIGHBOUR_DISTANCE,
+            "neighbour_discount": NEIGHBOUR_DISCOUNT,
+            "lookahead": moves.LOOKAHEAD,
+            "poor_fit": moves.POOR_FIT,
+            "merge_distance": moves.MERGE_DISTANCE,
+        }
+        # All of one type, so that the kernel is compiled once.
+        return SearchSettings(**{name: float(value) for name, value in rules.items()})
+
+    def _price(self, model: PathModel, count: Tensor, frames: Tensor) -> Tensor:
+        parameters = model.parameters_per_path(frames.shape[1])
+        return count_cost(count, self.threshold, parameters, frames.shape[1:].numel())
+
     def _cost(self, model: PathModel, fit: Fit) -> Tensor:
-        count = fit.paths.present.sum(-1).to(fit.explained.dtype)
-        parameters = model.parameters_per_path(fit.signal.shape[1])
-        price = count_cost(count, self.threshold, parameters, fit.signal.shape[1:].numel())
+        price = self._price(model, fit.paths.present.sum(-1).to(fit.explained.dtype), fit.signal)
         neighbours = (candidates.separations(fit.paths) < NEIGHBOUR_DISTANCE).any(1).sum(-1)
         return fit.negative_log_likelihood() + price - NEIGHBOUR_DISCOUNT * neighbours
 

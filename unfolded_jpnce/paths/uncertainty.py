@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.antennas import stacked_rows
-from unfolded_jpnce._core.linearisation import Linearisation
+from unfolded_jpnce._core.antennas import Unknowns, stacked_rows
+from unfolded_jpnce._core.linear_step import LinearProblem, LinearStep
 from unfolded_jpnce._core.numerics import (
     add_diagonal,
     doppler_phasors,
@@ -17,6 +17,9 @@ from unfolded_jpnce._core.numerics import (
     real_matmul,
 )
 from unfolded_jpnce.paths.model import PathModel
+
+# In machine epsilons of each parameter's curvature. It matters only when two paths coincide.
+_ROUNDING = 450
 
 
 @dataclass(frozen=True)
@@ -53,19 +56,18 @@ def path_uncertainty(
     atoms = model.atoms(delays, dopplers, present)
     signal = gains @ atoms
     noise_variance = noise_variance.double().clamp_min(1e-200)
-    linear = Linearisation(
-        model.jacobian(atoms, gains, delays, dopplers, pivot=0),
+    unknowns, half_noise = Unknowns(gains.shape[1], 2 * gains.shape[2]), noise_variance / 2
+    prior = unknowns.repeated(model.prior_precision(gain_variance.double().expand_as(delays)))
+    found = LinearProblem(
+        model.derivatives(atoms, gains, delays, dopplers, pivot=0),
         signal,
         torch.zeros_like(signal),
         torch.zeros_like(signal.real[:, 0]),
-        None if phase_noise_variance is None else 2 * phase_noise_variance / noise_variance,
-        2 * gains.shape[-1],
-    )
-    prior = linear.unknowns.repeated(model.prior_precision(gain_variance.double().expand_as(delays)))
-    # The second term is rounding, which matters only when two paths coincide.
-    loading = prior * noise_variance / 2 + 1e-13 * linear.curvature
-    root, _ = inverse_factor(add_diagonal(linear.information.clone(), loading))
-    root = root * (noise_variance / 2).sqrt().unsqueeze(-1)
+        None if phase_noise_variance is None else phase_noise_variance / half_noise,
+        prior * half_noise,
+        torch.zeros_like(prior),
+        _ROUNDING,
+    ).solved()
 
     # Each parameter changes the taps by a pattern over the lags times a course over time.
     phasors = doppler_phasors(dopplers, length).unsqueeze(1) * present[:, None, :, None]
@@ -79,28 +81,28 @@ def path_uncertainty(
         patterns.append(model.pulse.slopes(delays, length))
         courses.append(waves)
     error = channel_error(
-        linear,
-        root,
+        found,
+        half_noise,
         torch.cat(patterns, 1),
         stacked_rows(courses, gains.shape[1]),
         real_matmul(weights.mT.unsqueeze(1), waves),
         phase_noise_variance,
     )
 
-    blocks = linear.unknowns.by_antenna(root.square().sum(-1)).unflatten(2, (-1, gains.shape[-1]))
+    blocks = unknowns.by_antenna(found.variances * half_noise).unflatten(2, (-1, gains.shape[-1]))
     variances, known = (blocks * present[:, None, None]).unbind(2), torch.zeros_like(gains.real)
     return Uncertainty(
         expected_error=error.to(dtype),
         gain_std=(variances[0] + variances[1]).sqrt().to(dtype),
         doppler_std=(variances[2] if model.has_doppler else known).sqrt().to(dtype),
         delay_std=(variances[-1] if model.pulse.is_continuous else known).sqrt().to(dtype),
-        occam_cost=-(root.diagonal(dim1=1, dim2=2) * prior.sqrt()).log().sum(-1).to(dtype),
+        occam_cost=-(found.root.diagonal(dim1=1, dim2=2) * (prior * half_noise).sqrt()).log().sum(-1).to(dtype),
     )
 
 
 def channel_error(
-    linear: Linearisation,
-    root: Tensor,
+    found: LinearStep,
+    half_noise: Tensor,
     patterns: Tensor,
     courses: Tensor,
     taps: Tensor,
@@ -109,14 +111,16 @@ def channel_error(
     """``E‖Ĥ − H‖²`` ``(B, A)`` of ``taps (B, A, L, N)`` and their phase, whose errors partly cancel.
 
     Each real parameter that an antenna sees changes its taps by one of ``patterns (B, R, L)`` times one
-    of ``courses (B, A or 1, R, N)``, and ``root rootᵀ`` is the covariance of all parameters.
+    of ``courses (B, A or 1, R, N)``. ``half_noise (B, 1)`` scales the covariance of ``found``.
     """
-    patterns, seen = patterns.unsqueeze(1), linear.unknowns.by_antenna(root)
+    unknowns, root = found.problem.unknowns, found.root
+    patterns, seen = patterns.unsqueeze(1), unknowns.by_antenna(root)
     metric = (patterns @ patterns.mT) * (interleaved(courses) @ interleaved(courses).mT)
     error = (metric * (seen @ seen.mT)).sum((2, 3))
-    if linear.system is None or phase_noise_variance is None:
-        return error
-    response = linear.phase_response(root.mT)
-    phase_variance = phase_noise_variance * linear.system.variances() + response.square().sum(1)
-    cross = linear.unknowns.by_antenna(root @ response) * (courses * real_matmul(patterns, taps).conj()).imag
-    return error + (power(taps).sum(2) * phase_variance.unsqueeze(1)).sum(-1) + 2 * cross.sum((2, 3))
+    if phase_noise_variance is None:
+        return half_noise * error
+    variances, response = found.phase_posterior()
+    phase_variance = phase_noise_variance * variances + half_noise * response.square().sum(1)
+    cross = unknowns.by_antenna(root @ response) * (courses * real_matmul(patterns, taps).conj()).imag
+    of_phase = (power(taps).sum(2) * phase_variance.unsqueeze(1)).sum(-1)
+    return half_noise * (error + 2 * cross.sum((2, 3))) + of_phase

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_jpnce._core.antennas import Unknowns, stacked_rows
 from unfolded_jpnce._core.block_chain import BlockChain
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import largest_correlation
 from unfolded_jpnce.link.transform import extension
 from unfolded_jpnce.receiver.beliefs import Gaussian
-from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
+from unfolded_jpnce.receiver.gaussian_model import GaussianModel, LinearChannel, Solution
 from unfolded_jpnce.receiver.layout import Layout
 
 # Random signs stand in for the symbols and for the phase's steps in two traces, which this many give
@@ -35,6 +37,23 @@ class _Eliminated:
     coupling: Tensor
     sign: int
     failed: Tensor
+
+
+@dataclass(frozen=True)
+class _Found:
+    """The parameters' step and root, and what the covariance C of the frame gives.
+
+    Attributes:
+        weights: C⁻¹ times the target, in blocks ``(B, n·m)``.
+        forms: ``xᵀC⁻¹x`` of the probing symbols, the probing walks and the target.
+        log_determinant: Infinite where a factorisation broke down.
+    """
+
+    step: Tensor
+    root: Tensor
+    weights: Tensor
+    forms: Tensor
+    log_determinant: Tensor
 
 
 class BandedSolver:
@@ -66,8 +85,8 @@ class BandedSolver:
         signs = signs.to(like.device, like.real.dtype)
         signals = torch.cat((impulses, known, layout.data_signal(signs[:, : 2 * layout.num_symbols])))
         index, factor = extension(sources - first, frame.chirp_rates[0], signals)
-        self._signals = (signals[:, index] * factor).unflatten(1, (-1, block)).transpose(0, 1).contiguous()
-        self._walks = signs[:, -length:].cumsum(-1)
+        self._signals = (signals[:, index] * factor).T.contiguous().unflatten(0, (-1, block)).mT
+        self._walks = signs[:, -length:].cumsum(-1).T.contiguous().T
         self._num_repeated, self._num_known = len(impulses), len(known)
 
     @staticmethod
@@ -101,13 +120,42 @@ class BandedSolver:
         turn = 1j * channel.signal
         moved = layout.echoes(channel.taps, layout.data_signal(sites.mean - model.symbols))
         target = model.derotated - channel.prediction - moved + turn * model.phase.unsqueeze(1)
+        stepping = step_size.unsqueeze(-1) * turn
+        compiled = is_compiled(channel.taps, target, stepping, variance, channel.offset)
+        found = (self._by_kernel if compiled else self._by_torch)(channel, stepping, target, variance, half_noise)
+        weights = torch.view_as_complex(found.weights[:, : 2 * samples].unflatten(-1, (length, antennas, 2))).mT
+
+        forms, split = found.forms, channel.offset.shape[-1]
+        sharpness = forms[:, :_PROBES].mean(-1, keepdim=True) / (2 * layout.num_symbols)
+        phase_freedom = forms[:, _PROBES:-1].mean(-1, keepdim=True)
+        taken = 2 * layout.num_symbols * variance * sharpness + phase_freedom
+        taken = taken + split - found.root.square().sum((1, 2)).unsqueeze(-1)
+        cost = forms[:, -1] + channel.offset.square().sum(-1) + found.log_determinant
+        cost = cost - 2 * antennas * (self._num_blocks * self._block - length) * half_noise[:, 0].log()
+        steps = step_size.square() * (turn.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
+        return Solution(
+            step=found.step,
+            root=found.root,
+            cavity=Gaussian(
+                sites.mean + layout.matched(channel.taps, weights) / sharpness,
+                (1 / sharpness - variance).maximum(1e-4 * variance).expand_as(sites.mean),
+            ),
+            phase=steps.cumsum(-1),
+            residual=half_noise.unsqueeze(1) * weights,
+            noise_freedom=2 * samples - taken,
+            phase_freedom=phase_freedom,
+            cost=cost / 2,
+        )
+
+    def _by_torch(
+        self, channel: LinearChannel, stepping: Tensor, target: Tensor, variance: Tensor, half_noise: Tensor
+    ) -> _Found:
+        antennas, stepping = target.shape[1], stepping.unsqueeze(1)
         # Within a block, a sample's antennas lie side by side.
         matrices = pad(channel.taps.flatten(2), (1, 0))[..., self._tap_places].movedim(1, 3).flatten(2, 3)
-        stepping = step_size[..., None, None] * turn.unsqueeze(1)
-        chain = BlockChain(
-            self._banded(matrices, variance), self._blocks(stepping)[:, :, 0], half_noise, 2 * antennas
-        )
-        jacobian = channel.unknowns.apart(channel.jacobian.expand(-1, antennas, -1, -1))
+        chain = BlockChain(self._banded(matrices, variance), self._blocks(stepping)[:, :, 0], half_noise, 2 * antennas)
+        unknowns = Unknowns(antennas, 2 * channel.derivatives.atoms.shape[1])
+        jacobian = unknowns.apart(stacked_rows(channel.derivatives.blocks(), antennas))
         walks = stepping * self._walks.unsqueeze(1)
         whitened = chain.whiten(self._rows(matrices, variance, jacobian, walks, target))
 
@@ -120,37 +168,36 @@ class BandedSolver:
         gram, parameters = _eliminate(gram, split, 1, _ROUNDING)
         groups.append(parameters)
 
-        coefficients = pad(-torch.ones_like(variance), (2 * _PROBES, 0))
+        coefficients, volume = pad(-torch.ones_like(variance), (2 * _PROBES, 0)), chain.log_determinant
         for group in reversed(groups):
             found = -group.sign * group.root @ (group.coupling @ coefficients.unsqueeze(-1))
             coefficients = torch.cat((found.squeeze(-1), coefficients), -1)
-        weights = chain.complete(-coefficients.unsqueeze(1) @ whitened)[:, 0, : 2 * samples]
-        weights = torch.view_as_complex(weights.unflatten(-1, (length, antennas, 2))).mT
-
-        forms = gram.diagonal(dim1=1, dim2=2)
-        sharpness = forms[:, :_PROBES].mean(-1, keepdim=True) / (2 * layout.num_symbols)
-        phase_freedom = forms[:, _PROBES:-1].mean(-1, keepdim=True)
-        taken = 2 * layout.num_symbols * variance * sharpness + phase_freedom
-        taken = taken + split - parameters.root.square().sum((1, 2)).unsqueeze(-1)
-        cost = forms[:, -1] + channel.offset.square().sum(-1) + chain.log_determinant
-        cost = cost - 2 * antennas * (self._num_blocks * self._block - length) * half_noise[:, 0].log()
-        for group in groups:
-            cost = cost - 2 * group.root.diagonal(dim1=1, dim2=2).log().sum(-1)
-            cost = cost.masked_fill(group.failed, torch.inf)
-        steps = step_size.square() * (turn.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
-        return Solution(
+            volume = volume - 2 * group.root.diagonal(dim1=1, dim2=2).log().sum(-1)
+            volume = volume.masked_fill(group.failed, torch.inf)
+        return _Found(
             step=coefficients[:, -split - 2 * _PROBES - 1 : -2 * _PROBES - 1],
             root=parameters.root,
-            cavity=Gaussian(
-                sites.mean + layout.matched(channel.taps, weights) / sharpness,
-                (1 / sharpness - variance).maximum(1e-4 * variance).expand_as(sites.mean),
-            ),
-            phase=steps.cumsum(-1),
-            residual=half_noise.unsqueeze(1) * weights,
-            noise_freedom=2 * samples - taken,
-            phase_freedom=phase_freedom,
-            cost=cost / 2,
+            weights=chain.complete(-coefficients.unsqueeze(1) @ whitened)[:, 0],
+            forms=gram.diagonal(dim1=1, dim2=2),
+            log_determinant=volume,
         )
+
+    def _by_kernel(
+        self, channel: LinearChannel, stepping: Tensor, target: Tensor, variance: Tensor, half_noise: Tensor
+    ) -> _Found:
+        (count, antennas, length), like, given = target.shape, channel.offset, channel.derivatives
+        slopes = target.new_empty(count, antennas, 0, length) if given.slopes is None else given.slopes
+        step, root = like.new_empty(like.shape), like.new_zeros(*like.shape, like.shape[-1])
+        weights = like.new_empty(count, self._num_blocks, 2 * antennas * self._block)
+        forms, volume = like.new_empty(count, 2 * _PROBES + 1), like.new_empty(count)
+        run_kernel(
+            "banded.banded_solutions",
+            count,
+            *(self._num_repeated, self._num_known, self._layout.amplitude, _ROUNDING * torch.finfo(like.dtype).eps),
+            *(self._signals.mT, self._walks.T, channel.taps, given.atoms.mT, slopes, stepping, target, like),
+            *(variance[:, 0], half_noise[:, 0], step, root, weights, forms, volume),
+        )
+        return _Found(step, root, weights.flatten(1), forms, volume)
 
     def _banded(self, matrices: Tensor, variance: Tensor) -> Tensor:
         """The real covariance that each block of sources gives, without those that the prefix repeats."""

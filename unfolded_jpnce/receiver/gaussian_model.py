@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from unfolded_jpnce._core.antennas import Unknowns
+from unfolded_jpnce._core.linearisation import Derivatives
 from unfolded_jpnce.receiver.beliefs import Gaussian
 
 
@@ -16,23 +16,21 @@ class LinearChannel:
     Attributes:
         taps: The current estimate, without the phase noise ``(B, A, L, N)``.
         signal: What the taps make of the current symbols and the pilots ``(B, A, N)``.
-        jacobian: What each of the parameters that an antenna sees adds to its frame ``(B, A or 1, R, N)``.
+        derivatives: What each parameter adds to the frames.
         offset: Where the parameters stand ``(B, T)``.
         prediction: The frame that the parameters give there ``(B, A, N)``.
-        unknowns: Which of the parameters the antennas share.
     """
 
     taps: Tensor
     signal: Tensor
-    jacobian: Tensor
+    derivatives: Derivatives
     offset: Tensor
     prediction: Tensor
-    unknowns: Unknowns
 
 
 @dataclass(frozen=True)
 class GaussianModel:
-    """``derotated = prediction + jacobian·δ + H(x − symbols) + j·signal·(φ − phase) + noise``.
+    """``derotated = prediction + derivatives·δ + H(x − symbols) + j·signal·(φ − phase) + noise``.
 
     Attributes:
         derotated: The frames without ``phase``, ``(B, A, N)``.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.antennas import stacked_rows
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
 from unfolded_jpnce.receiver.propagation import Update
@@ -62,9 +61,8 @@ class GuidedChannel:
         linear = LinearChannel(
             taps=channel.taps,
             signal=new.signal + carried,
-            jacobian=stacked_rows([new.jacobian, atoms, 1j * atoms], atoms.shape[1]),
+            derivatives=replace(new.derivatives, slopes=torch.cat((atoms, 1j * atoms), 2)),
             offset=torch.cat((new.offset, channel.weights), -1),
             prediction=new.prediction + carried,
-            unknowns=new.unknowns,
         )
         return linear, updated

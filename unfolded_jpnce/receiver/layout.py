@@ -7,8 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import extension, lagged_copies, lagged_times
+from unfolded_jpnce.link.transform import extended, lagged_copies, lagged_extension, lagged_times
 from unfolded_jpnce.link.waveforms import Waveform
 from unfolded_jpnce.receiver.beliefs import as_complex
 
@@ -61,7 +62,12 @@ class Layout:
 
     def echoes(self, taps: Tensor, signal: Tensor) -> Tensor:
         """``signal (B, N)`` or ``(N,)`` through ``taps (B, A, L, N)``, as ``(B, A, N)``."""
-        return (taps * self.copies(signal).unsqueeze(-3)).sum(2)
+        if not is_compiled(taps, signal):
+            return (taps * self.copies(signal).unsqueeze(-3)).sum(2)
+        sent = extended(signal, self.lags, self.transform.prefix_rate).expand(len(taps), -1)
+        heard = taps.new_zeros(taps[:, :, 0].shape)
+        run_kernel("taps.add_echoes", len(taps), taps, sent, heard, False)
+        return heard
 
     def data_signal(self, symbols: Tensor) -> Tensor:
         values = self.amplitude * as_complex(symbols)
@@ -73,22 +79,26 @@ class Layout:
 
     def responses(self, taps: Tensor, chosen: Tensor) -> Tensor:
         """What the ``chosen (B, K)`` symbols add, ``(B, A, K, N)``, through ``taps (B, A, L, N)``."""
-        length, (first, last) = self.frame.num_subcarriers, self.lags
+        length = self.frame.num_subcarriers
         bins = self._data_bins[chosen].unsqueeze(-1) == torch.arange(length, device=taps.device)
         carriers = self.transform.modulate(self.amplitude * bins.to(taps.dtype))
-        times = torch.arange(-last, length - first, device=taps.device)
-        index, factor = extension(times, self.transform.prefix_rate, taps)
-        extended = (carriers[..., index] * factor).unsqueeze(1)
+        sent = extended(carriers, self.lags, self.transform.prefix_rate).unsqueeze(1)
         total = taps.new_zeros(*taps.shape[:2], *carriers.shape[1:])
         for start, tap in enumerate(reversed(taps.unbind(2))):
-            total.addcmul_(tap.unsqueeze(2), extended[..., start : start + length])
+            total.addcmul_(tap.unsqueeze(2), sent[..., start : start + length])
         return total
 
     def matched(self, taps: Tensor, samples: Tensor) -> Tensor:
         """Each symbol's match ``(B, 2S)`` with ``samples (B, A, N)``: the adjoint of its response."""
-        index, factor = extension(lagged_times(self.lags, taps), self.transform.prefix_rate, taps)
-        echoes = (taps * factor).conj() * samples.unsqueeze(2)
-        signal = torch.zeros_like(samples).index_add(2, index.flatten(), echoes.flatten(2)).sum(1)
+        count, _, num_lags, length = taps.shape
+        index, factor = lagged_extension(self.lags, self.transform.prefix_rate, length, taps)
+        sent = taps.new_zeros(count, len(index))
+        if is_compiled(taps, samples):
+            run_kernel("taps.add_echoes", count, taps, sent, samples, True)
+        else:
+            times = lagged_times((1 - num_lags, 0), taps).flatten()
+            sent = sent.index_add(1, times, (taps.conj() * samples.unsqueeze(2)).sum(1).flatten(1))
+        signal = taps.new_zeros(count, length).index_add(1, index, sent * factor.conj())
         values = self.amplitude * self.transform.demodulate(signal).index_select(1, self._data_bins)
         return torch.cat((values.real, values.imag), -1)
 

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import choose, in_chunks, iterate, select
+from unfolded_jpnce._core.batching import choose, in_chunks, iterate, on_accelerator, select
 from unfolded_jpnce._core.numerics import phasor, power, total_energy
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, learned_phase_noise
@@ -132,8 +132,9 @@ class Propagation(Generic[Channel]):
 
         def work(part: State[Channel]) -> State[Channel]:
             solution = solver(self.model(part)[0])
-            root, levels = solution.symbol_root, axis_alphabet(order, part.symbols)[0]
-            found = likeliest_symbols(solution.symbol_mean, root @ root.mT, part.sites, levels, width)
+            root, levels = solution.whole.root[:, solution.step.shape[-1] :], axis_alphabet(order, part.symbols)[0]
+            covariance = root @ root.mT * (part.link.noise_variance / 2).unsqueeze(-1)
+            found = likeliest_symbols(solution.symbol_mean, covariance, part.sites, levels, width)
             sites = Gaussian(found, torch.full_like(found, _SEARCHED_VARIANCE * level_spacing(order) ** 2))
             return choose(solution.cost.isfinite(), replace(part, symbols=found, sites=sites), part)
 
@@ -191,25 +192,29 @@ class Propagation(Generic[Channel]):
         pace = torch.ones_like(doubt).masked_fill(doubt < _LOCKED_DOUBT, _LOCKED_PACE).unsqueeze(-1)
         softness = state.softness - pace * schedule.softness / schedule.soft_rounds
         stepped = State(state.received, link, symbols, sites, cavity, doubt, softness)
+        sound = (solution.cost + doubt).isfinite()
+        if self.stop_early and not on_accelerator(sound) and sound.all():
+            return stepped
         # More noise mends a factorisation that broke down.
         noisier = replace(state.link, noise_variance=4 * state.link.noise_variance)
-        return choose((solution.cost + doubt).isfinite(), stepped, replace(state, link=noisier))
+        return choose(sound, stepped, replace(state, link=noisier))
 
     def _committed(
         self, state: State[Channel], cavity: Gaussian, belief: Gaussian, values: RoundValues, settled: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The next sites and the symbols to linearise at. Frames that have ``settled`` take full steps."""
-        firm = next_sites(state.sites, *self._as_solved(cavity, belief)), belief.mean
         symbols = belief.mean
         if self.learned is not None:
-            cavity = replace(cavity, variance=cavity.variance * values.cavity_width)
-            belief = on_constellation(cavity, self.layout.frame.qam_order)
-            belief = replace(belief, variance=belief.variance * values.belief_width)
-            symbols = values.symbol_gain * belief.mean + values.symbol_lead * (belief.mean - state.symbols)
-            symbols = symbols + values.symbol_lean * (cavity.mean - belief.mean)
-        steps = values.mean_damping, values.variance_damping, values.softness
-        sites = next_sites(state.sites, *self._as_solved(cavity, belief), *steps)
-        return choose(settled, firm[0], sites), choose(settled, firm[1], symbols)
+            wider = replace(cavity, variance=cavity.variance * values.cavity_width)
+            soft = on_constellation(wider, self.layout.frame.qam_order)
+            soft = replace(soft, variance=soft.variance * values.belief_width)
+            symbols = values.symbol_gain * soft.mean + values.symbol_lead * (soft.mean - state.symbols)
+            symbols = choose(settled, belief.mean, symbols + values.symbol_lean * (wider.mean - soft.mean))
+            cavity, belief = choose(settled, cavity, wider), choose(settled, belief, soft)
+        firm = settled.unsqueeze(-1).to(symbols.dtype)
+        loose = 1 - firm
+        steps = firm + loose * values.mean_damping, firm + loose * values.variance_damping, loose * values.softness
+        return next_sites(state.sites, *self._as_solved(cavity, belief), *steps), symbols
 
     def _as_solved(self, cavity: Gaussian, belief: Gaussian) -> tuple[Gaussian, Gaussian]:
         """With one variance for each frame, if the solver needs that. Their mean ratio is kept."""
@@ -266,6 +271,8 @@ class Propagation(Generic[Channel]):
     def _in_chunks(
         self, work: Callable[[State[Channel]], State[Channel]], state: State[Channel]
     ) -> State[Channel]:
+        if len(state.received) <= self.chunk_size:
+            return work(state)
         return in_chunks(lambda rows: work(select(state, rows)), len(state.received), self.chunk_size)
 
 

@@ -29,7 +29,8 @@ from unfolded_jpnce.receiver.retries import Progress, Retries
 from unfolded_jpnce.receiver.runs import SpreadRuns
 from unfolded_jpnce.receiver.schedule import PriorPace
 from unfolded_jpnce.receiver.sharp_paths import as_paths
-from unfolded_jpnce.receiver.spread_channel import Spread, revealed_share
+from unfolded_jpnce.receiver.spread_channel import Spread
+from unfolded_jpnce.spread.modes import revealed_share
 
 # With the symbols known, the prior and the variances are worth this many more steps.
 _LAST_STEPS = 2
@@ -99,16 +100,16 @@ def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
     link: LinkState[Spread] = rounds.refitted(state, _LAST_STEPS)[0]
     model, updated = rounds.model(replace(state, link=link))
     solution = with_known_symbols(model)
-    spread, white = updated(solution, PriorPace()), modes.whitened(link.channel.prior, model.derotated)
+    spread, white = updated(solution, PriorPace()), modes.whitened(link.channel.prior)
 
     patterns, courses = white.patterns[:, modes.pairs[0]] * math.sqrt(0.5), white.courses[:, modes.pairs[1]]
     patterns, courses = patterns.repeat(1, 2, 1), torch.cat((courses, 1j * courses), 1).unsqueeze(1)
     error = channel_error(
-        solution.equations, solution.root, patterns, courses, spread.taps, link.phase_noise_variance
+        solution.whole, link.noise_variance / 2, patterns, courses, spread.taps, link.phase_noise_variance
     )
     variances, atoms = link.channel.prior.variances().unsqueeze(1), modes.atom_coordinates(white)
     gains = variances * (as_complex(spread.weights) @ atoms.conj()) * math.sqrt(0.5)
-    shares = revealed_share(solution, gains.shape[1]).unbind(1)
+    shares = revealed_share(solution.root.unflatten(1, spread.weights.shape[1:])).unbind(1)
     revealed = variances * torch.stack([(atoms.conj() * (share @ atoms)).real.sum(1) for share in shares], 1)
     delays, dopplers = torch.cartesian_prod(*modes.grid.axes(gains)).T
     return as_spread(

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.antennas import stacked_rows
+from unfolded_jpnce._core.compiled import run_kernel
+from unfolded_jpnce._core.linearisation import Derivatives
 from unfolded_jpnce._core.numerics import doppler_phasors, energy, phasor, power, real_matmul
 from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE
 from unfolded_jpnce.paths import candidates
@@ -77,6 +78,8 @@ class SharpPaths:
 
     def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Update[Paths]]:
         model, slots = replace(self.template, copies=copies), self.search.slots_in_use(channel)
+        if candidates.suits_kernels(model, copies, channel):
+            return self._linearised_by_kernels(model, channel, slots)
         paths = channel.resized(slots)
         gains, atoms = paths.live_gains, model.atoms(paths.delays, paths.dopplers, paths.present)
         precision = model.prior_precision(power(gains).mean(1) + _LEAST_GAIN_VARIANCE)
@@ -103,16 +106,42 @@ class SharpPaths:
 
         signal = gains @ atoms
         waves = gains.unsqueeze(-1) * doppler_phasors(paths.dopplers, model.length).unsqueeze(1)
-        jacobian = stacked_rows(model.jacobian(atoms, gains, paths.delays, paths.dopplers), gains.shape[1])
+        slopes, scale = model.derivatives(atoms, gains, paths.delays, paths.dopplers).slopes, precision.rsqrt()
+        slopes = None if slopes is None else slopes * scale[:, None, 2 * slots :, None]
         linear = LinearChannel(
             taps=real_matmul(model.pulse.weights(paths.delays, model.length).mT.unsqueeze(1), waves),
             signal=signal,
-            jacobian=jacobian * precision.rsqrt()[:, None, :, None],
+            derivatives=Derivatives(atoms * scale[:, :slots, None], slopes),
             offset=replace(paths, gains=gains).gain_parameters(deviation.shape[-1]) / deviation,
             prediction=signal,
-            unknowns=paths.unknowns,
         )
         return linear, updated
+
+    def _linearised_by_kernels(
+        self, model: PathModel, channel: Paths, slots: int
+    ) -> tuple[LinearChannel, Update[Paths]]:
+        (count, num_lags, length), antennas, copies = model.copies.shape, channel.gains.shape[1], model.copies
+        size, settings = slots * model.parameters_per_path(antennas), candidates.kernel_settings(model)
+        members = {name: getattr(channel, name) for name in ("gains", "delays", "dopplers", "present")}
+        taps, signal = copies.new_empty(count, antennas, num_lags, length), copies.new_empty(count, antennas, length)
+        atoms = copies.new_zeros(count, length, slots)
+        slopes = copies.new_empty(count, antennas, size - 2 * antennas * slots, length)
+        offset, deviations = channel.delays.new_zeros(2, count, size)
+        given = settings, _LEAST_GAIN_VARIANCE, _LEAST_PLACE_PRECISION, copies, *members.values()
+        run_kernel("path_channel.linearised_paths", count, *given, taps, signal, atoms, slopes, offset, deviations)
+
+        def updated(solution: Solution, _: PriorPace) -> Paths:
+            threshold = math.nan if self.threshold is None else float(self.threshold)
+            moved = {name: part.clone(memory_format=torch.contiguous_format) for name, part in members.items()}
+            run_kernel(
+                "path_channel.updated_paths",
+                count,
+                *(settings, threshold, threshold - _DROP_MARGIN, copies, *candidates.search_axes(model)),
+                *(solution.step, solution.root, deviations, solution.residual, *moved.values()),
+            )
+            return replace(channel, **moved)
+
+        return LinearChannel(taps, signal, Derivatives(atoms.mT, slopes), offset, signal), updated
 
     def price(self, paths: Paths) -> Tensor:
         """What picking each path's cell and power costs ``(B,)`` [nats]."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.antennas import Unknowns
-from unfolded_jpnce._core.numerics import add_diagonal, real_matmul
+from unfolded_jpnce._core.linearisation import Derivatives
+from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
 from unfolded_jpnce.receiver.propagation import Update
@@ -61,17 +61,17 @@ class SpreadChannel:
 
     def linearised(self, channel: Spread, copies: Tensor) -> tuple[LinearChannel, Update[Spread]]:
         modes, prior = self.modes, channel.prior
-        white = modes.whitened(prior, copies)
+        white = modes.whitened(prior)
         # Each complex weight is two real ones of unit variance.
         patterns = white.patterns * math.sqrt(0.5)
-        atoms = real_matmul(patterns, copies)[:, modes.pairs[0]] * white.courses[:, modes.pairs[1]]
+        atoms = modes.atoms(patterns, white.courses, copies)
 
         def updated(solution: Solution, pace: PriorPace) -> Spread:
             weights = channel.weights + solution.step.view_as(channel.weights)
-            mean, antennas = as_complex(weights), weights.shape[1]
-            shown = modes.marginals(prior, white, mean.mT @ mean.conj() / (2 * antennas))
-            expected = modes.marginals(prior, white, revealed_share(solution, antennas).mean(1))
-            taps = real_matmul(patterns.mT.unsqueeze(1), modes.as_matrix(mean) @ white.courses.unsqueeze(1))
+            roots = solution.root.unflatten(1, weights.shape[1:])
+            shown, expected = modes.marginals(prior, white, weights, roots)
+            courses = modes.as_matrix(as_complex(weights)) @ white.courses.unsqueeze(1)
+            taps = real_matmul(patterns.mT.unsqueeze(1), courses)
             learning = self.learning.paced(
                 self.learning_share * pace.profile, self.learning_share * pace.spectrum
             )
@@ -82,15 +82,8 @@ class SpreadChannel:
         linear = LinearChannel(
             taps=channel.taps,
             signal=(channel.taps * copies.unsqueeze(1)).sum(2),
-            jacobian=torch.cat((atoms, 1j * atoms), 1).unsqueeze(1),
+            derivatives=Derivatives(atoms),
             offset=channel.weights.flatten(1),
             prediction=as_complex(channel.weights) @ atoms,
-            unknowns=Unknowns(*channel.weights.shape[1:]),
         )
         return linear, updated
-
-
-def revealed_share(solution: Solution, num_antennas: int) -> Tensor:
-    """The identity less the posterior covariance of each antenna's complex white weights ``(B, A, R, R)``."""
-    root = torch.complex(*solution.root.unflatten(1, (num_antennas, 2, -1)).unbind(2))
-    return add_diagonal(root @ root.mH / -2, 1.0)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import take_rows
 from unfolded_jpnce.receiver.beliefs import Gaussian
 
@@ -16,6 +17,10 @@ def likeliest_symbols(
     value at a time. The next value is always the one that those before it settle best.
     """
     count, size = mean.shape
+    if is_compiled(mean, covariance, sites.mean, sites.variance):
+        found, of_sites = mean.new_empty(count, size), (sites.mean.expand_as(mean), sites.variance.expand_as(mean))
+        run_kernel("tree_search.likeliest", count, width, levels, mean, covariance, *of_sites, found)
+        return found
     # A pivoted Cholesky factor grows beside the search: its rows, and each choice's innovations.
     factor, remaining = mean.new_zeros(count, size, size), covariance.diagonal(dim1=1, dim2=2)
     innovations, costs = mean.new_zeros(count, 1, 0), mean.new_zeros(count, 1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce._core.numerics import add_diagonal, power, solve_positive
 from unfolded_jpnce._core.precision import at_full_precision
-from unfolded_jpnce._core.wiener import WienerSystem, wiener_modes
+from unfolded_jpnce._core.wiener import solve_wiener, wiener_modes
 from unfolded_jpnce.sbl import features
 from unfolded_jpnce.sbl.control import Control, Knob
 from unfolded_jpnce.sbl.state import SBLState
@@ -57,7 +57,7 @@ def phase_step(
     right_side = weights * phase + phase_to_noise * (signal.conj() * derotated).imag
     length = phase.shape[-1]
     if rank is None or rank >= length:
-        return WienerSystem(weights).solve(right_side)
+        return solve_wiener(weights, right_side)
     modes, precisions = wiener_modes(length, rank, phase)
     system = add_diagonal((modes * weights.unsqueeze(1)) @ modes.T, precisions)
     coefficients, failed = solve_positive(system, right_side @ modes.T)

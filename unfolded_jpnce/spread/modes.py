@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
+from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors, real_matmul
 from unfolded_jpnce.spread.prior import Marginals, SpreadGrid, SpreadPrior
 
 # Of a prior's power: keeps its covariance positive definite once most of its cells are empty.
@@ -21,13 +22,24 @@ class _Axis:
     modes: Tensor
 
     def whitened(self, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """Modes ``(B, M, ·)`` whose weights are white under ``variances (B, G)``, and the coordinates."""
+        """Modes ``(B, M, ·)`` whose weights are white under ``variances (B, G)``, and the coordinates.
+
+        They are found in double precision, and given as complex numbers in that of ``variances``.
+        """
+        dtype, (size, count) = variances.dtype.to_complex(), self.coordinates.shape
+        if is_compiled(variances):
+            modes = variances.new_empty(len(variances), *self.modes.shape, dtype=dtype)
+            coordinates = modes.new_empty(len(variances), count, size)
+            given = _LOADING, self.coordinates, self.modes, variances
+            run_kernel("spread_channel.whitened_axes", len(variances), *given, modes, coordinates)
+            return modes, coordinates
+        variances = variances.double()
         covariance = self.coordinates.T @ (variances.unsqueeze(-1) * self.coordinates.conj())
         loading = _LOADING * variances.sum(-1, keepdim=True)
         # Triangular, so that the weak modes stay last and can be cut.
         lower = torch.linalg.cholesky_ex(add_diagonal(covariance, loading)).L
         coordinates = torch.linalg.solve_triangular(lower, self.coordinates.T, upper=False)
-        return lower.mT @ self.modes, coordinates
+        return (lower.mT @ self.modes).to(dtype), coordinates.to(dtype)
 
 
 @dataclass(frozen=True)
@@ -69,10 +81,10 @@ class SpreadModes:
         ordered = powers.flatten().sort().values
         kept = powers >= ordered[ordered.cumsum(0) > tail * ordered.sum()][0]
         axes = (
-            _Axis(part.U[:, :count], (part.S.unsqueeze(-1) * part.Vh)[:count])
+            _Axis(part.U[:, :count].cdouble().contiguous(), (part.S.unsqueeze(-1) * part.Vh)[:count].cdouble().contiguous())
             for part, count in zip(parts, (int(kept[:, 0].sum()), int(kept[0].sum())), strict=True)
         )
-        return cls(grid, tail, kept.nonzero().T, *axes)
+        return cls(grid, tail, kept.nonzero().T.contiguous(), *axes)
 
     @property
     def rank(self) -> int:
@@ -83,11 +95,10 @@ class SpreadModes:
         """The numbers of delay modes and of Doppler modes."""
         return len(self.by_delay.modes), len(self.by_doppler.modes)
 
-    def whitened(self, prior: SpreadPrior, like: Tensor) -> WhiteModes:
-        patterns, by_delay = self.by_delay.whitened(prior.profile.double())
-        courses, by_doppler = self.by_doppler.whitened(prior.spectrum.double())
-        parts = (part.to(like.dtype) for part in (courses, by_delay, by_doppler))
-        return WhiteModes(patterns.to(like.real.dtype), *parts)
+    def whitened(self, prior: SpreadPrior) -> WhiteModes:
+        patterns, by_delay = self.by_delay.whitened(prior.profile)
+        courses, by_doppler = self.by_doppler.whitened(prior.spectrum)
+        return WhiteModes(patterns.real, courses, by_delay, by_doppler)
 
     def as_matrix(self, weights: Tensor) -> Tensor:
         """``(..., R)`` as ``(..., I, J)``, zero where a product was cut."""
@@ -104,7 +115,33 @@ class SpreadModes:
         )
         return (by_delay.unsqueeze(-1) * by_doppler.unsqueeze(-2)).flatten(2)
 
-    def marginals(self, prior: SpreadPrior, white: WhiteModes, matrix: Tensor) -> Marginals:
+    def atoms(self, patterns: Tensor, courses: Tensor, copies: Tensor) -> Tensor:
+        """What each product adds to the frame ``(B, R, N)``, given the sent signal at every lag."""
+        if not is_compiled(patterns, courses, copies):
+            return real_matmul(patterns, copies)[:, self.pairs[0]] * courses[:, self.pairs[1]]
+        atoms = copies.new_empty(len(copies), copies.shape[-1], self.rank)
+        run_kernel("spread_channel.mode_atoms", len(atoms), self.pairs, patterns, courses, copies, atoms)
+        return atoms.mT
+
+    def marginals(
+        self, prior: SpreadPrior, white: WhiteModes, means: Tensor, roots: Tensor
+    ) -> tuple[Marginals, Marginals]:
+        """What the atoms show and what they expect, as :meth:`SpreadPrior.updated` takes them.
+
+        ``means (B, A, 2R)`` are the real and then the imaginary parts of ``√2·z``, and ``roots (B, A, 2R, T)``
+        are roots of their covariances.
+        """
+        axes = (white.delay_coordinates, prior.profile), (white.doppler_coordinates, prior.spectrum)
+        if is_compiled(means, roots, *axes[0], *axes[1]):
+            found = [means.new_empty(len(means), 2, variances.shape[-1]) for _, variances in axes]
+            for axis in range(2):
+                given = self.pairs[axis], self.pairs[1 - axis], *axes[axis], means.unsqueeze(-1), roots
+                run_kernel("spread_channel.mode_marginals", len(means), *given, found[axis])
+            return Marginals(found[0][:, 0], found[1][:, 0]), Marginals(found[0][:, 1], found[1][:, 1])
+        shown, expected = _second_moments(means.unsqueeze(-1)).mean(1), revealed_share(roots).mean(1)
+        return self._traced(prior, white, shown), self._traced(prior, white, expected)
+
+    def _traced(self, prior: SpreadPrior, white: WhiteModes, matrix: Tensor) -> Marginals:
         """The sums of ``γ·aᴴ matrix a`` over atoms of variance γ and coordinates a, for ``(B, R, R)``.
 
         The coordinates are white, so summing over one axis of the grid is a trace over its modes.
@@ -119,3 +156,13 @@ class SpreadModes:
             sums(0, white.delay_coordinates, prior.profile),
             sums(1, white.doppler_coordinates, prior.spectrum),
         )
+
+
+def revealed_share(roots: Tensor) -> Tensor:
+    """The identity less the posterior covariance ``(B, A, R, R)`` of each antenna's z."""
+    return add_diagonal(-_second_moments(roots), 1.0)
+
+
+def _second_moments(parts: Tensor) -> Tensor:
+    rows = torch.complex(*parts.chunk(2, 2))
+    return rows @ rows.mH / 2

@@ -1,0 +1,56 @@
+"""The way from torch to the compiled kernels: when they apply, and how frames are shared among threads."""
+
+import functools
+import importlib
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Result = TypeVar("Result")
+
+SWITCH = "UNFOLDED_JPNCE_KERNELS"
+# Of each kind: enough for a few links at once.
+_REMEMBERED_CONSTANTS = 32
+_PRECISIONS = ({torch.float32, torch.complex64}, {torch.float64, torch.complex128})
+
+
+def is_compiled(*tensors: Tensor) -> bool:
+    """Whether kernels may work on these: plain CPU tensors of one precision, with no derivative wanted."""
+    if torch.is_grad_enabled() or not all(type(tensor) is Tensor and tensor.is_cpu for tensor in tensors):
+        return False
+    transformed = forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    if transformed or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    dtypes = {tensor.dtype for tensor in tensors}
+    return os.environ.get(SWITCH) != "0" and any(dtypes <= precision for precision in _PRECISIONS)
+
+
+def constant(make: Callable[..., Result]) -> Callable[..., Result]:
+    """Remember ``make(*settings, dtype, device)``, and call it as ``(*settings, like)``. Never change the result.
+
+    Only where kernels apply: elsewhere a tensor may belong to a stream, a trace or a graph.
+    """
+    remembered = functools.lru_cache(_REMEMBERED_CONSTANTS)(make)
+
+    def get(*arguments: Any) -> Result:
+        *settings, like = arguments
+        return (remembered if is_compiled(like) else make)(*settings, like.dtype, like.device)
+
+    return functools.wraps(make)(get)
+
+
+def run_kernel(name: str, count: int, *arguments: object) -> None:
+    """Call ``module.function`` on ``count`` frames. It writes into the arguments that are made for it."""
+    given = [part.contiguous().numpy(force=True) if isinstance(part, Tensor) else part for part in arguments]
+    _kernel(name)(0, count, *given)
+
+
+@functools.cache
+def _kernel(name: str) -> Callable[..., None]:
+    # Loading numba takes half a second, which a GPU, a training step or --help should not pay.
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"unfolded_jpnce._core.kernels.{module}"), function)

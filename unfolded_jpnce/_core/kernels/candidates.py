@@ -1,0 +1,102 @@
+"""The best path that a fit lacks; the twin of ``paths.candidates``."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
+from unfolded_jpnce._core.kernels.dense import LOWER_LEFT, SET, dot, energy, inverse_factor, multiply, power, transpose
+from unfolded_jpnce._core.kernels.instructions import interleaved
+from unfolded_jpnce._core.kernels.paths import delayed, live_places, pulse_weights, shift, sinc
+from unfolded_jpnce._core.kernels.settings import PathSettings
+
+
+class Grid(NamedTuple):
+    """With the pulse's ``weights (D, L)`` and the Dopplers' conjugate ``waves (N, V)``."""
+
+    delays: Array
+    dopplers: Array
+    weights: Array
+    waves: Array
+
+
+@inner
+def search_grid(model: PathSettings, copies: Array, delays: Array, dopplers: Array) -> Grid:
+    rows = np.ones((len(dopplers), copies.shape[1]), copies.dtype)
+    waves = np.empty((copies.shape[1], len(dopplers)), copies.dtype)
+    shift(rows, dopplers)
+    transpose(waves, rows, True)
+    return Grid(delays, dopplers, pulse_weights(model, delays, copies, 0.0), waves)
+
+
+@inner
+def best_candidate(
+    model: PathSettings, grid: Grid, copies: Array, residual: Array, places: Array
+) -> tuple[float, float, float]:
+    """Its delay, its Doppler and its score."""
+    references, shape = delayed(grid.weights, copies), (len(grid.delays), len(grid.dopplers))
+    products, spectra = np.empty(references.shape, copies.dtype), np.empty(shape, copies.dtype)
+    match, novelty = np.zeros(shape, places.dtype), _novelty(model, grid, places)
+    for antenna in range(len(residual)):
+        for row in range(shape[0]):
+            for sample in range(residual.shape[1]):
+                products[row, sample] = references[row, sample].conjugate() * residual[antenna, sample]
+        multiply(spectra, products, grid.waves, SET)
+        for row in range(shape[0]):
+            for column in range(shape[1]):
+                match[row, column] += power(spectra[row, column]) / novelty[row, column]
+    peak, delay, doppler = 0.0, grid.delays[0], grid.dopplers[0]
+    for row in range(shape[0]):
+        scale = 1 / (dot(interleaved(references[row]), interleaved(references[row])) + 1e-12)
+        for column in range(shape[1]):
+            if scale * match[row, column] > peak:
+                peak, delay, doppler = scale * match[row, column], grid.delays[row], grid.dopplers[column]
+    share = peak / max(energy(residual), model.noise_floor * residual.size)
+    return delay, doppler, -residual.size * math.log(max(1 - share, 1e-6))
+
+
+@inner
+def _novelty(model: PathSettings, grid: Grid, places: Array) -> Array:
+    count, rows, columns = places.shape[1], len(grid.delays), len(grid.dopplers)
+    gram, in_doppler = np.empty((count, count), places.dtype), np.empty(columns, places.dtype)
+    likeness, overlap = np.empty((2, count, rows * columns), places.dtype)
+    for path in range(count):
+        delay, doppler = float(places[0, path]), float(places[1, path])
+        for other in range(path, count):
+            gram[path, other] = sinc(places[0, other] - delay) * sinc(places[1, other] - doppler)
+        gram[path, path] += model.least_novelty / 10
+        for column in range(columns):
+            in_doppler[column] = sinc(grid.dopplers[column] - doppler)
+        for row in range(rows):
+            part, in_delay = likeness[path, row * columns :], places.dtype.type(sinc(grid.delays[row] - delay))
+            for column in range(columns):
+                part[column] = in_delay * in_doppler[column]
+    multiply(overlap, inverse_factor(gram)[0].T, likeness, LOWER_LEFT)
+    novelty, least = np.ones((rows, columns), places.dtype), places.dtype.type(model.least_novelty)
+    cells = novelty.flat
+    for path in range(count):
+        for cell in range(novelty.size):
+            cells[cell] = max(cells[cell] - overlap[path, cell] * overlap[path, cell], least)
+    return novelty
+
+
+@kernel
+def best_candidates(
+    first: int,
+    last: int,
+    model: PathSettings,
+    copies: Array,
+    grid_delays: Array,
+    grid_dopplers: Array,
+    residual: Array,
+    delays: Array,
+    dopplers: Array,
+    present: Array,
+    found: Array,
+) -> None:
+    grid = search_grid(model, copies[0], grid_delays, grid_dopplers)
+    for frame in range(first, last):
+        places = live_places(delays[frame], dopplers[frame], present[frame])
+        best = best_candidate(model, grid, copies[frame % len(copies)], residual[frame], places)
+        found[frame, 0], found[frame, 1], found[frame, 2] = best

@@ -1,0 +1,134 @@
+"""How the kernels are compiled, and where their machine code is kept."""
+
+import functools
+import hashlib
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from filelock import FileLock
+from numba.core import caching, codegen, compiler, types
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning, as flags rest on them.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LOG = logging.getLogger("unfolded_jpnce")
+
+
+def kernel(function: Function) -> Function:
+    """Called from Python, with the first and the last frame to work on. Its machine code is cached."""
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    # Numba refuses where none of its folders can be written to.
+    with suppress(RuntimeError):
+        dispatcher._cache = _Cache(function)
+    dispatcher.compile = functools.partial(_compile_alone, dispatcher, dispatcher.compile)
+    return dispatcher
+
+
+def inner(function: Function) -> Function:
+    """Called from kernels only."""
+    return _inner(function, lambda kind: kind)
+
+
+def leaf(function: Function) -> Function:
+    """As :func:`inner`, for a function that allocates nothing and so need not count references."""
+    return _inner(function, lambda kind: kind, _nrt=False)
+
+
+def strided(function: Function) -> Function:
+    """As :func:`leaf`, and compiled once for whole arrays and views alike."""
+    return _inner(
+        function, lambda kind: kind.copy(layout="A") if isinstance(kind, types.Array) else kind, _nrt=False
+    )
+
+
+def _inner(function: Function, widened: Callable[[Any], Any], **options: bool) -> Function:
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=_InnerCompiler, **_OPTIONS, **options)
+    template = dispatcher.get_call_template
+    # Numba would compile it again for every constant that it is called with.
+    dispatcher.get_call_template = lambda kinds, named: template(
+        tuple(widened(types.unliteral(kind)) for kind in kinds), named
+    )
+    return dispatcher
+
+
+class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Optimised and assembled only as part of a kernel, and not again at every depth of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _InnerCompiler(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        # There is no machine code to call. The dispatcher only wants a built-in to know the function by.
+        target = target.subtarget(get_executable=lambda *_: [].copy)
+        super().__init__(typing, target, _Unfinished(target.codegen(), "inner"), *others)
+
+
+def _compile_alone(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """A sweep's workers would all compile the same, and could mix up the cache's index."""
+    with ExitStack() as stack:
+        if (folder := dispatcher._cache.cache_path) is None:
+            _say_compiling("no folder can hold them, so every run will; set NUMBA_CACHE_DIR to one")
+        else:
+            with suppress(OSError):
+                stack.enter_context(FileLock(Path(folder) / f"{dispatcher.__name__}.lock"))
+        return compile_for(signature)
+
+
+@functools.cache
+def _say_compiling(outlook: str) -> None:
+    _LOG.warning("unfolded-jpnce is compiling its CPU kernels, which can take a minute; %s", outlook)
+
+
+@functools.cache
+def _sources_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+class _AllSources:
+    """Numba watches a kernel's own file alone, though the kernel holds code from the others."""
+
+    def get_source_stamp(self) -> str:
+        return _sources_digest()
+
+
+class _Places(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """NUMBA_CACHE_DIR, else beside the source, else the user's cache folder."""
+
+    _locator_classes = [
+        type(locator.__name__, (_AllSources, locator), {})
+        for locator in caching.CompileResultCacheImpl._locator_classes
+    ]
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """A damaged file or a full disk costs time and nothing else."""
+
+    _impl_class = _Places
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:
+            found = None
+            with suppress(OSError):
+                self.flush()
+        if found is None:
+            _say_compiling(f"later runs load them from {self.cache_path}")
+        return found
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, result)

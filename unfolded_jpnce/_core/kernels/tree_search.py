@@ -1,0 +1,73 @@
+"""The beam search for the likeliest symbols; the twin of ``receiver.tree_search``."""
+
+import math
+
+import numpy as np
+
+from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
+from unfolded_jpnce._core.kernels.dense import copy, dot
+
+
+@kernel
+def likeliest(
+    first: int, last: int, width: int, levels: Array, means: Array, covariances: Array, site_means: Array, site_variances: Array, found: Array
+) -> None:
+    size, real = means.shape[1], means.dtype
+    beams, costs = np.empty((2, width, size), real), np.empty(width, real)
+    offsets, grown, scratch = np.empty((3, width * len(levels)), real)
+    for frame in range(first, last):
+        # The pivoted Cholesky factor, with a row for each value and a column for each depth.
+        factor, remaining, is_open = np.zeros((size, size), real), np.empty(size, real), np.ones(size, np.bool_)
+        covariance, count, costs[0] = covariances[frame], 1, 0
+        for index in range(size):
+            remaining[index] = covariance[index, index]
+        for depth in range(size):
+            place, surest = 0, -math.inf
+            for index in range(size):
+                remaining[index] = max(remaining[index], 1e-6 * covariance[index, index])
+                sureness = 1 / remaining[index] - 1 / site_variances[frame, index]
+                if is_open[index] and sureness > surest:
+                    place, surest = index, sureness
+            deviation, earlier, is_open[place] = math.sqrt(remaining[place]), factor[place, :depth], False
+            factor[place, depth] = deviation
+            for index in range(size):
+                if is_open[index]:
+                    factor[index, depth] = entry = (covariance[place, index] - dot(earlier, factor[index])) / deviation
+                    remaining[index] -= entry * entry
+
+            parents, children, choices = beams[depth % 2], beams[1 - depth % 2], count * len(levels)
+            for parent in range(count):
+                expected = means[frame, place] + dot(earlier, parents[parent])
+                for level, value in enumerate(levels):
+                    offsets[parent * len(levels) + level] = offset = (value - expected) / deviation
+                    of_site = (value - site_means[frame, place]) ** 2 / site_variances[frame, place]
+                    grown[parent * len(levels) + level] = costs[parent] + (offset * offset - of_site) / 2
+            copy(scratch, grown[:choices])
+            limit, count = _smallest(scratch[:choices], min(width, choices) - 1), 0
+            # Those at the limit come last, so that a tie cannot crowd out a better choice.
+            for at_limit in range(2):
+                for choice in range(choices):
+                    if count < width and (grown[choice] == limit if at_limit else grown[choice] < limit):
+                        copy(children[count], parents[choice // len(levels), :depth])
+                        children[count, depth], costs[count], count = offsets[choice], grown[choice], count + 1
+        best = 0
+        for choice in range(count):
+            best = choice if costs[choice] < costs[best] else best
+        for index in range(size):
+            found[frame, index] = means[frame, index] + dot(beams[size % 2, best], factor[index]) if count else math.nan
+
+
+@leaf
+def _smallest(values: Array, rank: int) -> float:
+    """The value of that rank, from 0, by a quickselect that shuffles ``values`` and does not branch on them."""
+    begin, end = 0, len(values) - 1
+    while begin < end:
+        pivot, below = values[rank], begin
+        values[rank] = values[end]
+        for index in range(begin, end):
+            value = values[index]
+            values[index], values[below] = values[below], value
+            below += value < pivot
+        values[end], values[below] = values[below], pivot
+        begin, end = below + 1 if below <= rank else begin, below - 1 if below >= rank else end
+    return values[rank]
