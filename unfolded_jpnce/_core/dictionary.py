@@ -4,6 +4,7 @@ Atoms are rows, so a signal is ``gains @ atoms`` and its covariance is ``atoms�
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ class Dictionary:
         copies: The delayed references ``(B or 1, D, N)``.
         delays: Their delays ``(B or 1, D)`` [samples].
         dopplers: ``(B, D, V)`` [subcarrier spacings].
-        phasors: ``(B, D, V, N)``.
+        table: The phasors ``(B, D, V, N)``, or ``None`` where kernels work them out as they go.
         lag_products: ``conj(copies[d, n]) copies[d, n + i]`` at ``[0, i, d, n]``. The atoms of one
             delay differ only by a complex exponential, so with these the two N²·M products
             cost N²·D. They pay only when all frames share one reference.
@@ -33,7 +34,7 @@ class Dictionary:
     copies: Tensor
     delays: Tensor
     dopplers: Tensor
-    phasors: Tensor
+    table: Tensor | None
     lag_products: Tensor | None = None
 
     @classmethod
@@ -47,8 +48,18 @@ class Dictionary:
         if for_covariance and count == 1 and pays:
             later = pad(copies, (0, length - 1)).unfold(-1, length, 1)
             products = (later * copies.conj().unsqueeze(-2)).transpose(1, 2).contiguous()
-        phasors = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()
-        return cls(copies, delays.unsqueeze(0), dopplers.expand(shape), phasors, products)
+        table = None
+        if products is None or not is_compiled(copies):
+            table = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()
+        return cls(copies, delays.unsqueeze(0), dopplers.expand(shape), table, products)
+
+    @cached_property
+    def phasors(self) -> Tensor:
+        """``(B, D, V, N)``."""
+        return doppler_phasors(self.dopplers, self.copies.shape[-1]) if self.table is None else self.table
+
+    def suits_kernels(self, *others: Tensor) -> bool:
+        return self.table is None and is_compiled(self.copies, self.dopplers, *others)
 
     def atom_delays(self) -> Tensor:
         """``(B, M)``."""
@@ -58,17 +69,25 @@ class Dictionary:
         """The atoms ``index (B, K)``, or all of them, as ``(B, K, N)``."""
         if index is None:
             return (self.copies.unsqueeze(2) * self.phasors).flatten(1, 2)
+        if self.suits_kernels():
+            # Taking the Dopplers checks the indices, which a kernel does not.
+            dopplers, delays = self.dopplers.flatten(1).gather(1, index), index // self.dopplers.shape[-1]
+            atoms = take_rows(self.copies, delays)
+            run_kernel("dictionary.shift_rows", len(atoms), atoms, dopplers)
+            return atoms
         copies = take_rows(self.copies, index // self.dopplers.shape[-1])
         return copies * take_rows(self.phasors.flatten(1, 2), index)
 
     def moved(self, index: Tensor, offsets: Tensor) -> "Dictionary":
         """Shift the Dopplers of atoms ``index`` by ``offsets``, rebuilding only those."""
-        shape = self.phasors.shape
+        shape = *self.dopplers.shape, self.copies.shape[-1]
         dopplers = self.dopplers.flatten(1).scatter_add(1, index, offsets)
+        if self.suits_kernels(offsets):
+            return replace(self, dopplers=dopplers.view(shape[:-1]))
         fresh = doppler_phasors(dopplers.gather(1, index), shape[-1])
         rows = index + dopplers.shape[1] * torch.arange(shape[0], device=index.device).unsqueeze(-1)
         phasors = self.phasors.flatten(0, 2).index_put((rows.flatten(),), fresh.flatten(0, 1))
-        return replace(self, dopplers=dopplers.view(shape[:-1]), phasors=phasors.view(shape))
+        return replace(self, dopplers=dopplers.view(shape[:-1]), table=phasors.view(shape))
 
     def covariance(self, variances: Tensor, noise: Tensor) -> Tensor:
         """``atomsᴴ diag(variances) atoms + noise·I``; only its upper triangle is meaningful."""

@@ -26,9 +26,9 @@ def gain_posterior(
     prior_variance: Tensor,
     noise_precision: Tensor,
     alike: bool = False,
+    keep_precision: bool = True,
 ) -> Posterior:
-    """``alike`` says that the frames differ in ``signal`` alone, so that one factorisation serves all."""
-    solve = (
-        atom_posterior if solves_in_atoms(signal.shape[-1], prior_variance.shape[-1]) else sample_posterior
-    )
-    return solve(dictionary, signal, prior_variance, noise_precision, alike)
+    """The last two arguments are those of :func:`sample_posterior`."""
+    if solves_in_atoms(signal.shape[-1], prior_variance.shape[-1]):
+        return atom_posterior(dictionary, signal, prior_variance, noise_precision, alike)
+    return sample_posterior(dictionary, signal, prior_variance, noise_precision, alike, keep_precision)

@@ -12,7 +12,7 @@ from unfolded_jpnce._core.linearisation import Derivatives, Linearisation
 from unfolded_jpnce._core.numerics import add_diagonal, inverse_factor
 
 # In machine epsilons of each parameter's curvature: what rounding may take from it.
-_ROUNDING = 32
+PARAMETER_ROUNDING = 32
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LinearProblem:
     phase_to_noise: Tensor | None
     loading: Tensor
     offset: Tensor
-    rounding: float = _ROUNDING
+    rounding: float = PARAMETER_ROUNDING
 
     @property
     def unknowns(self) -> Unknowns:
@@ -98,16 +98,19 @@ class LinearStep:
 
     def own_freedom(self) -> Tensor:
         """:attr:`phase_freedom` less :attr:`shared_freedom`."""
-        freedom = self.phase_freedom
         # The share changes slowly, and its gradient would cost as much as the rest of a step.
         with torch.no_grad():
-            share = (1 - self.shared_freedom / (freedom + 1e-30)).clamp(1e-2, 1)
-        return freedom * share
+            shared = self.shared_freedom
+        return own_freedom(self.phase_freedom, shared)
 
     def phase_posterior(self) -> tuple[Tensor, Tensor]:
         """The phase's variance over σ² were δ known ``(B, N)``, and its response to each column of the root."""
         assert self._linear.system is not None
         return self._linear.system.variances(), self._linear.phase_response(self.root.mT)
+
+
+def own_freedom(freedom: Tensor, shared: Tensor) -> Tensor:
+    return freedom * (1 - shared / (freedom.detach() + 1e-30)).clamp(1e-2, 1)
 
 
 class _CompiledStep(LinearStep):
@@ -120,7 +123,8 @@ class _CompiledStep(LinearStep):
         ratios = like.new_zeros(1, 1) if problem.phase_to_noise is None else problem.phase_to_noise
         self.step, self.variances, totals = (like.new_empty(count, width) for width in (size, size, 4))
         self.phase_step, self._phase_variances = like.new_empty(2, count, length)
-        self.root, self._response = like.new_empty(count, size, size), like.new_empty(count, length, size)
+        self.root = like.new_empty(count, size, size)
+        self._response = like.new_empty(0 if problem.phase_to_noise is None else count, length, size)
         self.residual = problem.signal.new_empty(problem.signal.shape)
         run_kernel(
             "linearisation.linear_steps",

@@ -40,11 +40,7 @@ def doppler_ramp(length: int, like: Tensor) -> Tensor:
 
 def doppler_phasors(dopplers: Tensor, length: int) -> Tensor:
     """``exp(j2πkn/N)`` for each Doppler k, on a new last axis."""
-    if not is_compiled(dopplers):
-        return phasor(dopplers.unsqueeze(-1) * doppler_ramp(length, dopplers))
-    waves, count = dopplers.new_empty(*dopplers.shape, length, dtype=dopplers.dtype.to_complex()), dopplers.numel()
-    run_kernel("posterior.doppler_waves", count, dopplers.reshape(count, 1), waves.view(count, 1, length))
-    return waves
+    return phasor(dopplers.unsqueeze(-1) * doppler_ramp(length, dopplers))
 
 
 def interleaved(values: Tensor) -> Tensor:

@@ -1,12 +1,12 @@
 """The posterior solved in the samples' dimension, in a form that single precision can hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
-from unfolded_jpnce._core.compiled import is_compiled, run_kernel
+from unfolded_jpnce._core.compiled import run_kernel
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.numerics import add_diagonal, energy, inverse_factor, positive_inverse, real_matmul
 from unfolded_jpnce._core.posterior import Posterior, active_set_size
@@ -17,23 +17,26 @@ class SamplePosterior(Posterior):
     """The M×M covariance Σ is never formed.
 
     Attributes:
-        inverse_covariance: C⁻¹ ``(B, N, N)``.
+        inverse_covariance: C⁻¹ ``(B, N, N)``; or the dictionary, if it is to be solved for again when needed.
         strong: The atoms with the largest prior variances ``(B, S)``.
         strong_root: R, with ``R Rᴴ`` their covariance ``(B, S, S)``.
         strong_filters: X, with ``R X`` their ``γ · atom C⁻¹`` ``(B, S, N)``.
     """
 
-    inverse_covariance: Tensor
+    inverse_covariance: Tensor | Dictionary
     strong: Tensor
     strong_root: Tensor
     strong_filters: Tensor
 
     def filtered(self, rows: Tensor) -> Tensor:
-        return rows @ self.inverse_covariance
+        return rows @ self.signal_precision
 
     @property
     def signal_precision(self) -> Tensor:
-        return self.inverse_covariance
+        if isinstance(self.inverse_covariance, Tensor):
+            return self.inverse_covariance
+        given = self.inverse_covariance, self.signal, self.prior_variance, self.noise_precision
+        return sample_posterior(*given).signal_precision
 
     def explaining(self, dictionary: Dictionary, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The ``mean (B, A, M)`` and the ``signal (B, A, N)`` of other ``frames`` with the same prior."""
@@ -71,11 +74,13 @@ def sample_posterior(
     prior_variance: Tensor,
     noise_precision: Tensor,
     alike: bool = False,
+    keep_precision: bool = True,
 ) -> SamplePosterior:
     """Fold the weak atoms into the noise, and solve for the strong ones apart.
 
     One N×N covariance of everything would span 70 dB at high SNR, more than float32 holds.
     ``alike`` says that the frames differ in ``signal`` alone, so that one inverse serves them all.
+    Without ``keep_precision`` a kernel need not write out C⁻¹, which is most of what it writes.
     """
     epsilon = torch.finfo(prior_variance.dtype).eps
     count = active_set_size(signal.shape[-1], prior_variance.shape[-1])
@@ -83,8 +88,8 @@ def sample_posterior(
     weak_variance = prior_variance.scatter(1, strong, 0.0)
     # This loading and the one below are what rounding may take from each matrix's least eigenvalue.
     noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
-    if dictionary.lag_products is not None and is_compiled(dictionary.phasors, signal, prior_variance, noise):
-        return _compiled(dictionary, signal, prior_variance, noise_precision, weak_variance, strong, noise)
+    if dictionary.suits_kernels(signal, prior_variance, noise):
+        return _compiled(dictionary, signal, prior_variance, noise_precision, weak_variance, strong, noise, alike, keep_precision)
     rows = slice(1 if alike else None)
     precision, failed = positive_inverse(
         select(dictionary, rows).covariance(weak_variance[rows], noise[rows])
@@ -130,17 +135,19 @@ def _compiled(
     weak: Tensor,
     strong: Tensor,
     noise: Tensor,
+    alike: bool,
+    keep_precision: bool,
 ) -> SamplePosterior:
     assert dictionary.lag_products is not None
     (count, length), size = signal.shape, strong.shape[-1]
-    num_delays, num_dopplers = dictionary.copies.shape[1], dictionary.phasors.shape[2]
+    num_delays, num_dopplers = dictionary.copies.shape[1], dictionary.dopplers.shape[2]
     shape = count, num_delays * num_dopplers
     found = {
         "mean": signal.new_empty(shape),
         "variance": prior.new_empty(shape),
         "determination": prior.new_empty(shape),
         "signal": signal.new_empty(count, length),
-        "inverse_covariance": signal.new_empty(count, length, length),
+        "inverse_covariance": signal.new_empty(count * keep_precision, length, length),
         "strong_root": signal.new_empty(count, size, size),
         "strong_filters": signal.new_empty(count, size, length),
         "failed": signal.new_empty(count, dtype=torch.bool),
@@ -151,8 +158,10 @@ def _compiled(
         count,
         dictionary.copies[0].expand(num_delays, length),
         dictionary.lag_products[0].expand(length, num_delays, length),
-        dictionary.phasors.expand(count, num_delays, num_dopplers, length),
+        dictionary.dopplers.flatten(1).expand(shape),
         *(signal, prior.expand(shape), weak.expand(shape), strong.expand(count, size), noise.expand(count, 1)[:, 0]),
+        alike,
         *found.values(),
     )
-    return SamplePosterior(**found, strong=strong, prior_variance=prior, noise_precision=noise_precision)
+    posterior = SamplePosterior(**found, strong=strong, prior_variance=prior, noise_precision=noise_precision)
+    return posterior if keep_precision else replace(posterior, inverse_covariance=dictionary)

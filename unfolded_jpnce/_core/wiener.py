@@ -41,7 +41,7 @@ def solve_wiener(weights: Tensor, vector: Tensor) -> Tensor:
         system = WienerSystem(weights)
         return system.complete(system.whiten(vector.unsqueeze(1))).squeeze(1)
     solution = vector.clone(memory_format=torch.contiguous_format)
-    run_kernel("wiener.solve", len(vector), weights.expand_as(vector), solution.unsqueeze(-1))
+    run_kernel("wiener.solve", len(vector), weights.expand_as(vector), solution)
     return solution
 
 

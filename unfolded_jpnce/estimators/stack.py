@@ -48,6 +48,8 @@ class LayerStack(LayeredEstimator):
         True
     """
 
+    cpu_chunk_bytes = 160 * 2**20
+
     def __init__(
         self,
         num_subcarriers: int = 64,

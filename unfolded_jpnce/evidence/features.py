@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.sbl.phase_noise import phase_noise_change
 from unfolded_jpnce.sbl.state import SBLState
@@ -42,8 +43,9 @@ class Fit:
 
     @classmethod
     def of(cls, state: SBLState) -> "Fit":
-        posterior, residual, length = state.posterior, state.residual(), state.phase.shape[-1]
-        misfit = energy(residual).unsqueeze(-1) + _TINY
+        posterior, length = state.posterior, state.phase.shape[-1]
+        misfit, along, strength = _sums(state)
+        misfit = misfit + _TINY
         determined = posterior.determination.sum(-1, keepdim=True)
         phase_freedom = torch.zeros_like(misfit) if state.phase_freedom is None else state.phase_freedom
         taken = (
@@ -51,17 +53,15 @@ class Fit:
         )
         noise = misfit / (length - state.num_held_out - taken).clamp_min(2)
         excess = noise * posterior.noise_precision
-        shown = power(posterior.mean) / (posterior.prior_variance * excess)
+        shown = strength / excess
         ratio = (shown + 1e-7) / (posterior.determination + 1e-7)
         variance, unknown = state.phase_noise_variance, state.phase_noise_unknown
         unknown = torch.zeros_like(misfit) if unknown is None else unknown * torch.ones_like(misfit)
         change = phase_noise_change(state.phase, phase_freedom, variance)
-        # Phase errors lie across the signal, so what lies along it is noise or missing paths.
-        along = (posterior.signal.conj() * residual).real.square() / (power(posterior.signal) + 1e-4 / length)
         features = (
             ((64 * noise).log() / 4 + 1.5).clamp_min(-2),
             excess.log().clamp(-8, 8) / 2,
-            2 * (2 * along.sum(-1, keepdim=True) / misfit + 1e-2).log(),
+            2 * (2 * along / misfit + 1e-2).log(),
             (variance / (length * noise) + 1e-4).log() / 4 + 0.5,
             (phase_freedom / length + 1e-2).log() / 2 + 1,
             (determined.clamp_max(64) + 0.6).log() - 2,
@@ -75,9 +75,34 @@ class Fit:
         return torch.stack((*atom_features, *self.features.expand(-1, -1, atom_features[0].shape[1])))
 
 
+def _sums(state: SBLState) -> tuple[Tensor, Tensor, Tensor]:
+    """The residual's energy and its part along the signal ``(B, 1)``, and each atom's ``|μ|²/γ``."""
+    signal, mean, prior = state.posterior.signal, state.posterior.mean, state.posterior.prior_variance
+    if is_compiled(state.received, state.phase, signal, mean, prior):
+        sums, strength = prior.new_empty(2, len(signal)), prior.new_empty(mean.shape)
+        frames = state.received.expand_as(signal).unsqueeze(1), state.phase.expand_as(signal), signal
+        run_kernel("networks.fit_sums", len(signal), *frames, mean, prior.expand_as(mean), sums, strength)
+        return sums[0, :, None], sums[1, :, None], strength
+    residual = state.residual()
+    # Phase errors lie across the signal, so what lies along it is noise or missing paths.
+    along = (signal.conj() * residual).real.square() / (power(signal) + 1e-4 / signal.shape[-1])
+    return energy(residual).unsqueeze(-1), along.sum(-1, keepdim=True), power(mean) / prior
+
+
 def path_features(state: SBLState, fit: Fit) -> Tensor:
     """``(NUM_PATH_FEATURES, B, M)``: each atom's evidence, and that of its neighbours in Doppler."""
     posterior, dopplers, ratio = state.posterior, state.dictionary.dopplers, fit.ratio
+    given = dopplers.flatten(1), posterior.mean, posterior.prior_variance, posterior.variance, posterior.determination
+    if is_compiled(*given, ratio, fit.noise, fit.features):
+        (count, size), found = ratio.shape, ratio.new_empty(NUM_PATH_FEATURES, *ratio.shape)
+        run_kernel(
+            "networks.path_features",
+            count,
+            *(path_threshold(size), float(state.max_doppler), dopplers.shape[-1]),
+            *(part.expand_as(ratio) for part in given),
+            *(ratio, fit.noise.expand(count, 1)[:, 0], fit.features.expand(-1, count, 1)[..., 0], found),
+        )
+        return found
     strength = power(posterior.mean) + 1e-2 * fit.noise
     evidence = (ratio * posterior.prior_variance / (posterior.variance + 1e-20) + 1e-2).log()
     gaps = (dopplers.unsqueeze(-1) - dopplers.unsqueeze(-2)).square()

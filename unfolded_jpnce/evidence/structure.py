@@ -57,5 +57,5 @@ class Structure:
             steps.hyperparameters = SpreadPriorUpdate(hidden_size)
             steps.phase = MarginalPhaseUpdate(phase_rank, hidden_size)
         # The joint step has moved the grid already, and a spread's stays.
-        steps.grid, steps.posterior = nn.Identity(), PosteriorUpdate()
+        steps.grid, steps.posterior = nn.Identity(), PosteriorUpdate(keep_precision=self.name == SPREAD)
         return steps

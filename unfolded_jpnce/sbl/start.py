@@ -72,6 +72,6 @@ def initial_state(
         prior_variance=prior,
         noise_precision=precision,
         phase=torch.zeros_like(received.real),
-        posterior=gain_posterior(dictionary, received, prior, precision, alike),
+        posterior=gain_posterior(dictionary, received, prior, precision, alike, keep_precision=False),
         scale=scale,
     )

@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
-from unfolded_jpnce._core.kernels.dense import LOWER_LEFT, SET, dot, energy, inverse_factor, multiply, power, transpose
+from unfolded_jpnce._core.kernels.dense import LOWER_LEFT, SET, dot, energy, inverse_factor, multiply, transpose
 from unfolded_jpnce._core.kernels.instructions import interleaved
-from unfolded_jpnce._core.kernels.paths import delayed, live_places, pulse_weights, shift, sinc
+from unfolded_jpnce._core.kernels.paths import delayed, live_places, pulse_weights, sinc
+from unfolded_jpnce._core.kernels.dictionary import shift
 from unfolded_jpnce._core.kernels.settings import PathSettings
 
 
 class Grid(NamedTuple):
-    """With the pulse's ``weights (D, L)`` and the Dopplers' conjugate ``waves (N, V)``."""
+    """With the pulse's ``weights (D, L)`` and ``waves (N, V + 1)``: the cosine and sine of each Doppler from 0 up.
+
+    The Dopplers are symmetric, and a pair shares its real products.
+    """
 
     delays: Array
     dopplers: Array
@@ -23,11 +27,11 @@ class Grid(NamedTuple):
 
 @inner
 def search_grid(model: PathSettings, copies: Array, delays: Array, dopplers: Array) -> Grid:
-    rows = np.ones((len(dopplers), copies.shape[1]), copies.dtype)
-    waves = np.empty((copies.shape[1], len(dopplers)), copies.dtype)
-    shift(rows, dopplers)
-    transpose(waves, rows, True)
-    return Grid(delays, dopplers, pulse_weights(model, delays, copies, 0.0), waves)
+    rising = dopplers[len(dopplers) // 2 :]
+    rows, waves = np.ones((len(rising), copies.shape[1]), copies.dtype), np.empty((copies.shape[1], len(rising)), copies.dtype)
+    shift(rows, rising)
+    transpose(waves, rows, False)
+    return Grid(delays, dopplers, pulse_weights(model, delays, copies, 0.0), interleaved(waves))
 
 
 @inner
@@ -36,22 +40,29 @@ def best_candidate(
 ) -> tuple[float, float, float]:
     """Its delay, its Doppler and its score."""
     references, shape = delayed(grid.weights, copies), (len(grid.delays), len(grid.dopplers))
-    products, spectra = np.empty(references.shape, copies.dtype), np.empty(shape, copies.dtype)
+    products = np.empty((2 * shape[0], copies.shape[1]), places.dtype)
+    sums, middle = np.empty((2 * shape[0], grid.waves.shape[1]), places.dtype), shape[1] // 2
     match, novelty = np.zeros(shape, places.dtype), _novelty(model, grid, places)
     for antenna in range(len(residual)):
         for row in range(shape[0]):
             for sample in range(residual.shape[1]):
-                products[row, sample] = references[row, sample].conjugate() * residual[antenna, sample]
-        multiply(spectra, products, grid.waves, SET)
+                product = references[row, sample].conjugate() * residual[antenna, sample]
+                products[2 * row, sample], products[2 * row + 1, sample] = product.real, product.imag
+        multiply(sums, products, grid.waves, SET)
         for row in range(shape[0]):
-            for column in range(shape[1]):
-                match[row, column] += power(spectra[row, column]) / novelty[row, column]
+            real, imaginary, above, below = sums[2 * row], sums[2 * row + 1], match[row, middle:], match[row, middle::-1]
+            for step in range(middle + 1):
+                a, b, c, d = real[2 * step], real[2 * step + 1], imaginary[2 * step], imaginary[2 * step + 1]
+                earlier = below[step]
+                above[step] += (a + d) * (a + d) + (c - b) * (c - b)
+                below[step] = earlier + (a - d) * (a - d) + (c + b) * (c + b)
     peak, delay, doppler = 0.0, grid.delays[0], grid.dopplers[0]
     for row in range(shape[0]):
         scale = 1 / (dot(interleaved(references[row]), interleaved(references[row])) + 1e-12)
         for column in range(shape[1]):
-            if scale * match[row, column] > peak:
-                peak, delay, doppler = scale * match[row, column], grid.delays[row], grid.dopplers[column]
+            if scale * match[row, column] > peak * novelty[row, column]:
+                peak = scale * match[row, column] / novelty[row, column]
+                delay, doppler = grid.delays[row], grid.dopplers[column]
     share = peak / max(energy(residual), model.noise_floor * residual.size)
     return delay, doppler, -residual.size * math.log(max(1 - share, 1e-6))
 
@@ -60,7 +71,8 @@ def best_candidate(
 def _novelty(model: PathSettings, grid: Grid, places: Array) -> Array:
     count, rows, columns = places.shape[1], len(grid.delays), len(grid.dopplers)
     gram, in_doppler = np.empty((count, count), places.dtype), np.empty(columns, places.dtype)
-    likeness, overlap = np.empty((2, count, rows * columns), places.dtype)
+    likeness = np.empty((count, rows * columns), places.dtype)
+    overlap = np.empty((count, rows * columns), places.dtype)
     for path in range(count):
         delay, doppler = float(places[0, path]), float(places[1, path])
         for other in range(path, count):

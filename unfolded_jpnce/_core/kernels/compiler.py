@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numba
 from filelock import FileLock
+from llvmlite import ir
 from numba.core import caching, codegen, compiler, types
 from numpy.typing import NDArray
 
@@ -23,7 +24,7 @@ _LOG = logging.getLogger("unfolded_jpnce")
 
 def kernel(function: Function) -> Function:
     """Called from Python, with the first and the last frame to work on. Its machine code is cached."""
-    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)
     # Numba refuses where none of its folders can be written to.
     with suppress(RuntimeError):
         dispatcher._cache = _Cache(function)
@@ -58,7 +59,32 @@ def _inner(function: Function, widened: Callable[[Any], Any], **options: bool) -
     return dispatcher
 
 
-class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _ShortLoops(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """LLVM would unroll for long loops. Ours are a few vectors long, and would run in its scalar remainders."""
+
+    def add_ir_module(self, module: Any) -> None:
+        hints = [module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(1)])]
+        hints.append(module.add_metadata(["llvm.loop.unroll.disable"]))
+        for function in module.functions:
+            earlier = set()
+            for block in function.blocks:
+                earlier.add(block)
+                if block.terminator.opname == "br" and earlier.intersection(block.terminator.operands[-2:]):
+                    # A loop's record names itself first.
+                    loop = module.add_metadata([str(len(module.metadata))])
+                    loop.operands = (loop, *hints)
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(module)
+
+
+class _KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        library = _ShortLoops(target.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+
+class _Unfinished(_ShortLoops):
     """Optimised and assembled only as part of a kernel, and not again at every depth of its callers."""
 
     def _optimize_final_module(self) -> None:

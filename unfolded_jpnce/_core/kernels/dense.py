@@ -12,6 +12,7 @@ from unfolded_jpnce._core.kernels.instructions import (
     SUBTRACT,
     TILE_BYTES,
     TILE_ROWS,
+    dot,
     interleaved,
     tile,
 )
@@ -45,8 +46,24 @@ def multiply(out: Array, left: Array, right: Array, how: int) -> None:
 
 
 @leaf
+def padded(count: int) -> int:
+    """To whole vectors: a loop's scalar remainder can cost more than the rest of it."""
+    return -(-count // 8) * 8
+
+
+@inner
+def aligned(height: int, width: int, like: Array) -> Array:
+    """Zeros whose rows start on cache lines, an odd number apart, so that a column spreads over the cache."""
+    line = TILE_BYTES // like.itemsize
+    stride = line * (-(-width // line) | 1)
+    values = np.zeros(height * stride + line, like.dtype)
+    start = -np.int64(values.ctypes.data) % TILE_BYTES // like.itemsize
+    return values[start : start + height * stride].reshape(height, stride)[:, :width]
+
+
+@leaf
 def copy(out: Array, values: Array) -> None:
-    """Into the start of a contiguous array. Numba's own assignment broadcasts, and is slow."""
+    """Into the start of ``out``. Numba's own assignment broadcasts, and is slow."""
     target, source = out.flat, values.flat
     for index in range(values.size):
         target[index] = source[index]
@@ -54,26 +71,26 @@ def copy(out: Array, values: Array) -> None:
 
 @strided
 def transpose(out: Array, values: Array, conjugate: bool) -> None:
-    for row in range(out.shape[0]):
-        for column in range(out.shape[1]):
-            out[row, column] = values[column, row].conjugate() if conjugate else values[column, row]
+    """Into the first columns of ``out``."""
+    for row in range(len(values)):
+        given, target = values[row], out[:, row]
+        if conjugate:
+            for column in range(len(given)):
+                target[column] = given[column].conjugate()
+        else:
+            for column in range(len(given)):
+                target[column] = given[column]
 
 
-@leaf
-def mirror(matrix: Array) -> None:
-    """Fill a Hermitian matrix's lower triangle from its upper one."""
-    for row in range(len(matrix)):
+@strided
+def hermitian(out: Array, upper: Array) -> None:
+    """The whole matrix from its upper triangle, which may be ``out``'s own."""
+    for row in range(len(out)):
         for column in range(row):
-            matrix[row, column] = matrix[column, row].conjugate()
-
-
-@leaf
-def dot(first: Array, second: Array) -> float:
-    """Of real vectors, in their own precision."""
-    total = first.dtype.type(0)
-    for index in range(len(first)):
-        total += first[index] * second[index]
-    return total
+            out[row, column] = upper[column, row].conjugate()
+        target, source = out[row, row:], upper[row, row:]
+        for column in range(len(target)):
+            target[column] = source[column]
 
 
 @leaf
@@ -107,14 +124,16 @@ def _factor(matrix: Array, corner: Array) -> bool:
         panel, size = matrix[top:bottom, top:], bottom - top
         multiply(panel, matrix[:top, top:bottom].T, matrix[:top, top:], SUBTRACT | CONJUGATE_LEFT)
         for row in range(size):
-            for earlier in range(row):
-                for column in range(row, size):
-                    panel[row, column] -= panel[earlier, row].conjugate() * panel[earlier, column]
             pivot = panel[row, row].real
+            for earlier in range(row):
+                pivot -= power(panel[earlier, row])
             failed |= not pivot > 0
-            panel[row, row] = pivot = math.sqrt(pivot)
+            panel[row, row] = pivot = np.sqrt(pivot)
             for column in range(row + 1, size):
-                panel[row, column] *= 1 / pivot
+                total = panel[row, column]
+                for earlier in range(row):
+                    total -= panel[earlier, row].conjugate() * panel[earlier, column]
+                panel[row, column] = total * np.reciprocal(pivot)
         _invert_corner(corner, panel)
         multiply(panel[:, size:], corner[:size, :size].T, panel[:, size:], CONJUGATE_LEFT)
     return failed
@@ -123,7 +142,7 @@ def _factor(matrix: Array, corner: Array) -> bool:
 @strided
 def _invert_corner(out: Array, panel: Array) -> None:
     for column in range(len(panel)):
-        out[column, column] = 1 / panel[column, column].real
+        out[column, column] = np.reciprocal(panel[column, column].real)
         for row in range(column - 1, -1, -1):
             total = panel[row, column] * out[column, column]
             for between in range(row + 1, column):
@@ -139,6 +158,20 @@ def invert(root: Array, upper: Array) -> None:
         corner, rest = root[top:bottom, top:bottom], root[top:bottom, bottom:]
         _invert_corner(corner, upper[top:bottom, top:bottom])
         multiply(rest, upper[top:bottom, bottom : len(root)], root[bottom:, bottom:], UPPER_RIGHT)
+        multiply(rest, corner, rest, NEGATE)
+
+
+@strided
+def invert_adjoint(white: Array, upper: Array) -> None:
+    """``upper⁻ᴴ`` into a ``white`` whose upper triangle is zero."""
+    for top in range(0, len(white), TILE_ROWS):
+        bottom = min(top + TILE_ROWS, len(white))
+        corner, rest = white[top:bottom, top:bottom], white[top:bottom, :top]
+        _invert_corner(corner.T, upper[top:bottom, top:bottom])
+        for row in range(len(corner)):
+            for column in range(row):
+                corner[row, column] = corner[row, column].conjugate()
+        multiply(rest, upper[:top, top:bottom].T, white[:top, :top], LOWER_RIGHT | CONJUGATE_LEFT)
         multiply(rest, corner, rest, NEGATE)
 
 

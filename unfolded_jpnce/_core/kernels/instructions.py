@@ -1,6 +1,5 @@
 """The few operations that are written in LLVM's own terms, since numba has no vector types."""
 
-import math
 from typing import Any
 
 from llvmlite import ir
@@ -13,8 +12,6 @@ TILE_ROWS, _TILE_VECTORS, _VECTOR_BYTES = 4, 2, 32
 TILE_BYTES = _TILE_VECTORS * _VECTOR_BYTES
 ADD, NEGATE, CONJUGATE_LEFT, CONJUGATE_RIGHT = 1, 2, 4, 8
 SUBTRACT = ADD | NEGATE
-# Of the sine's and the cosine's series, for the last bit of each precision up to a quarter turn.
-_TERMS = {32: 7, 64: 11}
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 
 
@@ -43,32 +40,6 @@ def interleaved(_: Any, values: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def turned(_: Any, turns: Any) -> Any:
-    """``exp(j2π·turns)`` in the precision of ``turns``. Unlike the C library's, it vectorises."""
-    kind = types.complex64 if turns.bitwidth == 32 else types.complex128
-
-    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        real, result = arguments[0].type, context.make_complex(builder, kind)
-        rest = builder.fsub(arguments[0], _call(builder, "rint", real, arguments[0]))
-        square = builder.fmul(rest, rest)
-
-        def series(first: int) -> Any:
-            total = real(0)
-            for order in reversed(range(_TERMS[turns.bitwidth])):
-                term = (-1) ** order * math.pi ** (2 * order + first) / math.factorial(2 * order + first)
-                total = _call(builder, "fmuladd", real, total, square, real(term))
-            return total
-
-        # Those of half the angle, where the series are short.
-        cosine, sine = series(0), builder.fmul(series(1), rest)
-        result.real = builder.fmul(builder.fsub(cosine, sine), builder.fadd(cosine, sine))
-        result.imag = builder.fmul(builder.fadd(sine, sine), cosine)
-        return result._getvalue()
-
-    return kind(turns), build
-
-
-@intrinsic  # type: ignore[untyped-decorator]
 def tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, begin: Any, end: Any, how: Any) -> Any:
     """One tile of ``out = left[:, begin:end] @ right[begin:end]``, summed in registers, cut at the edges."""
     if not out.dtype == left.dtype == right.dtype:
@@ -84,14 +55,88 @@ def tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, begin: 
     return types.void(out, left, right, *[types.int64] * 5), build
 
 
-class _Tile:
-    def __init__(self, context: Any, builder: Any, dtype: Any, *arrays: Any) -> None:
-        self.builder, (self.out, self.left, self.right) = builder, arrays
+@intrinsic  # type: ignore[untyped-decorator]
+def dot(_: Any, first: Any, second: Any) -> Any:
+    """Of contiguous real vectors, over the first's length, with a masked step in place of a remainder loop."""
+    if first.dtype != second.dtype or {first.layout, second.layout} != {"C"}:
+        return None
+
+    def build(context: Any, code: Any, signature: Any, arguments: Any) -> Any:
+        arrays = [context.make_array(kind)(context, code, value) for kind, value in zip(signature.args, arguments, strict=True)]
+        vectors = _Vectors(context, code, first.dtype)
+        total, length = cgutils.alloca_once_value(code, vectors.vector(None)), arrays[0].nitems
+        whole = code.and_(length, _INDEX(-vectors.lanes))
+
+        def add(start: Any, count: Any) -> None:
+            values = (vectors.load(code.gep(array.data, [start]), count) for array in arrays)
+            code.store(call_builtin(code, "fmuladd", vectors.vector, *values, code.load(total)), total)
+
+        add(whole, code.sub(length, whole))
+        with cgutils.for_range_slice(code, _INDEX(0), whole, _INDEX(vectors.lanes)) as (start, _):
+            add(start, None)
+        found = code.load(total)
+        for step in range(1, vectors.lanes.bit_length()):
+            found = code.fadd(found, vectors.shuffled(found, [lane ^ vectors.lanes >> step for lane in range(vectors.lanes)]))
+        return code.extract_element(found, _LANE(0))
+
+    return first.dtype(first, second), build
+
+
+class _Vectors:
+    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
         real = getattr(dtype, "underlying_float", dtype)
-        self.parts, self.size = dtype.bitwidth // real.bitwidth, real.bitwidth // 8
+        self.builder, self.parts, self.size = builder, dtype.bitwidth // real.bitwidth, real.bitwidth // 8
         self.lanes = _VECTOR_BYTES // self.size
         self.vector = ir.VectorType(context.get_value_type(real), self.lanes)
         self.bits = ir.VectorType(ir.IntType(real.bitwidth), self.lanes)
+
+    def load(self, place: Any, count: Any) -> Any:
+        place = self.builder.bitcast(place, self.vector.as_pointer())
+        if count is None:
+            return self.builder.load(place, align=self.size)
+        operands = place, _LANE(self.size), self.mask(count), self.vector(None)
+        return call_builtin(self.builder, "masked.load", self.vector, *operands, suffix=".p0")
+
+    def store(self, value: Any, place: Any, count: Any, adds: Any) -> None:
+        code = self.builder
+        if count is None:
+            value = code.select(adds, code.fadd(value, self.load(place, None)), value)
+            code.store(value, code.bitcast(place, self.vector.as_pointer()), align=self.size)
+            return
+        # A masked store is slow even where it stores all or nothing.
+        with code.if_else(self.is_whole(count)) as (whole, cut):
+            with whole:
+                self.store(value, place, None, adds)
+            with cut, code.if_then(code.icmp_signed(">", count, _INDEX(0))):
+                value = code.select(adds, code.fadd(value, self.load(place, count)), value)
+                operands = code.bitcast(place, self.vector.as_pointer()), _LANE(self.size), self.mask(count)
+                call_builtin(code, "masked.store", ir.VoidType(), value, *operands, suffix=".p0")
+
+    def is_whole(self, count: Any) -> Any:
+        return self.builder.icmp_signed(">=", count, _INDEX(self.lanes))
+
+    def mask(self, count: Any) -> Any:
+        limit = self.spread(self.builder.trunc(count, self.bits.element), self.bits)
+        return self.builder.icmp_signed("<", self.bits(list(range(self.lanes))), limit)
+
+    def spread(self, value: Any, kind: Any) -> Any:
+        return self.shuffled(self.builder.insert_element(kind(None), value, _LANE(0)), [0] * self.lanes)
+
+    def shuffled(self, value: Any, order: list[int]) -> Any:
+        return self.builder.shuffle_vector(value, value, ir.VectorType(_LANE, self.lanes)(order))
+
+    def signs(self, even: int, odd: int) -> Any:
+        return self.bits([-(flip << (8 * self.size - 1)) for flip in (even, odd)] * (self.lanes // 2))
+
+    def flipped(self, value: Any, signs: Any) -> Any:
+        code = self.builder
+        return code.bitcast(code.xor(code.bitcast(value, self.bits), signs), self.vector)
+
+
+class _Tile(_Vectors):
+    def __init__(self, context: Any, builder: Any, dtype: Any, *arrays: Any) -> None:
+        super().__init__(context, builder, dtype)
+        self.out, self.left, self.right = arrays
 
     def emit(self, row: Any, column: Any, begin: Any, end: Any, how: Any) -> None:
         code = self.builder
@@ -135,7 +180,7 @@ class _Tile:
             for index, totals in zip(rows, sums, strict=True):
                 factor = self.spread(code.load(self.address(self.left, index, depth, part)), self.vector)
                 for total, value in zip(totals, values, strict=True):
-                    code.store(_call(code, "fmuladd", self.vector, factor, value, code.load(total)), total)
+                    code.store(call_builtin(code, "fmuladd", self.vector, factor, value, code.load(total)), total)
 
     def address(self, array: Any, row: Any, column: Any, lane: int) -> Any:
         code = self.builder
@@ -144,50 +189,8 @@ class _Tile:
         start = code.bitcast(array.data, cgutils.voidptr_t)
         return code.bitcast(code.gep(start, [offset]), self.vector.element.as_pointer())
 
-    def load(self, place: Any, count: Any) -> Any:
-        place = self.builder.bitcast(place, self.vector.as_pointer())
-        if count is None:
-            return self.builder.load(place, align=self.size)
-        operands = place, _LANE(self.size), self.mask(count), self.vector(None)
-        return _call(self.builder, "masked.load", self.vector, *operands, suffix=".p0")
 
-    def store(self, value: Any, place: Any, count: Any, adds: Any) -> None:
-        code = self.builder
-        if count is None:
-            value = code.select(adds, code.fadd(value, self.load(place, None)), value)
-            code.store(value, code.bitcast(place, self.vector.as_pointer()), align=self.size)
-            return
-        # A masked store is slow even where it stores all or nothing.
-        with code.if_else(self.is_whole(count)) as (whole, cut):
-            with whole:
-                self.store(value, place, None, adds)
-            with cut, code.if_then(code.icmp_signed(">", count, _INDEX(0))):
-                value = code.select(adds, code.fadd(value, self.load(place, count)), value)
-                operands = code.bitcast(place, self.vector.as_pointer()), _LANE(self.size), self.mask(count)
-                _call(code, "masked.store", ir.VoidType(), value, *operands, suffix=".p0")
-
-    def is_whole(self, count: Any) -> Any:
-        return self.builder.icmp_signed(">=", count, _INDEX(self.lanes))
-
-    def mask(self, count: Any) -> Any:
-        limit = self.spread(self.builder.trunc(count, self.bits.element), self.bits)
-        return self.builder.icmp_signed("<", self.bits(list(range(self.lanes))), limit)
-
-    def spread(self, value: Any, kind: Any) -> Any:
-        return self.shuffled(self.builder.insert_element(kind(None), value, _LANE(0)), [0] * self.lanes)
-
-    def shuffled(self, value: Any, order: list[int]) -> Any:
-        return self.builder.shuffle_vector(value, value, ir.VectorType(_LANE, self.lanes)(order))
-
-    def signs(self, even: int, odd: int) -> Any:
-        return self.bits([-(flip << (8 * self.size - 1)) for flip in (even, odd)] * (self.lanes // 2))
-
-    def flipped(self, value: Any, signs: Any) -> Any:
-        code = self.builder
-        return code.bitcast(code.xor(code.bitcast(value, self.bits), signs), self.vector)
-
-
-def _call(builder: Any, name: str, result: Any, *operands: Any, suffix: str = "") -> Any:
+def call_builtin(builder: Any, name: str, result: Any, *operands: Any, suffix: str = "") -> Any:
     """One of LLVM's own functions, which carry the type that they work on in their names."""
     kind = operands[0].type if isinstance(result, ir.VoidType) else result
     tag = f"v{kind.count}{kind.element.intrinsic_name}" if hasattr(kind, "count") else kind.intrinsic_name

@@ -1,4 +1,8 @@
-"""One Gauss-Newton step with the Wiener phase eliminated; the twin of ``_core.linearisation``."""
+"""One Gauss-Newton step with the Wiener phase eliminated; the twin of ``_core.linearisation``.
+
+Each antenna's derivatives and its residual are C complex ``columns (A, N, C)``. ``places (A, C, 2)`` says which
+of the T real unknowns multiply a column and j times it, or −1 for none. The residual has the place T.
+"""
 
 import math
 
@@ -7,60 +11,71 @@ import numpy as np
 from unfolded_jpnce._core.kernels import wiener
 from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import (
-    SET,
     UPPER,
     UPPER_RIGHT,
     copy,
     dot,
-    inverse_factor,
-    mirror,
+    factor,
+    invert,
+    log_determinant,
     multiply,
+    padded,
     power,
+    substitute,
     transpose,
 )
 from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, SUBTRACT, interleaved
 
 
 @inner
-def column_sources(num_atoms: int, num_slopes: int, num_symbols: int) -> Array:
-    """For each real unknown of an antenna, and its residual: twice its column, and 1 more if times j."""
-    sources, place, column = np.empty(2 * num_atoms + num_slopes + 2 * num_symbols + 1, np.uint32), 0, 0
-    for count, parts in ((num_atoms, 2), (num_slopes, 1), (num_symbols, 2), (1, 1)):
-        for index in range(parts * count):
-            sources[place + index] = 2 * (column + index % count) + index // count
-        place, column = place + parts * count, column + count
-    return sources
-
-
-@leaf
-def place_of(index: int, antenna: int, num_antennas: int, num_own: int) -> int:
-    """Where an unknown that one antenna sees stands among those of all."""
-    return index + num_own * (antenna if index < num_own else num_antennas - 1)
+def column_places(antennas: int, num_atoms: int, num_slopes: int, num_symbols: int) -> Array:
+    places = np.empty((antennas, num_atoms + num_slopes + num_symbols + 1, 2), np.int64)
+    for antenna in range(antennas):
+        column, place = 0, 2 * num_atoms * antenna
+        for count, parts in ((num_atoms, 2), (num_slopes, 1), (num_symbols, 2), (1, 1)):
+            for index in range(count):
+                places[antenna, column + index, 0] = place + index
+                places[antenna, column + index, 1] = place + count + index if parts == 2 else -1
+            column, place = column + count, max(place + parts * count, 2 * num_atoms * antennas)
+    return places
 
 
 @inner
-def data_gram(columns: Array, sources: Array, num_own: int) -> Array:
-    """The upper triangle ``(T + 1, T + 1)`` of the real unknowns' products, for ``columns (A, N, C)``."""
-    antennas, _, count = columns.shape
-    size, products = len(sources) + (antennas - 1) * num_own, np.empty((count, count), columns.dtype)
+def joined_columns(atoms: Array, slopes: Array, num_symbols: int, residual: Array) -> Array:
+    """From atoms ``(R, N)``, slopes ``(A, Q, N)`` and the residual, with room for the symbols' responses."""
+    first, second = len(atoms), len(atoms) + slopes.shape[1]
+    columns = np.zeros((*residual.shape, padded(second + num_symbols + 1)), residual.dtype)
+    for antenna in range(len(residual)):
+        transpose(columns[antenna], atoms, False)
+        transpose(columns[antenna, :, first:], slopes[antenna], False)
+        transpose(columns[antenna, :, second + num_symbols :], residual[antenna : antenna + 1], False)
+    return columns
+
+
+@inner
+def data_gram(columns: Array, places: Array) -> Array:
+    """The upper triangle ``(T + 1, T + 1)`` of the real unknowns' products."""
+    size, products = places[0, -1, 0] + 1, np.empty((places.shape[1], columns.shape[2]), columns.dtype)
     gram = np.zeros((size, size), interleaved(columns).dtype)
-    for antenna in range(antennas):
-        multiply(products, columns[antenna].T, columns[antenna], UPPER | CONJUGATE_LEFT)
-        mirror(products)
-        _add_products(gram, interleaved(products), sources, antenna, antennas, num_own)
+    for antenna in range(len(columns)):
+        multiply(products, columns[antenna, :, : len(products)].T, columns[antenna], UPPER | CONJUGATE_LEFT)
+        _add_products(gram, products, places[antenna])
     return gram
 
 
 @leaf
-def _add_products(gram: Array, products: Array, sources: Array, antenna: int, count: int, own: int) -> None:
-    for row in range(len(sources)):
-        target, found = gram[place_of(row, antenna, count, own)], products[sources[row] >> 1]
-        turned = np.uint32(sources[row] & 1)
-        for begin, end in ((row, max(row, own)), (max(row, own), len(sources))):
-            part, wanted = target[place_of(begin, antenna, count, own) :], sources[begin:end]
-            for index in range(len(wanted)):
-                value = found[np.uint32(wanted[index] ^ turned)]
-                part[index] += -value if wanted[index] & 1 > turned else value
+def _add_products(gram: Array, products: Array, places: Array) -> None:
+    for row in range(len(places)):
+        real, imaginary = places[row, 0], places[row, 1]
+        for column in range(row, len(places)):
+            value, other_real, other_imaginary = products[row, column], places[column, 0], places[column, 1]
+            gram[real, other_real] += value.real
+            if other_imaginary >= 0:
+                gram[real, other_imaginary] -= value.imag
+            if imaginary >= 0:
+                gram[min(imaginary, other_real), max(imaginary, other_real)] += value.imag
+                if other_imaginary >= 0:
+                    gram[imaginary, other_imaginary] += value.real
 
 
 @inner
@@ -74,97 +89,104 @@ def phase_weights(signal: Array, ratio: float) -> Array:
 
 @inner
 def eliminate_phase(
-    gram: Array, columns: Array, sources: Array, num_own: int, signal: Array, phase: Array, ratio: float
+    gram: Array, columns: Array, places: Array, signal: Array, phase: Array, ratio: float
 ) -> tuple[Array, Array, float]:
-    """Take the phase's share from ``gram``. Returns its whitened coupling, its factor and its freedom."""
-    (antennas, length, count), weights = columns.shape, phase_weights(signal, ratio)
-    coupling, scale = np.zeros((length, len(gram)), gram.dtype), wiener.wiener_factor(weights)
+    """Take the phase's share from ``gram``. Returns its whitened coupling ``(N, T + 1)``, factor and freedom."""
+    weights, root = phase_weights(signal, ratio), math.sqrt(ratio)
+    whitened, scale = np.zeros((len(phase), padded(len(gram))), gram.dtype), wiener.wiener_factor(weights)
     if ratio > 0:
-        root, turned = math.sqrt(ratio), np.empty(count, columns.dtype)
-        for antenna in range(antennas):
-            _couple(coupling, columns[antenna], signal[antenna], root, turned, sources, antenna, num_own)
-        for sample in range(length):
-            step = phase[sample] - phase[sample - 1] if sample else phase[0]
-            coupling[sample, -1] += ((phase[sample + 1] - phase[sample] if sample < length - 1 else 0) - step) / root
-        wiener.whiten(coupling, scale)
-        multiply(gram, coupling.T, coupling, UPPER | SUBTRACT)
-    return coupling, scale, dot(weights, wiener.variances(scale))
-
-
-@leaf
-def _couple(
-    coupling: Array, columns: Array, signal: Array, root: float, turned: Array, sources: Array, antenna: int, own: int
-) -> None:
-    parts, first, shared = interleaved(turned), antenna * own, coupling.shape[1] - len(sources)
-    for sample in range(len(signal)):
-        turn, row = signal.dtype.type(root * signal[sample].conjugate()), coupling[sample]
-        for index in range(len(turned)):
-            turned[index] = columns[sample, index] * turn
-        # Im(z) for a real part, and Im(jz) = Re(z) for an imaginary one.
-        for index in range(len(sources)):
-            row[np.uint32(index + (first if index < own else shared))] += parts[np.uint32(sources[index] ^ 1)]
+        later, total = 0.0, 0.0
+        for antenna in range(len(signal)):
+            _add_couplings(whitened, columns[antenna], places[antenna], signal[antenna], root, scale)
+        for sample in range(len(phase) - 1, -1, -1):
+            step = (phase[sample] - phase[sample - 1] if sample else phase[0]) / root
+            whitened[sample, len(gram) - 1] += scale[sample] * (total + later - step)
+            total, later = scale[sample] ** 2 * (total + later - step), step
+        multiply(gram, whitened[:, : len(gram)].T, whitened, UPPER | SUBTRACT)
+    return whitened, scale, dot(weights, wiener.variances(scale))
 
 
 @inner
-def solve_loaded(gram: Array) -> tuple[Array, Array, bool]:
-    """The step of ``[information | gradient]`` and a root of its covariance; zeros where that fails."""
-    size = len(gram) - 1
-    root, failed = inverse_factor(gram[:size])
-    step, half = np.zeros(size, gram.dtype), np.empty((1, size), gram.dtype)
-    if failed:
-        return step, np.zeros((size, size), gram.dtype), True
-    transpose(half, gram[:size, size:], False)
-    for row in range(size):
-        step[row] = dot(root[row], half[0])
-    return step, root, False
+def _add_couplings(whitened: Array, columns: Array, places: Array, signal: Array, root: float, scale: Array) -> None:
+    # Im(z) goes with a real part, and Im(jz) = Re(z) with an imaginary one.
+    moves, count, sums = np.empty((2, places.size), np.uint32), 0, np.zeros(columns.shape[1], columns.dtype)
+    for index in range(places.size):
+        moves[0, count], moves[1, count] = places[index // 2, index % 2], index ^ 1
+        count += places[index // 2, index % 2] >= 0
+    _whiten(whitened, columns, moves[0, :count], moves[1, :count], signal, scale.dtype.type(root), scale, sums)
+
+
+@leaf
+def _whiten(out: Array, columns: Array, targets: Array, sources: Array, signal: Array, root: float, scale: Array, sums: Array) -> None:
+    parts, share = interleaved(sums), scale.dtype.type(0)
+    for sample in range(len(scale) - 1, -1, -1):
+        given, row, own = interleaved(columns[sample]), out[sample], scale[sample]
+        real, imaginary = root * signal[sample].real, root * signal[sample].imag
+        for index in range(len(sums)):
+            first, second = given[2 * index], given[2 * index + 1]
+            parts[2 * index] = share * parts[2 * index] + (real * first + imaginary * second)
+            parts[2 * index + 1] = share * parts[2 * index + 1] + (real * second - imaginary * first)
+        for index in range(len(targets)):
+            row[targets[index]] += own * parts[sources[index]]
+        share = own * own
+
+
+@inner
+def solve_loaded(gram: Array) -> tuple[Array, bool]:
+    """The step of ``[information | gradient]``, which is left factored; zeros where that fails."""
+    step, failed = np.zeros(len(gram), gram.dtype), factor(gram[:-1])
+    if not failed:
+        step[-1] = -1
+        substitute(step, gram[:-1])
+    return step[:-1], failed
+
+
+@inner
+def covariance_root(gram: Array, failed: bool) -> Array:
+    """After :func:`solve_loaded`."""
+    root = np.zeros((len(gram) - 1, len(gram) - 1), gram.dtype)
+    if not failed:
+        invert(root, gram)
+    return root
 
 
 @inner
 def phase_step(whitened: Array, scale: Array, ratio: float, step: Array, share: float) -> Array:
     """The δφ that goes with ``step``; ``share`` shortens its own part."""
-    found = np.empty(len(scale), scale.dtype)
+    found, root, value = np.empty(len(scale), scale.dtype), math.sqrt(ratio), 0.0
     for sample in range(len(scale)):
-        found[sample] = math.sqrt(ratio) * (share * whitened[sample, -1] - dot(step, whitened[sample]))
-    wiener.complete(found[:, None], scale)
+        found[sample] = dot(step, whitened[sample])
+    for sample in range(len(scale)):
+        value = scale[sample] * (share * whitened[sample, len(step)] - found[sample]) + scale[sample] ** 2 * value
+        found[sample] = root * value
     return found
 
 
-@inner
-def phase_response(whitened: Array, scale: Array, root: Array) -> tuple[Array, float]:
-    """How the phase gives way ``(N, T)`` to the root's columns, over ``−√ratio``, and their roughness."""
-    response, rough = np.empty((len(scale), len(root)), root.dtype), 0.0
-    multiply(response, whitened[:, :-1], root, UPPER_RIGHT)
-    wiener.complete(response, scale)
-    for sample in range(1, len(scale)):
-        total = root.dtype.type(0)
-        for index in range(len(root)):
-            step = response[sample, index] - response[sample - 1, index]
-            total += step * step
-        rough += total
-    return response, rough + dot(response[0], response[0])
+@leaf
+def phase_response(response: Array, whitened: Array, scale: Array, root: Array) -> float:
+    """Set how the phase gives way ``(N, T)`` to the root's columns, over ``−√ratio``. Returns their roughness.
 
-
-@inner
-def joined_columns(atoms: Array, slopes: Array, responses: Array, residual: Array) -> Array:
-    """``(A, N, C)`` from atoms ``(R, N)``, slopes ``(A, Q, N)``, responses ``(A, N, S)`` and the residual."""
-    first, second = len(atoms), len(atoms) + slopes.shape[1]
-    columns = np.empty((*residual.shape, second + responses.shape[2] + 1), residual.dtype)
-    for antenna in range(len(residual)):
-        transpose(columns[antenna, :, :first], atoms, False)
-        transpose(columns[antenna, :, first:second], slopes[antenna], False)
-        for sample in range(residual.shape[1]):
-            copy(columns[antenna, sample, second:], responses[antenna, sample])
-            columns[antenna, sample, -1] = residual[antenna, sample]
-    return columns
+    Any further columns of ``response`` must be zero.
+    """
+    multiply(response[:, : len(root)], whitened[:, : len(root)], root, UPPER_RIGHT)
+    rough, earlier, carried = 0.0, whitened[0], scale.dtype.type(0)
+    for sample in range(len(scale)):
+        own, gain, total = response[sample], scale[sample], scale.dtype.type(0)
+        for index in range(len(own)):
+            before = carried * earlier[index]
+            own[index] = value = gain * (own[index] + gain * before)
+            total += (value - before) * (value - before)
+        rough, earlier, carried = rough + total, own, scale.dtype.type(1)
+    return rough
 
 
 @leaf
 def _leftover(out: Array, columns: Array, mix: Array, signal: Array, turn: Array) -> None:
+    """``mix`` holds each column's factor twice: to give the real part of the sum, and its imaginary one."""
     for sample in range(len(out)):
-        total = columns[sample, -1] - signal[sample] * out.dtype.type(1j * turn[sample])
-        for index in range(len(mix) - 1):
-            total -= columns[sample, index] * mix[index]
-        out[sample] = total
+        row = interleaved(columns[sample])
+        change = complex(dot(mix[0], row), dot(mix[1], row)) + 1j * turn[sample] * signal[sample]
+        out[sample] = columns[sample, mix.shape[1] // 2] - change
 
 
 @kernel
@@ -191,31 +213,35 @@ def linear_steps(
     phase_responses: Array,
 ) -> None:
     """``totals`` takes the failure, the log-determinant, and the phase's freedom with its shared part."""
-    antennas, own = signal.shape[1], 2 * atoms.shape[2]
-    sources = column_sources(atoms.shape[2], slopes.shape[2], responses.shape[3])
+    _, antennas, length, num_symbols = responses.shape
+    places = column_places(antennas, atoms.shape[2], slopes.shape[2], num_symbols)
     for frame in range(first, last):
-        columns = joined_columns(atoms[frame].T, slopes[frame], responses[frame], residual[frame])
-        gram, ratio = data_gram(columns, sources, own), float(ratios[frame])
+        columns = joined_columns(atoms[frame].T, slopes[frame], num_symbols, residual[frame])
+        for antenna in range(antennas):
+            for sample in range(length):
+                copy(columns[antenna, sample, places.shape[1] - num_symbols - 1 :], responses[frame, antenna, sample])
+        gram, ratio = data_gram(columns, places), float(ratios[frame])
         for index in range(len(gram) - 1):
             gram[index, index] += loading[frame, index] + rounding[index] * gram[index, index]
             gram[index, -1] -= loading[frame, index] * offset[frame, index]
-        whitened, scale, freedom = eliminate_phase(gram, columns, sources, own, signal[frame], phase[frame], ratio)
-        step, root, failed = solve_loaded(gram)
-        turn, shared, volume = phase_step(whitened, scale, ratio, step, 1.0), 0.0, 0.0
-        if ratio > 0:
-            response, shared = phase_response(whitened, scale, root)
-            copy(phase_responses[frame], response)
+        whitened, scale, freedom = eliminate_phase(gram, columns, places, signal[frame], phase[frame], ratio)
+        step, failed = solve_loaded(gram)
+        root, turn, shared = covariance_root(gram, failed), phase_step(whitened, scale, ratio, step, 1.0), 0.0
+        if len(phase_responses):
+            shared = phase_response(phase_responses[frame], whitened, scale, root)
             copy(phase_variances[frame], wiener.variances(scale))
         for antenna in range(antennas):
-            mix = np.zeros(columns.shape[2], columns.dtype)
-            for index in range(len(sources) - 1):
-                interleaved(mix)[sources[index]] = step[place_of(index, antenna, antennas, own)]
+            mix = np.zeros((2, 2 * places.shape[1] - 2), gram.dtype)
+            for column in range(places.shape[1] - 1):
+                real, imaginary = places[antenna, column, 0], places[antenna, column, 1]
+                mix[0, 2 * column] = mix[1, 2 * column + 1] = step[real]
+                if imaginary >= 0:
+                    mix[0, 2 * column + 1], mix[1, 2 * column] = -step[imaginary], step[imaginary]
             _leftover(leftovers[frame, antenna], columns[antenna], mix, signal[frame, antenna], turn)
         for index in range(len(step)):
-            variances[frame, index] = dot(root[index], root[index])
-            volume -= 2 * math.log(root[index, index])
+            variances[frame, index] = dot(root[index, index:], root[index, index:])
         copy(roots[frame], root)
         copy(steps[frame], step)
         copy(phase_steps[frame], turn)
-        for index, total in enumerate((1.0 * failed, volume + wiener.log_determinant(scale), 1.0 * freedom, shared)):
-            totals[frame, index] = total
+        totals[frame, 0], totals[frame, 1] = failed, log_determinant(gram[:-1]) + wiener.log_determinant(scale)
+        totals[frame, 2], totals[frame, 3] = freedom, shared

@@ -7,7 +7,8 @@ import numpy as np
 from unfolded_jpnce._core.kernels.candidates import best_candidate, search_grid
 from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, copy, dot, multiply, power
-from unfolded_jpnce._core.kernels.instructions import interleaved, turned
+from unfolded_jpnce._core.kernels.instructions import interleaved
+from unfolded_jpnce._core.kernels.elementary import turned
 from unfolded_jpnce._core.kernels.paths import (
     delayed,
     live_places,
@@ -15,9 +16,10 @@ from unfolded_jpnce._core.kernels.paths import (
     path_slopes,
     place_precisions,
     pulse_weights,
-    shift,
 )
+from unfolded_jpnce._core.kernels.dictionary import shift
 from unfolded_jpnce._core.kernels.settings import PathSettings
+from unfolded_jpnce._core.kernels.taps import fill_taps
 
 
 @kernel
@@ -43,10 +45,11 @@ def linearised_paths(
     (_, length, slots), antennas, real = atoms.shape, gains.shape[1], delays.dtype.type
     of_doppler, of_delay = place_precisions(model)
     for frame in range(first, last):
-        places, live = np.empty((2, slots), delays.dtype), np.zeros((antennas, slots), gains.dtype)
+        places = np.empty((slots), delays.dtype), np.zeros((antennas, slots), gains.dtype)
+        live = np.empty((slots), delays.dtype), np.zeros((antennas, slots), gains.dtype)
         copy(places[0], delays[frame, :slots])
         copy(places[1], dopplers[frame, :slots])
-        weights, waves = pulse_weights(model, places[0], copies[frame], 0.0), np.empty((slots, length), gains.dtype)
+        weights = pulse_weights(model, places[0], copies[frame], 0.0)
         rows = delayed(weights, copies[frame])
         shift(rows, places[1])
         for path in range(slots):
@@ -70,11 +73,7 @@ def linearised_paths(
                 for sample in range(length):
                     slopes[frame, antenna, index, sample] = deviation * unscaled[antenna, index, sample]
         for antenna in range(antennas):
-            for path in range(slots):
-                for sample in range(length):
-                    waves[path, sample] = live[antenna, path]
-            shift(waves, places[1])
-            multiply(interleaved(taps[frame, antenna]), weights.T, interleaved(waves), SET)
+            fill_taps(taps[frame, antenna], live[antenna], places[1], weights)
 
 
 @kernel

@@ -7,9 +7,11 @@ import math
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf
+from unfolded_jpnce._core.kernels.compiler import Array, inner, leaf
 from unfolded_jpnce._core.kernels.dense import SET, copy, inverse_factor, multiply, transpose
-from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, interleaved, turned
+from unfolded_jpnce._core.kernels.dictionary import shift
+from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, interleaved
+from unfolded_jpnce._core.kernels.elementary import turned
 from unfolded_jpnce._core.kernels.settings import PERIODIC, SINC, WHOLE_SAMPLES, PathSettings
 
 
@@ -41,16 +43,6 @@ def pulse_weights(model: PathSettings, delays: Array, copies: Array, step: float
             value = _response(model, offset - step, length)
             weights[path, lag] = (value - _response(model, offset + step, length)) / (2 * step) if step else value
     return weights
-
-
-@leaf
-def shift(rows: Array, dopplers: Array) -> None:
-    """Give each of ``rows (K, N)`` its Doppler, in place."""
-    real = dopplers.dtype.type
-    for path in range(len(rows)):
-        row, rate = rows[path], real(dopplers[path] / rows.shape[1])
-        for sample in range(len(row)):
-            row[sample] *= turned(rate * real(np.int32(sample)))
 
 
 @inner
@@ -136,9 +128,3 @@ def live_places(delays: Array, dopplers: Array, present: Array) -> Array:
         if present[slot]:
             places[0, path], places[1, path], path = delays[slot], dopplers[slot], path + 1
     return places
-
-
-@kernel
-def ridge_fits(first: int, last: int, atoms: Array, frames: Array, loading: Array, gains: Array) -> None:
-    for frame in range(first, last):
-        copy(gains[frame], best_gains(atoms[frame], frames[frame], loading[frame])[0])

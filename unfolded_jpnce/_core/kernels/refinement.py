@@ -7,10 +7,11 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels import linearisation, wiener
 from unfolded_jpnce._core.kernels.compiler import Array, inner
-from unfolded_jpnce._core.kernels.dense import SET, dot, energy, multiply, power
-from unfolded_jpnce._core.kernels.instructions import interleaved, turned
+from unfolded_jpnce._core.kernels.dense import SET, dot, energy, multiply, padded, power
+from unfolded_jpnce._core.kernels.instructions import interleaved
+from unfolded_jpnce._core.kernels.dictionary import derotate
 from unfolded_jpnce._core.kernels.paths import best_gains, moved, path_rows, path_slopes, place_precisions
-from unfolded_jpnce._core.kernels.settings import PathSettings, SearchSettings
+from unfolded_jpnce._core.kernels.settings import WHOLE_SAMPLES, PathSettings, SearchSettings
 
 
 class Fit(NamedTuple):
@@ -27,10 +28,7 @@ class Fit(NamedTuple):
 def fitted(model: PathSettings, copies: Array, received: Array, places: Array, phase: Array, ridge: float) -> Fit:
     real, count = phase.dtype, places.shape[1]
     residual, signal = np.empty(received.shape, received.dtype), np.empty(received.shape, received.dtype)
-    for antenna in range(len(received)):
-        for sample in range(len(phase)):
-            turn = turned(phase[sample] * real.type(-0.5 / math.pi))
-            residual[antenna, sample] = received[antenna, sample] * turn
+    derotate(residual, received, phase)
     atoms, explained = path_rows(model, copies, places, 0.0), np.zeros(count, real)
     gains, root = best_gains(atoms, residual, np.full(count, ridge + 16 * np.finfo(real).eps, real))
     multiply(signal, gains, atoms, SET)
@@ -55,17 +53,17 @@ def refined(
 ) -> tuple[Fit, float, float, float]:
     """The fit, its two variances, and how much the last step changed it."""
     (antennas, length), count, damping, change = received.shape, len(fit.atoms), 0.0, 0.0
-    no_symbols = np.empty((antennas, length, 0), received.dtype)
+    per_path = (model.max_doppler > 0) + (model.pulse != WHOLE_SAMPLES)
+    unknowns = linearisation.column_places(antennas, count, per_path * count, 0)
     for _ in range(int(rules.steps_per_round)):
         slopes, ratio = path_slopes(model, copies, fit.places, fit.gains, fit.atoms), 2 * variance / noise
-        columns = linearisation.joined_columns(fit.atoms, slopes, no_symbols, fit.residual)
-        sources = linearisation.column_sources(count, slopes.shape[1], 0)
-        gram = linearisation.data_gram(columns, sources, 2 * count)
+        columns = linearisation.joined_columns(fit.atoms, slopes, 0, fit.residual)
+        gram = linearisation.data_gram(columns, unknowns)
         _add_priors(gram, model, fit.gains, noise, rules.gain_variance, damping)
         whitened, scale, freedom = linearisation.eliminate_phase(
-            gram, columns, sources, 2 * count, fit.signal, fit.phase, ratio
+            gram, columns, unknowns, fit.signal, fit.phase, ratio
         )
-        step, root, _ = linearisation.solve_loaded(gram)
+        step, failed = linearisation.solve_loaded(gram)
         phase = linearisation.phase_step(whitened, scale, ratio, step, 1 / (1 + damping))
         for sample in range(length):
             phase[sample] += fit.phase[sample]
@@ -80,7 +78,8 @@ def refined(
         free = received.size - min(len(step) + freedom, 2 * (received.size - rules.fewest_free_samples)) / 2
         before, noise = noise, max(energy(fit.residual) / free, model.noise_floor)
         if rules.learn_phase_noise:
-            own = max(freedom - linearisation.phase_response(whitened, scale, root)[1], 1e-12)
+            root, response = linearisation.covariance_root(gram, failed), np.zeros((length, padded(len(step))), step.dtype)
+            own = max(freedom - linearisation.phase_response(response, whitened, scale, root), 1e-12)
             variance = min(max(wiener.roughness(fit.phase) / own, rules.least_phase_noise), rules.most_phase_noise)
         change = (0 if math.isnan(gain) else abs(gain)) + free / 4 * math.log(noise / before) ** 2
     return fit, noise, variance, change

@@ -14,7 +14,9 @@ def likeliest(
 ) -> None:
     size, real = means.shape[1], means.dtype
     beams, costs = np.empty((2, width, size), real), np.empty(width, real)
-    offsets, grown, scratch = np.empty((3, width * len(levels)), real)
+    offsets = np.empty(width * len(levels), real)
+    grown = np.empty(width * len(levels), real)
+    scratch = np.empty(width * len(levels), real)
     for frame in range(first, last):
         # The pivoted Cholesky factor, with a row for each value and a column for each depth.
         factor, remaining, is_open = np.zeros((size, size), real), np.empty(size, real), np.ones(size, np.bool_)

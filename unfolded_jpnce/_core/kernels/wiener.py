@@ -1,6 +1,6 @@
 """The tridiagonal ``T = Λ + diag(weights)`` of a random walk, eliminated from its last sample back.
 
-Its factor is one ``scale`` for each sample, the inverse root of the pivot. Columns are ``(N, R)``.
+Its factor is one ``scale`` for each sample, the inverse root of the pivot.
 """
 
 import math
@@ -42,27 +42,6 @@ def variances(scale: Array) -> Array:
 
 
 @leaf
-def whiten(columns: Array, scale: Array) -> None:
-    """In place, to the X with ``XᵀX = columnsᵀ T⁻¹ columns``."""
-    later, carried = columns[-1], scale.dtype.type(0)
-    for sample in range(len(scale) - 1, -1, -1):
-        own, factor = columns[sample], scale[sample]
-        for index in range(len(own)):
-            own[index] = factor * (own[index] + carried * later[index])
-        later, carried = own, factor
-
-
-@leaf
-def complete(columns: Array, scale: Array) -> None:
-    """Finish in place what :func:`whiten` began: ``T⁻¹ columns``."""
-    for sample in range(len(scale)):
-        own, earlier, factor = columns[sample], columns[max(sample - 1, 0)], scale[sample]
-        carried = factor if sample else scale.dtype.type(0)
-        for index in range(len(own)):
-            own[index] = factor * (own[index] + carried * earlier[index])
-
-
-@leaf
 def roughness(phase: Array) -> float:
     total = phase[0] * phase[0]
     for sample in range(1, len(phase)):
@@ -72,8 +51,11 @@ def roughness(phase: Array) -> float:
 
 
 @kernel
-def solve(first: int, last: int, weights: Array, columns: Array) -> None:
+def solve(first: int, last: int, weights: Array, vectors: Array) -> None:
+    """``T⁻¹ vector``, in place."""
     for frame in range(first, last):
-        scale = wiener_factor(weights[frame])
-        whiten(columns[frame], scale)
-        complete(columns[frame], scale)
+        scale, vector, value = wiener_factor(weights[frame]), vectors[frame], 0.0
+        for sample in range(len(scale) - 1, -1, -1):
+            vector[sample] = value = scale[sample] ** 2 * (vector[sample] + value)
+        for sample in range(1, len(scale)):
+            vector[sample] = value = vector[sample] + scale[sample] ** 2 * value

@@ -96,7 +96,7 @@ class OffGridSBL(_SBLBaseline):
         def iteration(state: SBLState) -> SBLState:
             state = self.hyperparameters(state)
             dictionary, active = state.dictionary, active_set(state)
-            directions = replace(dictionary, phasors=slopes).atoms(active)
+            directions = replace(dictionary, table=slopes).atoms(active)
             # The model is linear in ξ, so a step from the old ξ lands on the fresh solution.
             old = (dictionary.dopplers - grid).flatten(1)
             step = doppler_offsets(state, active, dictionary.atoms(active), directions)
@@ -110,7 +110,7 @@ class OffGridSBL(_SBLBaseline):
         def on_exact_atoms(state: SBLState) -> SBLState:
             phasors = doppler_phasors(state.dictionary.dopplers, self.num_subcarriers)
             exact: SBLState = self.posterior(
-                replace(state, dictionary=replace(state.dictionary, phasors=phasors))
+                replace(state, dictionary=replace(state.dictionary, table=phasors))
             )
             return exact
 
