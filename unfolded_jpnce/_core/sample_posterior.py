@@ -1,6 +1,7 @@
 """The posterior solved in the samples' dimension, in a form that single precision can hold."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,80 +89,78 @@ def sample_posterior(
     weak_variance = prior_variance.scatter(1, strong, 0.0)
     # This loading and the one below are what rounding may take from each matrix's least eigenvalue.
     noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
+    atoms, given = dictionary.atoms(strong), (dictionary, signal, weak_variance, noise)
     if dictionary.suits_kernels(signal, prior_variance, noise):
-        return _compiled(dictionary, signal, prior_variance, noise_precision, weak_variance, strong, noise, alike, keep_precision)
-    rows = slice(1 if alike else None)
-    precision, failed = positive_inverse(
-        select(dictionary, rows).covariance(weak_variance[rows], noise[rows])
-    )
-
-    atoms = dictionary.atoms(strong)
-    filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
-    gram = filtered @ atoms.mH
-    rounding = 32 * epsilon * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
-    root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong_variance + rounding))
-    # Two atoms on one path make the covariance near singular, so only its root is ever applied.
-    root_adjoint = root.mH.resolve_conj()
-    explained = root_adjoint @ filtered[:, :-1]
-    weights = gram[:, -1:].clone() @ root
-    weighted_residual = filtered[:, -1] - (weights @ explained).squeeze(1)
-    # Autograd needs the old matrix; without it the update saves a copy by working in place.
-    update = precision.baddbmm if alike or filtered.requires_grad else precision.baddbmm_
-    precision = update(explained.mH, explained, alpha=-1)
-
-    forms, correlation = dictionary.project(precision, weighted_residual)
-    determination = (prior_variance * forms).clamp(0, 1)
-    strong_posterior = energy(root)
+        found = _by_kernel(*given, atoms, strong_variance, keep_precision)
+    else:
+        found = _by_torch(*given, atoms, strong_variance, alike)
+    determination, strong_posterior = (prior_variance * found.forms).clamp(0, 1), energy(found.strong_root)
     return SamplePosterior(
-        mean=(prior_variance * correlation).scatter(1, strong, (weights @ root_adjoint).squeeze(1)),
+        mean=(prior_variance * found.matches).scatter(1, strong, found.strong_mean),
         variance=(prior_variance * (1 - determination)).scatter(1, strong, strong_posterior),
         determination=determination.scatter(1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)),
-        signal=signal - noise * weighted_residual,
-        inverse_covariance=precision,
+        signal=signal - noise * found.weighted_residual,
+        inverse_covariance=found.precision if len(found.precision) else dictionary,
         strong=strong,
-        strong_root=root,
-        strong_filters=explained,
-        failed=failed | strong_failed,
+        strong_root=found.strong_root,
+        strong_filters=found.strong_filters,
+        failed=found.failed,
         prior_variance=prior_variance,
         noise_precision=noise_precision,
     )
 
 
-def _compiled(
-    dictionary: Dictionary,
-    signal: Tensor,
-    prior: Tensor,
-    noise_precision: Tensor,
-    weak: Tensor,
-    strong: Tensor,
-    noise: Tensor,
-    alike: bool,
-    keep_precision: bool,
-) -> SamplePosterior:
+class _Solved(NamedTuple):
+    """Each atom's ``a C⁻¹ aᴴ``, and its match with the weighted residual ``signal C⁻¹``."""
+
+    forms: Tensor
+    matches: Tensor
+    weighted_residual: Tensor
+    precision: Tensor
+    strong_mean: Tensor
+    strong_root: Tensor
+    strong_filters: Tensor
+    failed: Tensor
+
+
+def _by_torch(
+    dictionary: Dictionary, signal: Tensor, weak: Tensor, noise: Tensor, atoms: Tensor, strong: Tensor, alike: bool
+) -> _Solved:
+    rows = slice(1 if alike else None)
+    precision, failed = positive_inverse(select(dictionary, rows).covariance(weak[rows], noise[rows]))
+    filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
+    gram = filtered @ atoms.mH
+    rounding = 32 * torch.finfo(weak.dtype).eps * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
+    root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong + rounding))
+    # Two atoms on one path make the covariance near singular, so only its root is ever applied.
+    root_adjoint = root.mH.resolve_conj()
+    explained = root_adjoint @ filtered[:, :-1]
+    weights = gram[:, -1:].clone() @ root
+    weighted = filtered[:, -1] - (weights @ explained).squeeze(1)
+    # Autograd needs the old matrix; without it the update saves a copy by working in place.
+    update = precision.baddbmm if alike or filtered.requires_grad else precision.baddbmm_
+    precision, mean = update(explained.mH, explained, alpha=-1), (weights @ root_adjoint).squeeze(1)
+    forms, matches = dictionary.project(precision, weighted)
+    return _Solved(forms, matches, weighted, precision, mean, root, explained, failed | strong_failed)
+
+
+def _by_kernel(
+    dictionary: Dictionary, signal: Tensor, weak: Tensor, noise: Tensor, atoms: Tensor, strong: Tensor, keeps: bool
+) -> _Solved:
     assert dictionary.lag_products is not None
-    (count, length), size = signal.shape, strong.shape[-1]
-    num_delays, num_dopplers = dictionary.copies.shape[1], dictionary.dopplers.shape[2]
-    shape = count, num_delays * num_dopplers
-    found = {
-        "mean": signal.new_empty(shape),
-        "variance": prior.new_empty(shape),
-        "determination": prior.new_empty(shape),
-        "signal": signal.new_empty(count, length),
-        "inverse_covariance": signal.new_empty(count * keep_precision, length, length),
-        "strong_root": signal.new_empty(count, size, size),
-        "strong_filters": signal.new_empty(count, size, length),
-        "failed": signal.new_empty(count, dtype=torch.bool),
-    }
+    (count, length), size, (_, num_delays, num_dopplers) = signal.shape, strong.shape[1], dictionary.dopplers.shape
+    grid = count, num_delays, num_dopplers
+    forms, matches, checks = weak.new_empty(grid), signal.new_empty(grid), weak.new_empty(count)
+    shapes = (count, length), (count * keeps, length, length), (count, size), (count, size, size), (count, size, length)
+    others = [signal.new_empty(shape) for shape in shapes]
     # A user's own step may have left any shape in the state, and a kernel would read past its end.
     run_kernel(
         "posterior.sample_posteriors",
         count,
         dictionary.copies[0].expand(num_delays, length),
         dictionary.lag_products[0].expand(length, num_delays, length),
-        dictionary.dopplers.flatten(1).expand(shape),
-        *(signal, prior.expand(shape), weak.expand(shape), strong.expand(count, size), noise.expand(count, 1)[:, 0]),
-        alike,
-        *found.values(),
+        *(dictionary.dopplers.expand(grid), weak.unflatten(1, grid[1:]).expand(grid), noise.expand(count, 1)[:, 0]),
+        *(atoms.expand(count, size, length), strong.expand(count, size), signal, forms, matches, *others, checks),
     )
-    posterior = SamplePosterior(**found, strong=strong, prior_variance=prior, noise_precision=noise_precision)
-    return posterior if keep_precision else replace(posterior, inverse_covariance=dictionary)
+    weighted, precision, mean, root, explained = others
+    return _Solved(forms.flatten(1), matches.flatten(1), weighted, precision, mean, root, explained, ~checks.isfinite())

@@ -9,7 +9,7 @@ from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
 from unfolded_jpnce._core.kernels.dense import LOWER_LEFT, SET, dot, energy, inverse_factor, multiply, transpose
 from unfolded_jpnce._core.kernels.instructions import interleaved
 from unfolded_jpnce._core.kernels.paths import delayed, live_places, pulse_weights, sinc
-from unfolded_jpnce._core.kernels.dictionary import shift
+from unfolded_jpnce._core.kernels.phasors import shift
 from unfolded_jpnce._core.kernels.settings import PathSettings
 
 
@@ -30,7 +30,7 @@ def search_grid(model: PathSettings, copies: Array, delays: Array, dopplers: Arr
     rising = dopplers[len(dopplers) // 2 :]
     rows, waves = np.ones((len(rising), copies.shape[1]), copies.dtype), np.empty((copies.shape[1], len(rising)), copies.dtype)
     shift(rows, rising)
-    transpose(waves, rows, False)
+    transpose(waves, rows)
     return Grid(delays, dopplers, pulse_weights(model, delays, copies, 0.0), interleaved(waves))
 
 

@@ -19,7 +19,7 @@ from unfolded_jpnce._core.kernels.instructions import (
 
 SET = 0
 # Which triangle of the result is wanted, and which of an operand is not zero. The rest may be skipped.
-UPPER, UPPER_LEFT, LOWER_LEFT, UPPER_RIGHT, LOWER_RIGHT = 16, 32, 64, 128, 256
+UPPER, UPPER_LEFT, LOWER_LEFT, UPPER_RIGHT = 16, 32, 64, 128
 # The rows of the right operand that are worked at a time, so that they stay in the cache.
 _DEPTH = 128
 
@@ -33,11 +33,10 @@ def multiply(out: Array, left: Array, right: Array, how: int) -> None:
     depth, width = left.shape[1], TILE_BYTES // out.itemsize
     for first in range(0, max(depth, 1), _DEPTH):
         for row in range(0, out.shape[0], TILE_ROWS):
-            least = max(first, row) if how & UPPER_LEFT else first
+            begin = max(first, row) if how & UPPER_LEFT else first
             most = min(first + _DEPTH, depth, row + TILE_ROWS if how & LOWER_LEFT else depth)
             column = row if how & UPPER else 0
             while column < out.shape[1]:
-                begin = max(least, column) if how & LOWER_RIGHT else least
                 end = min(most, column + width) if how & UPPER_RIGHT else most
                 if begin < end or not how & ADD:
                     tile(out, left, right, row, column, begin, end, how)
@@ -51,16 +50,6 @@ def padded(count: int) -> int:
     return -(-count // 8) * 8
 
 
-@inner
-def aligned(height: int, width: int, like: Array) -> Array:
-    """Zeros whose rows start on cache lines, an odd number apart, so that a column spreads over the cache."""
-    line = TILE_BYTES // like.itemsize
-    stride = line * (-(-width // line) | 1)
-    values = np.zeros(height * stride + line, like.dtype)
-    start = -np.int64(values.ctypes.data) % TILE_BYTES // like.itemsize
-    return values[start : start + height * stride].reshape(height, stride)[:, :width]
-
-
 @leaf
 def copy(out: Array, values: Array) -> None:
     """Into the start of ``out``. Numba's own assignment broadcasts, and is slow."""
@@ -70,27 +59,12 @@ def copy(out: Array, values: Array) -> None:
 
 
 @strided
-def transpose(out: Array, values: Array, conjugate: bool) -> None:
+def transpose(out: Array, values: Array) -> None:
     """Into the first columns of ``out``."""
     for row in range(len(values)):
         given, target = values[row], out[:, row]
-        if conjugate:
-            for column in range(len(given)):
-                target[column] = given[column].conjugate()
-        else:
-            for column in range(len(given)):
-                target[column] = given[column]
-
-
-@strided
-def hermitian(out: Array, upper: Array) -> None:
-    """The whole matrix from its upper triangle, which may be ``out``'s own."""
-    for row in range(len(out)):
-        for column in range(row):
-            out[row, column] = upper[column, row].conjugate()
-        target, source = out[row, row:], upper[row, row:]
-        for column in range(len(target)):
-            target[column] = source[column]
+        for column in range(len(given)):
+            target[column] = given[column]
 
 
 @leaf
@@ -158,20 +132,6 @@ def invert(root: Array, upper: Array) -> None:
         corner, rest = root[top:bottom, top:bottom], root[top:bottom, bottom:]
         _invert_corner(corner, upper[top:bottom, top:bottom])
         multiply(rest, upper[top:bottom, bottom : len(root)], root[bottom:, bottom:], UPPER_RIGHT)
-        multiply(rest, corner, rest, NEGATE)
-
-
-@strided
-def invert_adjoint(white: Array, upper: Array) -> None:
-    """``upper⁻ᴴ`` into a ``white`` whose upper triangle is zero."""
-    for top in range(0, len(white), TILE_ROWS):
-        bottom = min(top + TILE_ROWS, len(white))
-        corner, rest = white[top:bottom, top:bottom], white[top:bottom, :top]
-        _invert_corner(corner.T, upper[top:bottom, top:bottom])
-        for row in range(len(corner)):
-            for column in range(row):
-                corner[row, column] = corner[row, column].conjugate()
-        multiply(rest, upper[:top, top:bottom].T, white[:top, :top], LOWER_RIGHT | CONJUGATE_LEFT)
         multiply(rest, corner, rest, NEGATE)
 
 

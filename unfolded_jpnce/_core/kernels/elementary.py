@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from unfolded_jpnce._core.kernels.instructions import call_builtin
@@ -19,15 +19,7 @@ def turned(_: Any, turns: Any) -> Any:
     kind = types.complex64 if turns.bitwidth == 32 else types.complex128
 
     def build(context: Any, code: Any, _: Any, arguments: Any) -> Any:
-        result = context.make_complex(code, kind)
-        rest = code.fsub(arguments[0], call_builtin(code, "rint", arguments[0].type, arguments[0]))
-        terms = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(2 * _TERMS[turns.bitwidth])]
-        # Those of half the angle, where the series are short.
-        cosine, sine = (_series(code, code.fmul(rest, rest), terms[first::2]) for first in (0, 1))
-        sine = code.fmul(sine, rest)
-        result.real = code.fmul(code.fsub(cosine, sine), code.fadd(cosine, sine))
-        result.imag = code.fmul(code.fadd(sine, sine), cosine)
-        return result._getvalue()
+        return cgutils.make_anonymous_struct(code, emit_turned(code, arguments[0], turns.bitwidth))
 
     return kind(turns), build
 
@@ -67,6 +59,16 @@ def logarithm(_: Any, value: Any) -> Any:
         return code.select(code.fcmp_ordered("<", arguments[0], real(math.inf)), found, arguments[0])
 
     return value(value), build
+
+
+def emit_turned(code: Any, turns: Any, bitwidth: int) -> list[Any]:
+    """The real and the imaginary part of :func:`turned`, for a number or a vector."""
+    rest = code.fsub(turns, call_builtin(code, "rint", turns.type, turns))
+    terms = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(2 * _TERMS[bitwidth])]
+    # Those of half the angle, where the series are short.
+    cosine, sine = (_series(code, code.fmul(rest, rest), terms[first::2]) for first in (0, 1))
+    sine = code.fmul(sine, rest)
+    return [code.fmul(code.fsub(cosine, sine), code.fadd(cosine, sine)), code.fmul(code.fadd(sine, sine), cosine)]
 
 
 def _series(code: Any, value: Any, terms: list[float]) -> Any:

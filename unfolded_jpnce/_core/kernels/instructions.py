@@ -8,8 +8,8 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 # Eight sums in flight fill two multipliers of four cycles, and leave registers for their operands.
-TILE_ROWS, _TILE_VECTORS, _VECTOR_BYTES = 4, 2, 32
-TILE_BYTES = _TILE_VECTORS * _VECTOR_BYTES
+TILE_ROWS, _TILE_VECTORS, VECTOR_BYTES = 4, 2, 32
+TILE_BYTES = _TILE_VECTORS * VECTOR_BYTES
 ADD, NEGATE, CONJUGATE_LEFT, CONJUGATE_RIGHT = 1, 2, 4, 8
 SUBTRACT = ADD | NEGATE
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
@@ -86,7 +86,7 @@ class _Vectors:
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
         real = getattr(dtype, "underlying_float", dtype)
         self.builder, self.parts, self.size = builder, dtype.bitwidth // real.bitwidth, real.bitwidth // 8
-        self.lanes = _VECTOR_BYTES // self.size
+        self.lanes = VECTOR_BYTES // self.size
         self.vector = ir.VectorType(context.get_value_type(real), self.lanes)
         self.bits = ir.VectorType(ir.IntType(real.bitwidth), self.lanes)
 

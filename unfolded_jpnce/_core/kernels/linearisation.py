@@ -46,9 +46,9 @@ def joined_columns(atoms: Array, slopes: Array, num_symbols: int, residual: Arra
     first, second = len(atoms), len(atoms) + slopes.shape[1]
     columns = np.zeros((*residual.shape, padded(second + num_symbols + 1)), residual.dtype)
     for antenna in range(len(residual)):
-        transpose(columns[antenna], atoms, False)
-        transpose(columns[antenna, :, first:], slopes[antenna], False)
-        transpose(columns[antenna, :, second + num_symbols :], residual[antenna : antenna + 1], False)
+        transpose(columns[antenna], atoms)
+        transpose(columns[antenna, :, first:], slopes[antenna])
+        transpose(columns[antenna, :, second + num_symbols :], residual[antenna : antenna + 1])
     return columns
 
 

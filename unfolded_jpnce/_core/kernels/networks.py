@@ -6,7 +6,7 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, multiply, power
-from unfolded_jpnce._core.kernels.dictionary import derotate
+from unfolded_jpnce._core.kernels.phasors import derotate
 from unfolded_jpnce._core.kernels.elementary import exponential, logarithm
 
 # The columns of features that are worked at a time, so that their activity stays in the first cache.

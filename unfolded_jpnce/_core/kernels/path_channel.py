@@ -17,7 +17,7 @@ from unfolded_jpnce._core.kernels.paths import (
     place_precisions,
     pulse_weights,
 )
-from unfolded_jpnce._core.kernels.dictionary import shift
+from unfolded_jpnce._core.kernels.phasors import shift
 from unfolded_jpnce._core.kernels.settings import PathSettings
 from unfolded_jpnce._core.kernels.taps import fill_taps
 

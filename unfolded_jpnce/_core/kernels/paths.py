@@ -9,7 +9,7 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, leaf
 from unfolded_jpnce._core.kernels.dense import SET, copy, inverse_factor, multiply, transpose
-from unfolded_jpnce._core.kernels.dictionary import shift
+from unfolded_jpnce._core.kernels.phasors import shift
 from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, interleaved
 from unfolded_jpnce._core.kernels.elementary import turned
 from unfolded_jpnce._core.kernels.settings import PERIODIC, SINC, WHOLE_SAMPLES, PathSettings
@@ -104,8 +104,8 @@ def best_gains(atoms: Array, frames: Array, loading: Array) -> tuple[Array, Arra
     """The ridge fit ``(A, K)`` of ``frames (A, N)``, and a root of its Gram matrix's inverse."""
     count, antennas = len(atoms), len(frames)
     columns = np.empty((atoms.shape[1], count + antennas), atoms.dtype)
-    transpose(columns[:, :count], atoms, False)
-    transpose(columns[:, count:], frames, False)
+    transpose(columns[:, :count], atoms)
+    transpose(columns[:, count:], frames)
     gram, gains = np.empty((count, count + antennas), atoms.dtype), np.zeros((antennas, count), atoms.dtype)
     multiply(gram, atoms, columns, CONJUGATE_LEFT)
     for path in range(count):

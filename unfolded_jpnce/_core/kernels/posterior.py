@@ -1,29 +1,22 @@
-"""The gains' posterior in the samples' dimension; the twin of ``_core.sample_posterior``.
-
-The products with the dictionary run along the covariance's diagonals. A group of frames lies side by side
-in them, as wide as one tile, so that all share each pass over the table of lag products.
-"""
+"""The gains' posterior in the samples' dimension; the twin of ``_core.sample_posterior``, in lanes."""
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf, strided
-from unfolded_jpnce._core.kernels.dense import (
-    LOWER_LEFT,
-    LOWER_RIGHT,
+from unfolded_jpnce._core.kernels.compiler import Array, kernel, strided
+from unfolded_jpnce._core.kernels.instructions import VECTOR_BYTES
+from unfolded_jpnce._core.kernels.lane_matrices import (
+    LOWER,
     SET,
-    UPPER,
-    aligned,
-    copy,
-    dot,
+    SUBTRACT,
+    UPPER_LEFT,
     factor,
-    hermitian,
-    inverse_factor,
-    invert_adjoint,
-    multiply,
-    transpose,
+    fill_wave,
+    gather_row,
+    lane_zeros,
+    products,
+    scatter_row,
 )
-from unfolded_jpnce._core.kernels.dictionary import FINE, correlate, fill_waves, gather_atoms, project
-from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, SUBTRACT, TILE_BYTES, interleaved
+from unfolded_jpnce._core.kernels.lanes import add_product, conjugate, gather, scatter, zero_like
 
 
 @kernel
@@ -31,125 +24,110 @@ def sample_posteriors(
     first: int,
     last: int,
     copies: Array,
-    products: Array,
+    lag_products: Array,
     dopplers: Array,
-    frames: Array,
-    prior: Array,
     weak: Array,
-    strong: Array,
     noise: Array,
-    alike: bool,
-    mean: Array,
-    variance: Array,
-    determination: Array,
-    signal: Array,
+    atoms: Array,
+    strong_variances: Array,
+    frames: Array,
+    forms: Array,
+    matches: Array,
+    weighted: Array,
     precision: Array,
+    strong_means: Array,
     roots: Array,
     filters: Array,
-    failed: Array,
+    checks: Array,
 ) -> None:
-    """``weak`` is ``prior`` without the ``strong`` atoms. The arguments from ``mean`` on are the results."""
-    (num_delays, length), width, kind = copies.shape, TILE_BYTES // frames.itemsize, frames.dtype
-    by_delay, diagonals = np.zeros((length, num_delays, width), kind), aligned(length * (length + 1) // 2, width, frames)
-    waves = np.empty((width, prior.shape[1], FINE - -length // FINE), kind)
-    weighted, rows = np.empty((width, length), kind), np.empty((strong.shape[1] + 1, length), kind)
-    strong_means, work, white = np.empty((width, strong.shape[1]), kind), aligned(length, length, frames), aligned(length, length, frames)
-    broken = False
+    """From ``forms`` on, the results: each atom's ``a C⁻¹ aᴴ`` and its match with the ``weighted`` residual.
+
+    ``precision`` may be empty, and ``checks`` are not finite where a factorisation failed.
+    """
+    (_, size, length), width = atoms.shape, VECTOR_BYTES // weak.itemsize
+    matrix, white = lane_zeros(length + size + 1, length, frames), lane_zeros(length, length, frames)
+    small, root = lane_zeros(size + 1 + length, size + 1, frames), lane_zeros(size, size, frames)
+    by_delay, waves = lane_zeros(len(copies), length, frames), lane_zeros(dopplers.shape[2], length, frames)
+    rows, found = lane_zeros(3, length, frames), lane_zeros(2, len(waves), frames)
+    covariance, whitened, explained, residual = matrix[:length], matrix[length:], small[size + 1 :], rows[2]
     for start in range(first, last, width):
-        group = range(min(width, last - start))
-        for member in group:
-            fill_waves(waves[member], dopplers[start + member], weak[start + member], length)
-            correlate(by_delay[:, :, member], waves[member])
-        for lag in range(length):
-            multiply(_diagonal(diagonals, lag, length), products[lag, :, : length - lag].T, by_delay[lag], SET)
-        for member in group:
-            frame = start + member
-            if frame == first or not alike:
-                _exchange(work, diagonals[:, member], True)
-                for sample in range(length):
-                    work[sample, sample] += noise[frame]
-                broken = factor(work)
-                invert_adjoint(white, work)
-            multiply(work, white.T, white, UPPER | LOWER_RIGHT | CONJUGATE_LEFT)
-            gather_atoms(rows, copies, dopplers[frame], strong[frame])
-            copy(rows[-1], frames[frame])
-            results = strong_means[member], roots[frame], filters[frame], weighted[member]
-            failed[frame] = _add_strong(work, white, rows, prior[frame], strong[frame], *results) or broken
+        group = slice(start, min(start + width, last))
+        for delay in range(len(copies)):
+            total = by_delay[delay]
+            for column in range(len(waves)):
+                fill_wave(rows[0], gather(dopplers[group, delay, column]), gather(weak[group, delay, column]))
+                for lag in range(length):
+                    total[lag] = total[lag] + rows[0, lag] if column else rows[0, lag]
+        _fill_covariance(covariance, lag_products, by_delay, rows[0])
+        for sample in range(length):
+            covariance[sample, sample] += gather(noise[group])
+        for place in range(size):
+            gather_row(whitened[place], atoms[group, place])
+        gather_row(whitened[size], frames[group])
+        check = factor(matrix, white)
+        products(covariance, white, white, LOWER | UPPER_LEFT)
+
+        products(small[: size + 1, :size], whitened, whitened, LOWER)
+        products(explained, white, whitened, UPPER_LEFT)
+        trace = zero_like(check)
+        for sample in range(length):
+            trace += covariance[sample, sample].real
+        for place in range(size):
+            small[place, place] += 1 / gather(strong_variances[group, place]) + trace * (32 * np.finfo(weak.dtype).eps / length)
+        scatter(checks[group], check + factor(small[:, :size], root))
+        products(covariance, explained[:, :size], explained[:, :size], SUBTRACT | LOWER)
+        products(explained[:, size:], explained[:, :size], small[size : size + 1, :size], SUBTRACT)
+        for sample in range(length):
+            residual[sample] = conjugate(explained[sample, size])
+        scatter_row(weighted[group], residual)
+        products(rows[:1, :size], small[size : size + 1, :size], root, SET)
+        scatter_row(strong_means[group], rows[0])
+        for place in range(size):
+            scatter_row(roots[group, place], root[place])
             for sample in range(length):
-                signal[frame, sample] = frames[frame, sample] - noise[frame] * weighted[member, sample]
-            if len(precision):
-                hermitian(precision[frame], work)
-            _exchange(work, diagonals[:, member], False)
-        for lag in range(length):
-            multiply(by_delay[lag], products[lag, :, : length - lag], _diagonal(diagonals, lag, length), CONJUGATE_LEFT)
-        for member in group:
-            frame = start + member
-            shares, spreads = determination[frame], variance[frame]
-            project(shares, mean[frame], waves[member], copies, by_delay[:, :, member], weighted[member])
-            one = prior.dtype.type(1)
-            for atom in range(len(shares)):
-                shares[atom] = min(max(shares[atom], one - one), one)
-                spreads[atom] = prior[frame, atom] * (one - shares[atom])
-            for place, atom in enumerate(strong[frame]):
-                row = interleaved(roots[frame, place])
-                mean[frame, atom], spreads[atom] = strong_means[member, place], dot(row, row)
-                shares[atom] = max(1 - spreads[atom] / prior[frame, atom], 0)
+                rows[0, sample] = conjugate(explained[sample, place])
+            scatter_row(filters[group, place], rows[0])
+        for row in range(length if len(precision) else 0):
+            for column in range(length):
+                rows[0, column] = covariance[row, column] if column <= row else conjugate(covariance[column, row])
+            scatter_row(precision[group, row], rows[0])
 
-
-@inner
-def _diagonal(diagonals: Array, lag: int, length: int) -> Array:
-    start = lag * length - lag * (lag - 1) // 2
-    return diagonals[start : start + length - lag]
+        _sum_diagonals(by_delay, lag_products, covariance)
+        for delay in range(len(copies)):
+            for sample in range(length):
+                rows[0, sample] = by_delay[delay, sample] * (2 if sample else 1)
+                rows[1, sample] = residual[sample] * copies[delay, sample].conjugate()
+            for column in range(len(waves)):
+                fill_wave(waves[column], gather(dopplers[group, delay, column]), 1.0)
+            products(found, rows[:2], waves, SET)
+            scatter_row(matches[group, delay], found[1])
+            for column in range(len(waves)):
+                scatter(forms[group, delay, column], found[0, column].real)
 
 
 @strided
-def _exchange(matrix: Array, diagonals: Array, to_matrix: bool) -> None:
-    """Between an upper triangle and its diagonals, one after another."""
-    place = 0
-    for lag in range(len(matrix)):
-        corner, diagonal = matrix[:, lag:], diagonals[place:]
-        if to_matrix:
-            for row in range(len(matrix) - lag):
-                corner[row, row] = diagonal[row]
-        else:
-            for row in range(len(matrix) - lag):
-                diagonal[row] = corner[row, row]
-        place += len(matrix) - lag
+def _fill_covariance(covariance: Array, lag_products: Array, by_delay: Array, diagonal: Array) -> None:
+    """Its lower triangle, from each delay's covariance over time."""
+    for lag in range(len(covariance)):
+        corner = covariance[lag:]
+        for row in range(len(corner)):
+            diagonal[row] = zero_like(diagonal[row])
+        for delay in range(len(by_delay)):
+            weight, table = conjugate(by_delay[delay, lag]), lag_products[lag, delay]
+            for row in range(len(corner)):
+                diagonal[row] = add_product(diagonal[row], weight, table[row])
+        for row in range(len(corner)):
+            corner[row, row] = diagonal[row]
 
 
-@inner
-def _add_strong(
-    precision: Array,
-    white: Array,
-    rows: Array,
-    prior: Array,
-    strong: Array,
-    mean: Array,
-    root: Array,
-    explained: Array,
-    weighted: Array,
-) -> bool:
-    """Take the strong atoms into ``precision = whiteᴴ white``. ``rows`` are they and the frame."""
-    (count, length), kind, trace = explained.shape, rows.dtype, 0.0
-    columns, whitened = np.empty((length, count + 1), kind), np.empty((length, count + 1), kind)
-    gram, filtered = np.empty((count, count + 1), kind), np.empty(rows.shape, kind)
-    transpose(columns, rows, True)
-    multiply(whitened, white, columns, LOWER_LEFT)
-    multiply(gram, whitened[:, :count].T, whitened, UPPER | CONJUGATE_LEFT)
-    multiply(filtered, whitened.T, white, LOWER_RIGHT | CONJUGATE_LEFT)
-    for sample in range(length):
-        trace += precision[sample, sample].real
-    for place in range(count):
-        gram[place, place] += 1 / prior[strong[place]] + 32 * np.finfo(prior.dtype).eps * trace / length
-    found, failed = inverse_factor(gram)
-    copy(root, found)
-    multiply(explained, root.T, filtered[:count], LOWER_LEFT | CONJUGATE_LEFT)
-    multiply(filtered[count:], gram[:, count:].T, explained, SUBTRACT | CONJUGATE_LEFT)
-    copy(weighted, filtered[count])
-    multiply(precision, explained.T, explained, SUBTRACT | CONJUGATE_LEFT | UPPER)
-    for place in range(count):
-        total = kind.type(0)
-        for later in range(place, count):
-            total += root[place, later] * gram[later, count]
-        mean[place] = total.conjugate()
-    return failed
+@strided
+def _sum_diagonals(by_delay: Array, lag_products: Array, precision: Array) -> None:
+    """The adjoint of :func:`_fill_covariance`."""
+    for lag in range(len(precision)):
+        corner, sums, table = precision[lag:], by_delay[:, lag], lag_products[lag]
+        for delay in range(len(sums)):
+            sums[delay] = zero_like(sums[delay])
+        for row in range(len(corner)):
+            entry = conjugate(corner[row, row])
+            for delay in range(len(sums)):
+                sums[delay] = add_product(sums[delay], entry, table[delay, row])

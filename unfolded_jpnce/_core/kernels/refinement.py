@@ -9,7 +9,7 @@ from unfolded_jpnce._core.kernels import linearisation, wiener
 from unfolded_jpnce._core.kernels.compiler import Array, inner
 from unfolded_jpnce._core.kernels.dense import SET, dot, energy, multiply, padded, power
 from unfolded_jpnce._core.kernels.instructions import interleaved
-from unfolded_jpnce._core.kernels.dictionary import derotate
+from unfolded_jpnce._core.kernels.phasors import derotate
 from unfolded_jpnce._core.kernels.paths import best_gains, moved, path_rows, path_slopes, place_precisions
 from unfolded_jpnce._core.kernels.settings import WHOLE_SAMPLES, PathSettings, SearchSettings
 

@@ -22,7 +22,7 @@ def whitened_axes(
             for mode in range(count):
                 weighted[mode, point] = variances[frame, point] * coordinates[point, mode]
         multiply(wide[:, :count], weighted, coordinates, UPPER | CONJUGATE_RIGHT)
-        transpose(wide[:, count:], coordinates, False)
+        transpose(wide[:, count:], coordinates)
         for mode in range(count):
             wide[mode, mode] += loading * total
         factor(wide)
@@ -41,8 +41,8 @@ def mode_atoms(first: int, last: int, pairs: Array, patterns: Array, courses: Ar
     by_sample, waves = np.empty((length, patterns.shape[1]), copies.dtype), np.empty((length, courses.shape[1]), copies.dtype)
     for frame in range(first, last):
         multiply(interleaved(delayed), patterns[frame], interleaved(copies[frame]), SET)
-        transpose(by_sample, delayed, False)
-        transpose(waves, courses[frame], False)
+        transpose(by_sample, delayed)
+        transpose(waves, courses[frame])
         for sample in range(length):
             _products(atoms[frame, sample], by_sample[sample], waves[sample], pairs)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
 from unfolded_jpnce._core.kernels.dense import SET, multiply, power
-from unfolded_jpnce._core.kernels.dictionary import shift
+from unfolded_jpnce._core.kernels.phasors import shift
 from unfolded_jpnce._core.kernels.instructions import interleaved
 
 

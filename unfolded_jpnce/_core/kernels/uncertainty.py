@@ -11,7 +11,7 @@ from unfolded_jpnce._core.kernels.instructions import interleaved
 def _gram(rows: Array) -> tuple[Array, Array]:
     """The upper triangle of ``rows rowsᵀ``, and ``rowsᵀ``."""
     columns, gram = np.empty(rows.shape[::-1], rows.dtype), np.empty((len(rows), len(rows)), rows.dtype)
-    transpose(columns, rows, False)
+    transpose(columns, rows)
     multiply(gram, rows, columns, UPPER)
     return gram, columns
 
