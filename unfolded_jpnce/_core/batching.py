@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT
+from unfolded_jpnce._core.threads import check_interruption, in_threads
 
 Record = TypeVar("Record")
 
@@ -45,7 +47,11 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
 
 @functools.cache
 def _field_names(kind: type) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(kind) if field.init) if dataclasses.is_dataclass(kind) else ()
+    return (
+        tuple(field.name for field in dataclasses.fields(kind) if field.init)
+        if dataclasses.is_dataclass(kind)
+        else ()
+    )
 
 
 def tensors_in(record: object) -> Iterator[Tensor]:
@@ -120,6 +126,29 @@ def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) 
     return whole
 
 
+def in_shared_chunks(
+    function: Callable[[slice], Record], count: int, chunk_size: int, threads: int
+) -> Record:
+    """:func:`in_chunks`, with the chunks shared among ``threads``."""
+    threads = min(threads, count)
+    if threads <= 1:
+        return in_chunks(function, count, chunk_size)
+    size = math.ceil(count / (threads * math.ceil(count / (threads * chunk_size))))
+    _keep_temporaries_on_the_heap()
+    wholes: list[Record] = []
+    filling = threading.Lock()
+
+    def work(start: int) -> None:
+        found = function(slice(start, start + size))
+        with filling:
+            if not wholes:
+                wholes.append(map_tensors(lambda part: part.new_empty(count, *part.shape[1:]), found))
+            map_tensors(Tensor.copy_, select(wholes[0], slice(start, start + size)), found)
+
+    in_threads(work, range(0, count, size), threads)
+    return wholes[0]
+
+
 def with_batch_shape(record: Record, shape: torch.Size) -> Record:
     """Give the first ``shape.numel()`` frames that shape, as ordinary tensors of their own."""
     count = shape.numel()
@@ -153,6 +182,7 @@ def iterate(
     interval = check_interval or (_ACCELERATOR_CHECK_INTERVAL if on_accelerator(done) else 1)
     parts = []
     for index in range(1, max_steps):
+        check_interruption()
         checked = stop_early and index % interval == 0
         if checked and (finished := int(done.sum())):
             if finished == len(done):

@@ -1,4 +1,4 @@
-"""The way from torch to the compiled kernels: when they apply, and how frames are shared among threads."""
+"""The way from torch to the compiled kernels: when they apply, and how they are called."""
 
 import functools
 import importlib
@@ -45,8 +45,13 @@ def constant(make: Callable[..., Result]) -> Callable[..., Result]:
 
 def run_kernel(name: str, count: int, *arguments: object) -> None:
     """Call ``module.function`` on ``count`` frames. It writes into the arguments that are made for it."""
-    given = [part.contiguous().numpy(force=True) if isinstance(part, Tensor) else part for part in arguments]
+    given = [_as_array(part) if isinstance(part, Tensor) else part for part in arguments]
     _kernel(name)(0, count, *given)
+
+
+def _as_array(tensor: Tensor) -> object:
+    tensor = tensor.contiguous()
+    return tensor.numpy(force=tensor.requires_grad or tensor.is_conj() or tensor.is_neg())
 
 
 @functools.cache

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_jpnce._core.antennas import Unknowns
 from unfolded_jpnce._core.compiled import is_compiled, run_kernel
@@ -17,7 +18,11 @@ PARAMETER_ROUNDING = 32
 
 @dataclass(frozen=True)
 class LinearProblem:
-    """The cost of a :class:`Linearisation`, plus the prior ``Σ loading·(offset + δ)²``; both are ``(B, T)``."""
+    """The cost of a :class:`Linearisation`, plus the prior ``Σ loading·(offset + δ)²``; both are ``(B, T)``.
+
+    Attributes:
+        num_kept: If only this many first rows of the root are wanted, and not the phase's posterior.
+    """
 
     derivatives: Derivatives
     signal: Tensor
@@ -27,17 +32,16 @@ class LinearProblem:
     loading: Tensor
     offset: Tensor
     rounding: float = PARAMETER_ROUNDING
+    num_kept: int | None = None
 
     @property
     def unknowns(self) -> Unknowns:
         return Unknowns(self.signal.shape[1], 2 * self.derivatives.atoms.shape[1])
 
     @property
-    def roundings(self) -> Tensor:
-        """``(T,)``. Symbols have none: their priors are sharp enough, and it would blunt their cavities."""
-        values = self.loading.new_zeros(self.loading.shape[-1])
-        values[: len(values) - 2 * self.derivatives.num_symbols] = self.rounding * torch.finfo(values.dtype).eps
-        return values
+    def num_parameters(self) -> int:
+        """The unknowns before the symbols. Only they are loaded against rounding, which would blunt a cavity."""
+        return self.loading.shape[-1] - 2 * self.derivatives.num_symbols
 
     def solved(self) -> "LinearStep":
         tensors = (*vars(self.derivatives).values(), *vars(self).values())
@@ -59,7 +63,12 @@ class LinearStep:
         self._linear = linear = Linearisation(
             problem.derivatives, problem.signal, problem.residual, problem.phase, problem.phase_to_noise
         )
-        system = add_diagonal(linear.information.clone(), loading + problem.roundings * linear.curvature)
+        rounding = (
+            problem.rounding * torch.finfo(loading.dtype).eps * linear.curvature[:, : problem.num_parameters]
+        )
+        system = add_diagonal(
+            linear.information.clone(), loading + pad(rounding, (0, 2 * problem.derivatives.num_symbols))
+        )
         root, self.failed = inverse_factor(system)
         self.root = root = root.masked_fill(self.failed[:, None, None], 0)
         self.step = ((linear.gradient - loading * problem.offset).unsqueeze(1) @ root @ root.mT).squeeze(1)
@@ -123,22 +132,23 @@ class _CompiledStep(LinearStep):
         ratios = like.new_zeros(1, 1) if problem.phase_to_noise is None else problem.phase_to_noise
         self.step, self.variances, totals = (like.new_empty(count, width) for width in (size, size, 4))
         self.phase_step, self._phase_variances = like.new_empty(2, count, length)
-        self.root = like.new_empty(count, size, size)
-        self._response = like.new_empty(0 if problem.phase_to_noise is None else count, length, size)
+        self.root = like.new_empty(count, size if problem.num_kept is None else problem.num_kept, size)
+        keeps_response = problem.num_kept is None and problem.phase_to_noise is not None
+        self._response = like.new_empty(count * keeps_response, length, size)
         self.residual = problem.signal.new_empty(problem.signal.shape)
         run_kernel(
             "linearisation.linear_steps",
             count,
+            problem.rounding * torch.finfo(like.dtype).eps,
             given.atoms.expand(count, -1, length).mT,
             slopes.expand(count, antennas, -1, length),
-            responses.expand(count, antennas, -1, length).mT,
+            responses.expand(count, antennas, -1, length).permute(3, 0, 1, 2),
             problem.signal,
             problem.residual.expand_as(problem.signal),
             problem.phase.expand(count, length),
             ratios.expand(count, 1)[:, 0],
             like.expand(count, size),
             problem.offset.expand(count, size),
-            problem.roundings,
             *(self.step, self.root, self.variances, self.phase_step, self.residual, totals),
             *(self._phase_variances, self._response),
         )

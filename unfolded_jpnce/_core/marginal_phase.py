@@ -71,9 +71,14 @@ def _by_elimination(
     """The gains join the unknowns, and the tridiagonal phase is eliminated, at a cost that grows as N."""
     atoms, mean, precision = posterior.atoms, posterior.mean, posterior.noise_precision
     phase_to_noise = (2 * precision * variance).clamp_min(1e-12)
-    prior, offset = (1 / (precision * posterior.prior_variance)).repeat(1, 2), torch.cat((mean.real, mean.imag), -1)
+    prior, offset = (
+        (1 / (precision * posterior.prior_variance)).repeat(1, 2),
+        torch.cat((mean.real, mean.imag), -1),
+    )
     signals, residuals = posterior.signal.unsqueeze(1), residual.unsqueeze(1)
-    found = LinearProblem(Derivatives(atoms), signals, residuals, phase, phase_to_noise, prior, offset).solved()
+    found = LinearProblem(
+        Derivatives(atoms), signals, residuals, phase, phase_to_noise, prior, offset
+    ).solved()
     return found.phase_step.masked_fill(found.failed.unsqueeze(-1), 0), found.own_freedom()
 
 

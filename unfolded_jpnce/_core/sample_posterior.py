@@ -124,13 +124,21 @@ class _Solved(NamedTuple):
 
 
 def _by_torch(
-    dictionary: Dictionary, signal: Tensor, weak: Tensor, noise: Tensor, atoms: Tensor, strong: Tensor, alike: bool
+    dictionary: Dictionary,
+    signal: Tensor,
+    weak: Tensor,
+    noise: Tensor,
+    atoms: Tensor,
+    strong: Tensor,
+    alike: bool,
 ) -> _Solved:
     rows = slice(1 if alike else None)
     precision, failed = positive_inverse(select(dictionary, rows).covariance(weak[rows], noise[rows]))
     filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
     gram = filtered @ atoms.mH
-    rounding = 32 * torch.finfo(weak.dtype).eps * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
+    rounding = (
+        32 * torch.finfo(weak.dtype).eps * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
+    )
     root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong + rounding))
     # Two atoms on one path make the covariance near singular, so only its root is ever applied.
     root_adjoint = root.mH.resolve_conj()
@@ -145,13 +153,29 @@ def _by_torch(
 
 
 def _by_kernel(
-    dictionary: Dictionary, signal: Tensor, weak: Tensor, noise: Tensor, atoms: Tensor, strong: Tensor, keeps: bool
+    dictionary: Dictionary,
+    signal: Tensor,
+    weak: Tensor,
+    noise: Tensor,
+    atoms: Tensor,
+    strong: Tensor,
+    keeps: bool,
 ) -> _Solved:
     assert dictionary.lag_products is not None
-    (count, length), size, (_, num_delays, num_dopplers) = signal.shape, strong.shape[1], dictionary.dopplers.shape
+    (count, length), size, (_, num_delays, num_dopplers) = (
+        signal.shape,
+        strong.shape[1],
+        dictionary.dopplers.shape,
+    )
     grid = count, num_delays, num_dopplers
     forms, matches, checks = weak.new_empty(grid), signal.new_empty(grid), weak.new_empty(count)
-    shapes = (count, length), (count * keeps, length, length), (count, size), (count, size, size), (count, size, length)
+    shapes = (
+        (count, length),
+        (count * keeps, length, length),
+        (count, size),
+        (count, size, size),
+        (count, size, length),
+    )
     others = [signal.new_empty(shape) for shape in shapes]
     # A user's own step may have left any shape in the state, and a kernel would read past its end.
     run_kernel(
@@ -159,8 +183,22 @@ def _by_kernel(
         count,
         dictionary.copies[0].expand(num_delays, length),
         dictionary.lag_products[0].expand(length, num_delays, length),
-        *(dictionary.dopplers.expand(grid), weak.unflatten(1, grid[1:]).expand(grid), noise.expand(count, 1)[:, 0]),
-        *(atoms.expand(count, size, length), strong.expand(count, size), signal, forms, matches, *others, checks),
+        *(
+            dictionary.dopplers.expand(grid),
+            weak.unflatten(1, grid[1:]).expand(grid),
+            noise.expand(count, 1)[:, 0],
+        ),
+        *(
+            atoms.expand(count, size, length),
+            strong.expand(count, size),
+            signal,
+            forms,
+            matches,
+            *others,
+            checks,
+        ),
     )
     weighted, precision, mean, root, explained = others
-    return _Solved(forms.flatten(1), matches.flatten(1), weighted, precision, mean, root, explained, ~checks.isfinite())
+    return _Solved(
+        forms.flatten(1), matches.flatten(1), weighted, precision, mean, root, explained, ~checks.isfinite()
+    )

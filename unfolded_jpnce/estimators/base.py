@@ -3,13 +3,20 @@
 import warnings
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.antennas import check_antenna_count, sent_to_all, with_antenna_axis
-from unfolded_jpnce._core.batching import chunk_length, in_chunks, select, with_batch_shape, without_gradients
+from unfolded_jpnce._core.batching import (
+    chunk_length,
+    in_shared_chunks,
+    select,
+    with_batch_shape,
+    without_gradients,
+)
 from unfolded_jpnce._core.checks import (
     DEFAULT_MEMORY_LIMIT,
     check_integer,
@@ -19,6 +26,7 @@ from unfolded_jpnce._core.checks import (
 )
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
+from unfolded_jpnce._core.threads import thread_count
 from unfolded_jpnce.estimators.diagnosis import diagnosed
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, restore
 from unfolded_jpnce.estimators.path_count import most_paths
@@ -40,7 +48,7 @@ class Estimator(nn.Module, ABC):
         max_delay: The largest delay [samples].
         max_doppler: The largest Doppler [subcarrier spacings].
         c1: The chirp rate, where the prefix is not plain cyclic.
-        chunk_size: Frames worked at a time; by default what suits the device.
+        chunk_size: Frames that a thread works at a time; by default what suits the device.
         memory_limit: The most working memory that one frame, or one default chunk, may need [bytes].
         check_reference: Warn if the reference confuses two cells. This reads the reference back
             to the host, once for each new tensor.
@@ -126,7 +134,16 @@ class Estimator(nn.Module, ABC):
             estimate = self.estimate_unit(chunk.values, known.values)
             return restore(self.diagnose(estimate, chunk.values, known.values), Scale.of(chunk, known))
 
-        return in_chunks(work, len(frames), self.frames_per_chunk(frames))
+        return self._in_chunks(work, frames)
+
+    def _in_chunks(self, work: Callable[[slice], ChannelEstimate], frames: Tensor) -> ChannelEstimate:
+        size = self.frames_per_chunk(frames)
+        chunk_bytes = min(size, len(frames)) * self._values_per_frame * frames.element_size()
+        threads = thread_count(frames, frames.numel(), chunk_bytes, self.memory_limit)
+        # A user's own steps and hooks may keep state, and expect to be called in turn.
+        if threads > 1 and not all(map(_is_as_shipped, self.modules())):
+            threads = 1
+        return in_shared_chunks(work, len(frames), size, threads)
 
     @at_full_precision
     def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
@@ -183,6 +200,14 @@ class Estimator(nn.Module, ABC):
             _LAST_CHECK[self] = (weakref.ref(reference), version, message)
         if message:
             warnings.warn(message, AmbiguousReferenceWarning, stacklevel=6)
+
+
+def _is_as_shipped(module: nn.Module) -> bool:
+    is_ours = type(module).__module__.startswith("unfolded_jpnce.") or type(module) in (
+        nn.ModuleList,
+        nn.Identity,
+    )
+    return is_ours and not (module._forward_hooks or module._forward_pre_hooks)
 
 
 # Kept outside the modules so that they can still be copied and pickled.

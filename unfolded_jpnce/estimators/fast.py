@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.antennas import first_antenna
-from unfolded_jpnce._core.batching import choose, chunk_length, in_chunks, map_tensors, put, select
+from unfolded_jpnce._core.batching import choose, chunk_length, map_tensors, put, select
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.sample_posterior import sample_values
@@ -161,7 +161,7 @@ class FastJPNCE(Estimator):
                 self.search.tolerance > 0,
             ).result
 
-        whole = in_chunks(work, len(frames), self.frames_per_chunk(frames))
+        whole = self._in_chunks(work, frames)
         return map_tensors(lambda part: part.flatten(0, 1), whole)
 
     @at_full_precision

@@ -92,7 +92,13 @@ def _sums(state: SBLState) -> tuple[Tensor, Tensor, Tensor]:
 def path_features(state: SBLState, fit: Fit) -> Tensor:
     """``(NUM_PATH_FEATURES, B, M)``: each atom's evidence, and that of its neighbours in Doppler."""
     posterior, dopplers, ratio = state.posterior, state.dictionary.dopplers, fit.ratio
-    given = dopplers.flatten(1), posterior.mean, posterior.prior_variance, posterior.variance, posterior.determination
+    given = (
+        dopplers.flatten(1),
+        posterior.mean,
+        posterior.prior_variance,
+        posterior.variance,
+        posterior.determination,
+    )
     if is_compiled(*given, ratio, fit.noise, fit.features):
         (count, size), found = ratio.shape, ratio.new_empty(NUM_PATH_FEATURES, *ratio.shape)
         run_kernel(

@@ -11,7 +11,14 @@ from torch.nn.functional import pad
 from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.linear_step import PARAMETER_ROUNDING, LinearProblem, own_freedom
 from unfolded_jpnce._core.linearisation import Derivatives
-from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors, doppler_ramp, energy, phasor, solve_positive
+from unfolded_jpnce._core.numerics import (
+    add_diagonal,
+    doppler_phasors,
+    doppler_ramp,
+    energy,
+    phasor,
+    solve_positive,
+)
 from unfolded_jpnce._core.posterior import active_set_size
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.wiener import wiener_modes
@@ -91,7 +98,9 @@ class JointUpdate(nn.Module):
         doppler_precision = _DOPPLER_PRECISION / self.resolution**2 * damping * torch.ones_like(prior)
         loading = torch.cat((1 / prior, 1 / prior, doppler_precision / 2), -1) / precision
         variance = weight * state.phase_noise_variance
-        found = self._step(state, atoms, fitted, derotated - fitted.residual, loading, variance.clamp_min(_LEAST_VARIANCE))
+        found = self._step(
+            state, atoms, fitted, derotated - fitted.residual, loading, variance.clamp_min(_LEAST_VARIANCE)
+        )
         limit, dopplers = clip * self.resolution / 2, slice(2 * count, 3 * count)
         offsets = limit * (size * found.steps[:, dopplers] / limit).tanh()
         phase_step = phase_size * found.phase * (variance > 0)
@@ -108,11 +117,19 @@ class JointUpdate(nn.Module):
         )
 
     def _step(
-        self, state: SBLState, atoms: Tensor, fitted: _Fitted, signal: Tensor, loading: Tensor, variance: Tensor
+        self,
+        state: SBLState,
+        atoms: Tensor,
+        fitted: _Fitted,
+        signal: Tensor,
+        loading: Tensor,
+        variance: Tensor,
     ) -> _Step:
         length, count, gains = atoms.shape[-1], loading.shape[-1], fitted.gains
         ratio = 2 * state.noise_precision * variance
-        if (self.rank is None or self.rank >= length) and is_compiled(atoms, signal, state.phase, ratio, loading):
+        if (self.rank is None or self.rank >= length) and is_compiled(
+            atoms, signal, state.phase, ratio, loading
+        ):
             return _step_by_kernel(atoms, fitted, signal, state.phase, ratio, loading)
         # A gain is held at the middle of the frame, where a Doppler step disturbs it least.
         slopes = atoms * (1j * gains).unsqueeze(-1) * (doppler_ramp(length, atoms) - math.pi)
@@ -162,7 +179,9 @@ def _step_by_kernel(
     atoms: Tensor, fitted: _Fitted, signal: Tensor, phase: Tensor, ratio: Tensor, loading: Tensor
 ) -> _Step:
     count, size, length = atoms.shape
-    steps, variances, phase_step, totals = (loading.new_empty(count, width) for width in (3 * size, 3 * size, length, 3))
+    steps, variances, phase_step, totals = (
+        loading.new_empty(count, width) for width in (3 * size, 3 * size, length, 3)
+    )
     run_kernel(
         "joint_step.joint_steps",
         count,

@@ -55,9 +55,7 @@ def extended(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
 
 def lagged_copies(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
     """``s[n − ℓ]`` behind a chirp-periodic prefix, shape ``(..., L, N)``."""
-    whole, length = extended(signal, lags, c1), signal.shape[-1]
-    rows = torch.arange(lags[1] - lags[0], -1, -1, device=signal.device)
-    return whole.unfold(-1, length, 1).index_select(-2, rows)
+    return extended(signal, lags, c1).unfold(-1, signal.shape[-1], 1).flip(-2)
 
 
 def add_prefix(signal: Tensor, prefix_length: int, c1: float) -> Tensor:

@@ -25,7 +25,14 @@ def search_compiled(
     run_kernel(
         "search.search_paths",
         len(received),
-        *(candidates.kernel_settings(model), rules, warm, model.copies, *candidates.search_axes(model), prices),
+        *(
+            candidates.kernel_settings(model),
+            rules,
+            warm,
+            model.copies,
+            *candidates.search_axes(model),
+            prices,
+        ),
         *(received, *members.values(), variances, outcomes),
     )
     found = replace(

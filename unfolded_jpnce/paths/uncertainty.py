@@ -8,15 +8,7 @@ from torch import Tensor
 from unfolded_jpnce._core.antennas import Unknowns, stacked_rows
 from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.linear_step import LinearProblem, LinearStep
-from unfolded_jpnce._core.numerics import (
-    add_diagonal,
-    doppler_phasors,
-    doppler_ramp,
-    interleaved,
-    inverse_factor,
-    power,
-    real_matmul,
-)
+from unfolded_jpnce._core.numerics import doppler_phasors, doppler_ramp, interleaved, power, real_matmul
 from unfolded_jpnce.paths.model import PathModel
 
 # In machine epsilons of each parameter's curvature. It matters only when two paths coincide.
@@ -97,7 +89,10 @@ def path_uncertainty(
         gain_std=(variances[0] + variances[1]).sqrt().to(dtype),
         doppler_std=(variances[2] if model.has_doppler else known).sqrt().to(dtype),
         delay_std=(variances[-1] if model.pulse.is_continuous else known).sqrt().to(dtype),
-        occam_cost=-(found.root.diagonal(dim1=1, dim2=2) * (prior * half_noise).sqrt()).log().sum(-1).to(dtype),
+        occam_cost=-(found.root.diagonal(dim1=1, dim2=2) * (prior * half_noise).sqrt())
+        .log()
+        .sum(-1)
+        .to(dtype),
     )
 
 

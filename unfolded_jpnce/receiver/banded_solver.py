@@ -122,8 +122,12 @@ class BandedSolver:
         target = model.derotated - channel.prediction - moved + turn * model.phase.unsqueeze(1)
         stepping = step_size.unsqueeze(-1) * turn
         compiled = is_compiled(channel.taps, target, stepping, variance, channel.offset)
-        found = (self._by_kernel if compiled else self._by_torch)(channel, stepping, target, variance, half_noise)
-        weights = torch.view_as_complex(found.weights[:, : 2 * samples].unflatten(-1, (length, antennas, 2))).mT
+        found = (self._by_kernel if compiled else self._by_torch)(
+            channel, stepping, target, variance, half_noise
+        )
+        weights = torch.view_as_complex(
+            found.weights[:, : 2 * samples].unflatten(-1, (length, antennas, 2))
+        ).mT
 
         forms, split = found.forms, channel.offset.shape[-1]
         sharpness = forms[:, :_PROBES].mean(-1, keepdim=True) / (2 * layout.num_symbols)
@@ -153,7 +157,9 @@ class BandedSolver:
         antennas, stepping = target.shape[1], stepping.unsqueeze(1)
         # Within a block, a sample's antennas lie side by side.
         matrices = pad(channel.taps.flatten(2), (1, 0))[..., self._tap_places].movedim(1, 3).flatten(2, 3)
-        chain = BlockChain(self._banded(matrices, variance), self._blocks(stepping)[:, :, 0], half_noise, 2 * antennas)
+        chain = BlockChain(
+            self._banded(matrices, variance), self._blocks(stepping)[:, :, 0], half_noise, 2 * antennas
+        )
         unknowns = Unknowns(antennas, 2 * channel.derivatives.atoms.shape[1])
         jacobian = unknowns.apart(stacked_rows(channel.derivatives.blocks(), antennas))
         walks = stepping * self._walks.unsqueeze(1)
@@ -193,7 +199,12 @@ class BandedSolver:
         run_kernel(
             "banded.banded_solutions",
             count,
-            *(self._num_repeated, self._num_known, self._layout.amplitude, _ROUNDING * torch.finfo(like.dtype).eps),
+            *(
+                self._num_repeated,
+                self._num_known,
+                self._layout.amplitude,
+                _ROUNDING * torch.finfo(like.dtype).eps,
+            ),
             *(self._signals.mT, self._walks.T, channel.taps, given.atoms.mT, slopes, stepping, target, like),
             *(variance[:, 0], half_noise[:, 0], step, root, weights, forms, volume),
         )

@@ -15,9 +15,11 @@ from unfolded_jpnce.link.qam import BPSK, axis_alphabet, num_axes
 # Half of a symbol's unit power.
 _AXIS_POWER = 0.5
 # A site may be this much surer than its cavity. Beyond that, taking it out again would cancel.
-_LARGEST_CERTAINTY = 100.0
+LARGEST_CERTAINTY = 100.0
 # A belief wider than its cavity would need a negative variance; it gets a wide site instead.
-_LARGEST_RATIO = 0.93
+LARGEST_RATIO = 0.93
+# Of a posterior's precision, what counts as the frame's own. Less is rounding.
+LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Gaussian:
 
     def without(self, site: "Gaussian") -> "Gaussian":
         """The cavity: what this posterior says of each value once its own prior is taken out."""
-        share = (1 - self.variance / site.variance).clamp_min(1e-4)
+        share = (1 - self.variance / site.variance).clamp_min(LEAST_SHARE)
         return Gaussian(site.mean + (self.mean - site.mean) / share, self.variance / share)
 
 
@@ -60,7 +62,7 @@ def next_sites(
     The belief counts as at least ``least_ratio`` times as wide as the cavity, which keeps it soft.
     """
     ratio = (belief.variance / cavity.variance).clamp_min(least_ratio)
-    ratio = ratio.clamp(1 / _LARGEST_CERTAINTY, _LARGEST_RATIO)
+    ratio = ratio.clamp(1 / LARGEST_CERTAINTY, LARGEST_RATIO)
     mean = (belief.mean - ratio * cavity.mean) / (1 - ratio)
     variance = cavity.variance * ratio / (1 - ratio)
     return Gaussian(sites.mean.lerp(mean, mean_damping), sites.variance.lerp(variance, variance_damping))

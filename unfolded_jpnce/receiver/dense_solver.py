@@ -1,25 +1,18 @@
 """The exact posterior with a variance for each symbol, at a cost of N³."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.linear_step import LinearProblem, LinearStep
 from unfolded_jpnce._core.numerics import total_energy
 from unfolded_jpnce._core.wiener import roughness
-from unfolded_jpnce.receiver.beliefs import Gaussian
+from unfolded_jpnce.receiver.beliefs import LEAST_SHARE, Gaussian
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, Solution
 from unfolded_jpnce.receiver.layout import Layout
-
-
-@dataclass(frozen=True)
-class DenseSolution(Solution):
-    """With the symbols' mean ``(B, 2S)``, and the step of all unknowns, whose last are the symbols."""
-
-    symbol_mean: Tensor
-    whole: LinearStep
 
 
 class DenseSolver:
@@ -42,48 +35,94 @@ class DenseSolver:
         by_sample = taps.flatten(0, 1).permute(2, 0, 1).contiguous() @ self._copies_by_sample
         return by_sample.permute(1, 2, 0).unflatten(0, taps.shape[:2])
 
-    def __call__(self, model: GaussianModel) -> DenseSolution:
-        return _solve(model, self.responses(model.channel.taps))
+    def __call__(self, model: GaussianModel) -> Solution:
+        problem = _problem(model, self.responses(model.channel.taps))
+        return _solution(model, replace(problem, num_kept=model.channel.offset.shape[-1]).solved())
+
+    def symbol_posterior(self, model: GaussianModel) -> tuple[Tensor, Tensor, Tensor]:
+        """The symbols' mean ``(B, 2S)`` and covariance, and where they could not be found."""
+        found, split = (
+            _problem(model, self.responses(model.channel.taps)).solved(),
+            model.channel.offset.shape[-1],
+        )
+        mean, root = model.symbols + found.step[:, split:], found.root[:, split:, split:]
+        covariance = root @ root.mT * (model.noise_variance / 2).unsqueeze(-1)
+        return mean, covariance, found.failed | ~mean.sum(-1).isfinite()
 
 
-def with_known_symbols(model: GaussianModel) -> DenseSolution:
-    """The posterior of the channel and the phase alone, at a cost that grows as N."""
+def with_known_symbols(model: GaussianModel) -> tuple[Solution, LinearStep]:
+    """The posterior of the channel and the phase alone, at a cost that grows as N, and the step behind it."""
     none = model.symbols[:, :0]
-    return _solve(replace(model, symbols=none, sites=Gaussian(none, none)), None)
+    model = replace(model, symbols=none, sites=Gaussian(none, none))
+    found = _problem(model, None).solved()
+    return _solution(model, found), found
 
 
-def _solve(model: GaussianModel, responses: Tensor | None) -> DenseSolution:
+def _problem(model: GaussianModel, responses: Tensor | None) -> LinearProblem:
     channel, sites, variance = model.channel, model.sites, model.phase_noise_variance
-    half_noise, split = model.noise_variance / 2, channel.offset.shape[-1]
-    samples = model.derotated.shape[1:].numel()
-    offset = torch.cat((channel.offset, model.symbols - sites.mean), -1)
-    loading = torch.cat((half_noise.expand_as(channel.offset), half_noise / sites.variance), -1)
-    found = LinearProblem(
+    half_noise = model.noise_variance / 2
+    return LinearProblem(
         replace(channel.derivatives, responses=responses),
         channel.signal,
         model.derotated - channel.prediction,
         model.phase,
         None if variance is None else variance / half_noise,
-        loading,
-        offset,
-    ).solved()
+        loading=torch.cat((half_noise.expand_as(channel.offset), half_noise / sites.variance), -1),
+        offset=torch.cat((channel.offset, model.symbols - sites.mean), -1),
+    )
 
+
+def _solution(model: GaussianModel, found: LinearStep) -> Solution:
+    half_noise, split = model.noise_variance / 2, model.channel.offset.shape[-1]
     phase, phase_freedom = model.phase + found.phase_step, found.phase_freedom - found.shared_freedom
-    misfit = total_energy(found.residual) + (loading * (offset + found.step).square()).sum(-1)
-    cost = misfit / half_noise[:, 0] + 2 * samples * half_noise[:, 0].log()
-    cost = cost + (found.log_determinant - loading.log().sum(-1))
-    if variance is not None:
-        cost = cost + roughness(phase) / variance[:, 0]
-    symbols = Gaussian(model.symbols + found.step[:, split:], half_noise * found.variances[:, split:])
-    return DenseSolution(
+    summarise = _summary_by_kernel if is_compiled(found.step, model.symbols, phase) else _summary
+    cavity, taken, cost = summarise(model, found, phase, half_noise)
+    return Solution(
         step=found.step[:, :split],
         root=found.root[:, :split] * half_noise.sqrt().unsqueeze(-1),
-        cavity=symbols.without(sites),
+        cavity=cavity,
         phase=phase,
         residual=found.residual,
-        noise_freedom=2 * samples - (1 - loading * found.variances).sum(-1, keepdim=True) - phase_freedom,
+        noise_freedom=2 * model.derotated.shape[1:].numel() - (taken.unsqueeze(-1) + phase_freedom),
         phase_freedom=phase_freedom,
-        cost=(cost / 2).masked_fill(found.failed, math.inf),
-        symbol_mean=symbols.mean,
-        whole=found,
+        cost=((cost + found.log_determinant) / 2).masked_fill(found.failed, math.inf),
     )
+
+
+def _summary(
+    model: GaussianModel, found: LinearStep, phase: Tensor, half_noise: Tensor
+) -> tuple[Gaussian, Tensor, Tensor]:
+    """The cavity, the freedom that the unknowns take, and twice the cost without its determinant."""
+    loading, split = found.problem.loading, model.channel.offset.shape[-1]
+    misfit = total_energy(found.residual) + (loading * (found.problem.offset + found.step).square()).sum(-1)
+    cost = misfit / half_noise[:, 0] + 2 * model.derotated.shape[1:].numel() * half_noise[:, 0].log()
+    if model.phase_noise_variance is not None:
+        cost = cost + roughness(phase) / model.phase_noise_variance[:, 0]
+    symbols = Gaussian(model.symbols + found.step[:, split:], half_noise * found.variances[:, split:])
+    return symbols.without(model.sites), (1 - loading * found.variances).sum(-1), cost - loading.log().sum(-1)
+
+
+def _summary_by_kernel(
+    model: GaussianModel, found: LinearStep, phase: Tensor, half_noise: Tensor
+) -> tuple[Gaussian, Tensor, Tensor]:
+    cavities, totals = phase.new_empty(2, *model.symbols.shape), phase.new_empty(2, len(phase))
+    run_kernel(
+        "rounds.dense_summaries",
+        len(phase),
+        *(
+            LEAST_SHARE,
+            found.step,
+            found.variances,
+            found.problem.loading,
+            found.problem.offset,
+            found.residual,
+        ),
+        *(
+            phase,
+            half_noise,
+            half_noise[:0] if model.phase_noise_variance is None else model.phase_noise_variance,
+        ),
+        *(model.symbols, model.sites.mean, model.sites.variance, cavities, totals),
+    )
+    taken, cost = totals.unbind()
+    return Gaussian(*cavities.unbind()), taken, cost

@@ -294,8 +294,10 @@ class JointReceiver(nn.Module):
             spread = SpreadRuns(
                 rounds(coarse, 2 * coarse.modes.rank), coarse, fine, estimator.phase_noise_variance
             )
-        passes = self._later_passes()
-        return Retries(paths, spread, self._spread_first, passes, self.rounds, search.tolerance > 0)
+        parameters = _USUAL_PATH_PARAMETERS if self._modes is None else 2 * self._modes[1].rank
+        round_bytes = max(_CPU_ROUND_BYTES, self._frame_values(parameters) * like.real.element_size())
+        passes, read_host = self._later_passes(), search.tolerance > 0
+        return Retries(paths, spread, self._spread_first, passes, self.rounds, read_host, round_bytes)
 
 
 def _learned_schedule(schedule: str | PathLike[str] | LearnedSchedule) -> LearnedSchedule | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from unfolded_jpnce._core.batching import choose
+from unfolded_jpnce._core.batching import choose, on_accelerator, select
 from unfolded_jpnce.receiver.result import RELIABLE_BER, expected_ber
 
 # Runs differ by a few nats of evidence through their priors and noise levels alone. The best
@@ -81,6 +81,17 @@ class Opinions:
 
     def llr(self) -> Tensor:
         """Of the runs together, each weighed by its evidence."""
+        if on_accelerator(self.costs):
+            return self._weighed()
+        # Most frames have had one run.
+        rows = self.costs[:, 1:].isfinite().any(1).nonzero()[:, 0]
+        return (
+            self.llrs[:, 0].index_put((rows,), select(self, rows)._weighed())
+            if len(rows)
+            else self.llrs[:, 0]
+        )
+
+    def _weighed(self) -> Tensor:
         temperature = _TEMPERATURE + entropy(self.best.llr)
         weights = ((self.best.cost.unsqueeze(1) - self.costs) / temperature.unsqueeze(1)).unsqueeze(-1)
         ones, zeros = ((weights + logsigmoid(sign * self.llrs)).logsumexp(1) for sign in (1, -1))

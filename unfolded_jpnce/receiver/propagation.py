@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, in_chunks, iterate, on_accelerator, select
-from unfolded_jpnce._core.numerics import phasor, power, total_energy
+from unfolded_jpnce._core.numerics import phasor, power
 from unfolded_jpnce._core.scaling import noise_floor
-from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, learned_phase_noise
-from unfolded_jpnce.link.qam import axis_alphabet, num_axes
-from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing, next_sites, on_constellation
+from unfolded_jpnce.link.qam import axis_alphabet
+from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing, on_constellation
+from unfolded_jpnce.receiver.commitment import SETTLED_DOUBT, Commitment, committed, doubt_of
 from unfolded_jpnce.receiver.dense_solver import DenseSolver, with_known_symbols
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, LinearChannel, Solution, Solver
 from unfolded_jpnce.receiver.layout import Layout
@@ -23,15 +23,12 @@ from unfolded_jpnce.receiver.local_correction import SymbolView
 from unfolded_jpnce.receiver.schedule import PriorPace, RoundValues, Schedule
 from unfolded_jpnce.receiver.starts import Start
 from unfolded_jpnce.receiver.tree_search import likeliest_symbols
+from unfolded_jpnce.receiver.variances import found_noise, next_variances
 
 Channel = TypeVar("Channel")
 
 # Of the data's power. Unknown symbols over less noise than this are more than float32 can factor.
 _LEAST_NOISE = 1e-5
-# Symbols have settled when about this share of them is expected to be wrong.
-_SETTLED_DOUBT = 1e-3
-# Below this doubt the channel is found, and a run sheds its softness this many times as fast.
-_LOCKED_DOUBT, _LOCKED_PACE = 0.04, 4.0
 # In squared spacings: sure enough to hold a search's symbols together while the channel follows them.
 _SEARCHED_VARIANCE = 0.0125
 
@@ -112,7 +109,7 @@ class Propagation(Generic[Channel]):
         def step(state: State[Channel], index: int) -> tuple[State[Channel], Tensor]:
             stepped = self._in_chunks(lambda part: self._round(part, schedule, index), state)
             # One round with firm symbols confirms them, and takes the others' doubt out of each cavity.
-            return stepped, state.doubt.maximum(stepped.doubt) < _SETTLED_DOUBT
+            return stepped, state.doubt.maximum(stepped.doubt) < SETTLED_DOUBT
 
         state = self._begun(state, schedule)
         state, rounds, settled = iterate(state, step, lambda state: state, schedule.rounds, self.stop_early)
@@ -131,12 +128,11 @@ class Propagation(Generic[Channel]):
         assert isinstance(solver, DenseSolver)
 
         def work(part: State[Channel]) -> State[Channel]:
-            solution = solver(self.model(part)[0])
-            root, levels = solution.whole.root[:, solution.step.shape[-1] :], axis_alphabet(order, part.symbols)[0]
-            covariance = root @ root.mT * (part.link.noise_variance / 2).unsqueeze(-1)
-            found = likeliest_symbols(solution.symbol_mean, covariance, part.sites, levels, width)
+            mean, covariance, failed = solver.symbol_posterior(self.model(part)[0])
+            levels = axis_alphabet(order, part.symbols)[0]
+            found = likeliest_symbols(mean, covariance, part.sites, levels, width)
             sites = Gaussian(found, torch.full_like(found, _SEARCHED_VARIANCE * level_spacing(order) ** 2))
-            return choose(solution.cost.isfinite(), replace(part, symbols=found, sites=sites), part)
+            return choose(failed, part, replace(part, symbols=found, sites=sites))
 
         return self._in_chunks(work, state)
 
@@ -148,7 +144,7 @@ class Propagation(Generic[Channel]):
         # The states carry the cost in the place of their doubt.
         def work(part: State[Channel]) -> State[Channel]:
             model, updated = self.model(part)
-            solution = with_known_symbols(model)
+            solution, _ = with_known_symbols(model)
             values = RoundValues(noise_rate=float(learn), phase_noise_rate=float(learn))
             link = self._next_link(part.link, updated, solution, values)
             link = choose(solution.cost.isfinite(), link, part.link)
@@ -177,58 +173,25 @@ class Propagation(Generic[Channel]):
     def _round(self, state: State[Channel], schedule: Schedule, index: int) -> State[Channel]:
         model, updated = self.model(state)
         solution = self.solver(model)
-        values, cavity = schedule.values(state.softness), solution.cavity
+        learned, cavity = None, solution.cavity
         if self.learned is not None:
-            values, cavity = self.learned(
+            learned, cavity = self.learned(
                 self._kind(schedule), self._situation(state, model, solution, index)
             )
-        belief = on_constellation(cavity, self.layout.frame.qam_order)
-        doubt = self._doubt(belief)
-        sites, symbols = self._committed(state, cavity, belief, values, doubt < _SETTLED_DOUBT)
-        link = self._next_link(state.link, updated, solution, values)
-        link = replace(
-            link, noise_variance=link.noise_variance.clamp_min(_LEAST_NOISE * self.layout.data_power)
+        last, order = (
+            Commitment(state.symbols, state.sites, state.doubt, state.softness),
+            self.layout.frame.qam_order,
         )
-        pace = torch.ones_like(doubt).masked_fill(doubt < _LOCKED_DOUBT, _LOCKED_PACE).unsqueeze(-1)
-        softness = state.softness - pace * schedule.softness / schedule.soft_rounds
-        stepped = State(state.received, link, symbols, sites, cavity, doubt, softness)
-        sound = (solution.cost + doubt).isfinite()
+        new = committed(last, cavity, order, self.solver.shares_variance, schedule, learned)
+        values = learned or schedule.values(state.softness)
+        link = self._next_link(state.link, updated, solution, values, _LEAST_NOISE * self.layout.data_power)
+        stepped = State(state.received, link, new.symbols, new.sites, cavity, new.doubt, new.softness)
+        sound = (solution.cost + new.doubt).isfinite()
         if self.stop_early and not on_accelerator(sound) and sound.all():
             return stepped
         # More noise mends a factorisation that broke down.
         noisier = replace(state.link, noise_variance=4 * state.link.noise_variance)
         return choose(sound, stepped, replace(state, link=noisier))
-
-    def _committed(
-        self, state: State[Channel], cavity: Gaussian, belief: Gaussian, values: RoundValues, settled: Tensor
-    ) -> tuple[Gaussian, Tensor]:
-        """The next sites and the symbols to linearise at. Frames that have ``settled`` take full steps."""
-        symbols = belief.mean
-        if self.learned is not None:
-            wider = replace(cavity, variance=cavity.variance * values.cavity_width)
-            soft = on_constellation(wider, self.layout.frame.qam_order)
-            soft = replace(soft, variance=soft.variance * values.belief_width)
-            symbols = values.symbol_gain * soft.mean + values.symbol_lead * (soft.mean - state.symbols)
-            symbols = choose(settled, belief.mean, symbols + values.symbol_lean * (wider.mean - soft.mean))
-            cavity, belief = choose(settled, cavity, wider), choose(settled, belief, soft)
-        firm = settled.unsqueeze(-1).to(symbols.dtype)
-        loose = 1 - firm
-        steps = firm + loose * values.mean_damping, firm + loose * values.variance_damping, loose * values.softness
-        return next_sites(state.sites, *self._as_solved(cavity, belief), *steps), symbols
-
-    def _as_solved(self, cavity: Gaussian, belief: Gaussian) -> tuple[Gaussian, Gaussian]:
-        """With one variance for each frame, if the solver needs that. Their mean ratio is kept."""
-        if not self.solver.shares_variance:
-            return cavity, belief
-        variance = cavity.variance.mean(-1, keepdim=True)
-        ratio = (belief.variance / cavity.variance).mean(-1, keepdim=True)
-        return replace(cavity, variance=variance.expand_as(cavity.mean)), replace(
-            belief, variance=ratio * variance
-        )
-
-    def _doubt(self, belief: Gaussian) -> Tensor:
-        order = self.layout.frame.qam_order
-        return 4 / num_axes(order) * belief.variance.mean(-1) / level_spacing(order) ** 2
 
     def _kind(self, schedule: Schedule) -> RunKind:
         frame, learning = self.layout.frame, self.prior.learning_share
@@ -248,25 +211,28 @@ class Propagation(Generic[Channel]):
             index=index,
             symbols=SymbolView(state.sites, solution.cavity, belief, state.cavity.mean, exposure),
             softness=state.softness,
-            doubt=self._doubt(belief).unsqueeze(-1),
+            doubt=doubt_of(belief, layout.frame.qam_order).unsqueeze(-1),
             last_doubt=state.doubt.unsqueeze(-1),
             # The schedule was trained on one antenna, so it is shown the one that would combine to as much.
             noise=noise / (antennas * layout.data_power),
-            noise_change=_found_noise(solution) / noise,
+            noise_change=found_noise(solution) / noise,
             noise_freedom=solution.noise_freedom / (2 * length) - (antennas - 1),
         )
 
     def _next_link(
-        self, link: LinkState[Channel], updated: Update[Channel], solution: Solution, values: RoundValues
+        self,
+        link: LinkState[Channel],
+        updated: Update[Channel],
+        solution: Solution,
+        values: RoundValues,
+        least_noise: float = 0,
     ) -> LinkState[Channel]:
-        """MacKay's steps: each variance moves towards its term's energy over the freedom that it took."""
-        noise, variance = link.noise_variance, link.phase_noise_variance
-        noise = noise * (values.noise_bias * _found_noise(solution) / noise) ** values.noise_rate
-        if self.learn_phase_noise and variance is not None:
-            found = values.phase_noise_bias * learned_phase_noise(solution.phase, solution.phase_freedom)
-            variance = (variance * (found / variance) ** values.phase_noise_rate).clamp(*PHASE_NOISE_RANGE)
-        channel = updated(solution, values.prior)
-        return LinkState(channel, solution.phase, noise.clamp_min(noise_floor(link.phase)), variance)
+        unknown = link.phase_noise_variance if self.learn_phase_noise else None
+        noise, learned = next_variances(
+            solution, link.noise_variance, unknown, values, max(least_noise, noise_floor(link.phase))
+        )
+        variance = link.phase_noise_variance if learned is None else learned
+        return LinkState(updated(solution, values.prior), solution.phase, noise, variance)
 
     def _in_chunks(
         self, work: Callable[[State[Channel]], State[Channel]], state: State[Channel]
@@ -274,7 +240,3 @@ class Propagation(Generic[Channel]):
         if len(state.received) <= self.chunk_size:
             return work(state)
         return in_chunks(lambda rows: work(select(state, rows)), len(state.received), self.chunk_size)
-
-
-def _found_noise(solution: Solution) -> Tensor:
-    return 2 * total_energy(solution.residual).unsqueeze(-1) / solution.noise_freedom.clamp_min(1)

@@ -43,8 +43,20 @@ class _Report:
     estimate: ChannelEstimate
 
 
+@dataclass(frozen=True)
+class _Decoded:
+    progress: Progress
+    frames: UnitFrames
+
+
 def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
     """At the scale of the user's frames, and blank for those that could not be used."""
+    return retries.shared(
+        lambda part: _result(retries, part.progress, part.frames), _Decoded(progress, frames)
+    )
+
+
+def _result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
     layout = retries.paths.rounds.layout
     order = layout.frame.qam_order
     llr, present = calibrated_llr(progress), has_signal(progress, retries.paths.prior)
@@ -99,13 +111,13 @@ def _spread_estimate(runs: SpreadRuns, report: _Report) -> ChannelEstimate:
     )
     link: LinkState[Spread] = rounds.refitted(state, _LAST_STEPS)[0]
     model, updated = rounds.model(replace(state, link=link))
-    solution = with_known_symbols(model)
+    solution, found = with_known_symbols(model)
     spread, white = updated(solution, PriorPace()), modes.whitened(link.channel.prior)
 
     patterns, courses = white.patterns[:, modes.pairs[0]] * math.sqrt(0.5), white.courses[:, modes.pairs[1]]
     patterns, courses = patterns.repeat(1, 2, 1), torch.cat((courses, 1j * courses), 1).unsqueeze(1)
     error = channel_error(
-        solution.whole, link.noise_variance / 2, patterns, courses, spread.taps, link.phase_noise_variance
+        found, link.noise_variance / 2, patterns, courses, spread.taps, link.phase_noise_variance
     )
     variances, atoms = link.channel.prior.variances().unsqueeze(1), modes.atom_coordinates(white)
     gains = variances * (as_complex(spread.weights) @ atoms.conj()) * math.sqrt(0.5)

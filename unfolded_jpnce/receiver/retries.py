@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import choose, on_rows
+from unfolded_jpnce._core.batching import Record, choose, in_shared_chunks, on_rows, select, tensors_in
+from unfolded_jpnce._core.threads import thread_count
 from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver import starts
 from unfolded_jpnce.receiver.opinion import Opinion, Opinions
@@ -16,6 +19,8 @@ from unfolded_jpnce.receiver.runs import PathRuns, SpreadRuns, trusted_rounds
 from unfolded_jpnce.receiver.sharp_paths import as_link
 from unfolded_jpnce.receiver.spread_channel import Spread
 from unfolded_jpnce.receiver.starts import Start
+
+Result = TypeVar("Result")
 
 # A channel that needs this many paths is a spread, and searching for more would take longer than decoding.
 _MOST_RIVAL_PATHS = 8
@@ -57,6 +62,7 @@ class Retries:
         later_passes: The starts of each pass after the first.
         max_rounds: A limit on the rounds of every run.
         read_host: Whether frames that are done leave the batch.
+        round_bytes: The most memory that a round works in.
     """
 
     paths: PathRuns
@@ -65,13 +71,21 @@ class Retries:
     later_passes: tuple[tuple[Start, ...], ...]
     max_rounds: int | None
     read_host: bool
+    round_bytes: int
 
     def decode(self, received: Tensor, tracking: Callable[[Progress], Progress] | None = None) -> Progress:
         """``tracking`` comes after the first pass, and spares the later ones the frames that it settles."""
-        progress = self._with_other_model(self._first_pass(received))
+        progress = self.shared(lambda part: self._with_other_model(self._first_pass(part)), received)
         first_bits = progress.opinions.best.llr > 0
         if tracking is not None:
             progress = tracking(progress)
+        if self.later_passes:
+            progress = self.on(~progress.done, self._retried, progress)
+        # Wrong bits look like a spread, so the models are compared again once the bits have changed.
+        changed = ((progress.opinions.best.llr > 0) != first_bits).any(-1)
+        return self.on(changed & (progress.is_spread == self.spread_first), self._with_other_model, progress)
+
+    def _retried(self, progress: Progress) -> Progress:
         for number, planned in enumerate(self.later_passes, 2):
             progress = replace(progress, passes=progress.passes.masked_fill(~progress.done, number))
             if number == 3:
@@ -81,16 +95,14 @@ class Retries:
                 progress = replace(progress, done=progress.done | progress.opinions.unanimous())
             if number == 2:
                 progress = self._unless_reliable_spread(progress, self._with_second_opinion)
-        # Wrong bits look like a spread, so the models are compared again once the bits have changed.
-        changed = ((progress.opinions.best.llr > 0) != first_bits).any(-1)
-        return self._on(changed & (progress.is_spread == self.spread_first), self._with_other_model, progress)
+        return progress
 
     def _unless_reliable_spread(self, progress: Progress, work: Callable[[Progress], Progress]) -> Progress:
         """A spread with reliable bits has found its profile, and has beaten the paths that its bits show."""
         if self.spread is None:
             return progress
         reliable = expected_ber(progress.opinions.llr()) <= RELIABLE_BER
-        return self._on(~(progress.is_spread & reliable), work, progress)
+        return self.on(~(progress.is_spread & reliable), work, progress)
 
     def _with_second_opinion(self, progress: Progress) -> Progress:
         return self._again(progress, starts.SECOND_OPINION, ~progress.is_spread)
@@ -130,7 +142,7 @@ class Retries:
             return _with_rival(replace(part, paths=link), cost)
 
         progress = replace(progress, paths=as_link(found.resized(none.gains.shape[-1])))
-        return self._on(found.present.sum(-1) < _MOST_RIVAL_PATHS, compared, progress)
+        return self.on(found.present.sum(-1) < _MOST_RIVAL_PATHS, compared, progress)
 
     def _with_rival_spread(self, progress: Progress, runs: SpreadRuns) -> Progress:
         def compared(part: Progress) -> Progress:
@@ -139,12 +151,12 @@ class Retries:
             return _with_rival(replace(part, spread=link), cost)
 
         many = progress.paths.channel.present.sum(-1) >= _MOST_RIVAL_PATHS
-        return self._on(many | self.paths.estimator.pulse.is_continuous, compared, progress)
+        return self.on(many | self.paths.estimator.pulse.is_continuous, compared, progress)
 
     def _again(self, progress: Progress, start: Start, as_spread: Tensor) -> Progress:
         """One more run of each frame that is not done, with the model that ``as_spread`` names."""
         start, waiting, runs = self.limited(start), ~progress.done, self.spread
-        progress = self._on(
+        progress = self.on(
             waiting & ~as_spread, lambda part: self.with_paths(part, start, part.paths), progress
         )
         if runs is None:
@@ -154,7 +166,7 @@ class Retries:
             opinion, link = runs.run(part.received, start, part.spread_link)
             return with_run(part, opinion, replace(part, spread=link, is_spread=torch.ones_like(part.done)))
 
-        return self._on(waiting & as_spread, with_spread, progress)
+        return self.on(waiting & as_spread, with_spread, progress)
 
     def with_paths(self, progress: Progress, start: Start, resumed: LinkState[Paths]) -> Progress:
         """One more run of every frame, with sharp paths."""
@@ -169,8 +181,16 @@ class Retries:
         start = start.halved() if learned and self.paths.rounds.learned is not None else start
         return replace(start, schedule=start.schedule.within(self.max_rounds or start.schedule.rounds))
 
-    def _on(self, wanted: Tensor, work: Callable[[Progress], Progress], progress: Progress) -> Progress:
-        return on_rows(wanted, work, progress, self.read_host)
+    def on(self, wanted: Tensor, work: Callable[[Record], Record], record: Record) -> Record:
+        return on_rows(wanted, partial(self.shared, work), record, self.read_host)
+
+    def shared(self, work: Callable[[Record], Result], record: Record) -> Result:
+        """``work`` on a record of frames, which threads share where that pays."""
+        layout, count = self.paths.rounds.layout, len(next(tensors_in(record)))
+        samples, limit = count * layout.frame.num_subcarriers, self.paths.estimator.memory_limit
+        if (threads := thread_count(layout.like, samples, self.round_bytes, limit)) == 1:
+            return work(record)
+        return in_shared_chunks(lambda rows: work(select(record, rows)), count, count, threads)
 
 
 def with_run(progress: Progress, opinion: Opinion, if_best: Progress) -> Progress:

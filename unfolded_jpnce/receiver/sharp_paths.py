@@ -106,7 +106,10 @@ class SharpPaths:
 
         signal = gains @ atoms
         waves = gains.unsqueeze(-1) * doppler_phasors(paths.dopplers, model.length).unsqueeze(1)
-        slopes, scale = model.derivatives(atoms, gains, paths.delays, paths.dopplers).slopes, precision.rsqrt()
+        slopes, scale = (
+            model.derivatives(atoms, gains, paths.delays, paths.dopplers).slopes,
+            precision.rsqrt(),
+        )
         slopes = None if slopes is None else slopes * scale[:, None, 2 * slots :, None]
         linear = LinearChannel(
             taps=real_matmul(model.pulse.weights(paths.delays, model.length).mT.unsqueeze(1), waves),
@@ -123,16 +126,23 @@ class SharpPaths:
         (count, num_lags, length), antennas, copies = model.copies.shape, channel.gains.shape[1], model.copies
         size, settings = slots * model.parameters_per_path(antennas), candidates.kernel_settings(model)
         members = {name: getattr(channel, name) for name in ("gains", "delays", "dopplers", "present")}
-        taps, signal = copies.new_empty(count, antennas, num_lags, length), copies.new_empty(count, antennas, length)
+        taps, signal = (
+            copies.new_empty(count, antennas, num_lags, length),
+            copies.new_empty(count, antennas, length),
+        )
         atoms = copies.new_zeros(count, length, slots)
         slopes = copies.new_empty(count, antennas, size - 2 * antennas * slots, length)
         offset, deviations = channel.delays.new_zeros(2, count, size)
         given = settings, _LEAST_GAIN_VARIANCE, _LEAST_PLACE_PRECISION, copies, *members.values()
-        run_kernel("path_channel.linearised_paths", count, *given, taps, signal, atoms, slopes, offset, deviations)
+        run_kernel(
+            "path_channel.linearised_paths", count, *given, taps, signal, atoms, slopes, offset, deviations
+        )
 
         def updated(solution: Solution, _: PriorPace) -> Paths:
             threshold = math.nan if self.threshold is None else float(self.threshold)
-            moved = {name: part.clone(memory_format=torch.contiguous_format) for name, part in members.items()}
+            moved = {
+                name: part.clone(memory_format=torch.contiguous_format) for name, part in members.items()
+            }
             run_kernel(
                 "path_channel.updated_paths",
                 count,

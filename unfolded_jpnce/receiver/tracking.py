@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import Record, choose, in_chunks, map_tensors, on_rows, select
+from unfolded_jpnce._core.batching import Record, choose, in_chunks, map_tensors, select
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver import starts
@@ -90,9 +90,7 @@ class Tracking:
                 sounded, neighbours = self._sounded(runs, progress, sounded)
                 advised = self._advised(runs, progress, sounded, neighbours, sweep == 0)
                 wanted = self.usable & ~progress.done
-                progress = on_rows(
-                    wanted, partial(self._guided, start), advised, self.retries.read_host
-                ).progress
+                progress = self.retries.on(wanted, partial(self._guided, start), advised).progress
                 persistent = advised.unexplained < _PERSISTENT
         final = persistent & progress.is_spread & (expected_ber(progress.opinions.llr()) < _NOISY_BER)
         return replace(progress, done=progress.done | final)
@@ -118,7 +116,7 @@ class Tracking:
             rounds.start(received, earlier or link), symbols=torch.cat((sent.real, sent.imag), -1)
         )
         for _ in range(_SOUNDING_STEPS + (earlier is None)):
-            link = rounds.refitted(state, 1)[0]
+            link = self.retries.shared(lambda part: rounds.refitted(part, 1)[0], state)
             neighbours = self._neighbours(progress, link.noise_variance[:, 0])
             spectrum = link.channel.prior.spectrum.sum(-1, keepdim=True)
             own = SpreadPrior(link.channel.prior.profile * spectrum, link.channel.prior.spectrum / spectrum)
@@ -193,7 +191,7 @@ class Tracking:
 
         moved = _Resumed(progress, replace(link, channel=replace(paths, gains=gains)))
         wanted = self.usable & ~progress.done & self._of_data(earlier.maximum(later).flatten() > 0)
-        return on_rows(wanted, resumed, moved, self.retries.read_host).progress
+        return self.retries.on(wanted, resumed, moved).progress
 
     def _preamble_paths(self, preamble: Preamble) -> LinkState[Paths]:
         estimator, received = self.retries.paths.estimator, preamble.received.values

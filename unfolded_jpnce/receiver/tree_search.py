@@ -18,7 +18,10 @@ def likeliest_symbols(
     """
     count, size = mean.shape
     if is_compiled(mean, covariance, sites.mean, sites.variance):
-        found, of_sites = mean.new_empty(count, size), (sites.mean.expand_as(mean), sites.variance.expand_as(mean))
+        found, of_sites = (
+            mean.new_empty(count, size),
+            (sites.mean.expand_as(mean), sites.variance.expand_as(mean)),
+        )
         run_kernel("tree_search.likeliest", count, width, levels, mean, covariance, *of_sites, found)
         return found
     # A pivoted Cholesky factor grows beside the search: its rows, and each choice's innovations.

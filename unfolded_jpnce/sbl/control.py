@@ -45,7 +45,11 @@ class Control(nn.Module):
         columns = features.flatten(1)
         offset = self.offset if more_offset is None else self.offset + more_offset
         if self.hidden is not None and self.output is not None and is_compiled(features):
-            return self._by_kernel(columns, self.hidden, self.output, offset).unflatten(1, features.shape[1:]).unbind()
+            return (
+                self._by_kernel(columns, self.hidden, self.output, offset)
+                .unflatten(1, features.shape[1:])
+                .unbind()
+            )
         raw = offset.to(features).unsqueeze(-1).expand(-1, columns.shape[1])
         if self.hidden is not None and self.output is not None:
             weights = self.hidden.to(features).T
@@ -61,9 +65,19 @@ class Control(nn.Module):
     def _by_kernel(self, columns: Tensor, hidden: Tensor, output: Tensor, offset: Tensor) -> Tensor:
         count, width = len(self.knobs), len(output)
         weights = hidden.expand(len(columns) + 1, width), output.expand(width, count), offset.expand(count)
-        ranges = np.array([knob.span for knob in self.knobs], float), np.array([knob.factor for knob in self.knobs], bool)
+        ranges = (
+            np.array([knob.span for knob in self.knobs], float),
+            np.array([knob.factor for knob in self.knobs], bool),
+        )
         values = columns.new_empty(count, columns.shape[1])
-        run_kernel("networks.knob_values", columns.shape[1], columns, *(part.to(columns) for part in weights), *ranges, values)
+        run_kernel(
+            "networks.knob_values",
+            columns.shape[1],
+            columns,
+            *(part.to(columns) for part in weights),
+            *ranges,
+            values,
+        )
         return values
 
 

@@ -26,6 +26,10 @@ class PosteriorUpdate(nn.Module):
     @at_full_precision
     def forward(self, state: SBLState) -> SBLState:
         posterior = gain_posterior(
-            state.dictionary, state.derotated(), state.prior_variance, state.noise_precision, keep_precision=self.keep_precision
+            state.dictionary,
+            state.derotated(),
+            state.prior_variance,
+            state.noise_precision,
+            keep_precision=self.keep_precision,
         )
         return replace(state, posterior=posterior)

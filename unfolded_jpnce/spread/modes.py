@@ -81,7 +81,10 @@ class SpreadModes:
         ordered = powers.flatten().sort().values
         kept = powers >= ordered[ordered.cumsum(0) > tail * ordered.sum()][0]
         axes = (
-            _Axis(part.U[:, :count].cdouble().contiguous(), (part.S.unsqueeze(-1) * part.Vh)[:count].cdouble().contiguous())
+            _Axis(
+                part.U[:, :count].cdouble().contiguous(),
+                (part.S.unsqueeze(-1) * part.Vh)[:count].cdouble().contiguous(),
+            )
             for part, count in zip(parts, (int(kept[:, 0].sum()), int(kept[0].sum())), strict=True)
         )
         return cls(grid, tail, kept.nonzero().T.contiguous(), *axes)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import constant
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.link.pulse import Pulse
@@ -120,6 +121,12 @@ class SpreadPrior:
 
 
 def _pooled_ratio(shown: Tensor, expected: Tensor, width: float) -> Tensor:
-    steps = torch.arange(shown.shape[-1], dtype=shown.dtype, device=shown.device)
-    pool = (-((steps - steps.unsqueeze(-1)) / width).square() / 2).exp()
+    pool = _pool(shown.shape[-1], width, shown)
     return (shown @ pool + _TINY) / (expected @ pool + _TINY)
+
+
+@constant
+def _pool(size: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    steps = torch.arange(size, dtype=dtype, device=device)
+    # Weights that are too small to count would be subnormal, and slow.
+    return (-((steps - steps.unsqueeze(-1)) / width).square() / 2).clamp_min(-60).exp()

@@ -20,7 +20,13 @@ from unfolded_jpnce._core.kernels.dense import (
     multiply,
     substitute,
 )
-from unfolded_jpnce._core.kernels.instructions import ADD, CONJUGATE_LEFT, CONJUGATE_RIGHT, SUBTRACT, interleaved
+from unfolded_jpnce._core.kernels.instructions import (
+    ADD,
+    CONJUGATE_LEFT,
+    CONJUGATE_RIGHT,
+    SUBTRACT,
+    interleaved,
+)
 
 
 @kernel
@@ -56,16 +62,31 @@ def banded_solutions(
     matrices = np.zeros((count + 1, 2 * block, antennas * block), taps.dtype)
     for frame in range(first, last):
         _spread_out(matrices, taps[frame])
-        gram, before, walk, failed = np.zeros((num_rows, num_rows), real), np.zeros((1, size + 1 + num_rows), real), 0.0, False
+        gram, before, walk, failed = (
+            np.zeros((num_rows, num_rows), real),
+            np.zeros((1, size + 1 + num_rows), real),
+            0.0,
+            False,
+        )
         for index in range(count):
             wide, rows, start = chain[index], chain[index, :, 2 * size + 1 :], index * block
-            _add_echoes(wide, matrices, signals, index, length - taps.shape[2] + 1, amplitude, variances[frame], fixed)
+            _add_echoes(
+                wide, matrices, signals, index, length - taps.shape[2] + 1, amplitude, variances[frame], fixed
+            )
             for place in range(antennas * min(block, length - start)):
                 sample, antenna = start + place // antennas, place % antennas
                 own = atoms[frame, sample], slopes[frame, antenna, :, sample], walks[sample]
                 turn = stepping[frame, antenna, sample]
                 turns[index, 2 * place], turns[index, 2 * place + 1] = turn.real, turn.imag
-                _set_rows(wide[2 * place], wide[2 * place + 1], *own, turn, target[frame, antenna, sample], antenna, antennas)
+                _set_rows(
+                    wide[2 * place],
+                    wide[2 * place + 1],
+                    *own,
+                    turn,
+                    target[frame, antenna, sample],
+                    antenna,
+                    antennas,
+                )
             _clear(rows, 2 * antennas * (length - start))
             if index:
                 gain = chain[index - 1, :, size:]
@@ -112,16 +133,28 @@ def _spread_out(matrices: Array, taps: Array) -> None:
             matrix = matrices[start // block]
             for lag in range(num_lags):
                 for sample in range(min(block, length - start)):
-                    matrix[block + sample - lag, sample * antennas + antenna] = taps[antenna, lag, start + sample]
+                    matrix[block + sample - lag, sample * antennas + antenna] = taps[
+                        antenna, lag, start + sample
+                    ]
 
 
 @inner
 def _add_echoes(
-    wide: Array, matrices: Array, signals: Array, index: int, unrepeated: int, amplitude: float, variance: float, fixed: int
+    wide: Array,
+    matrices: Array,
+    signals: Array,
+    index: int,
+    unrepeated: int,
+    amplitude: float,
+    variance: float,
+    fixed: int,
 ) -> None:
     """The covariance that the unrepeated sources give, and the echoes of ``signals``."""
     (_, block, num_signals), matrix, size = signals.shape, matrices[index], len(wide)
-    scaled, products = np.zeros(matrix.shape, matrix.dtype), np.empty((size // 2, size + num_signals), matrix.dtype)
+    scaled, products = (
+        np.zeros(matrix.shape, matrix.dtype),
+        np.empty((size // 2, size + num_signals), matrix.dtype),
+    )
     gain, root = wide.dtype.type(amplitude**2 * variance), wide.dtype.type(math.sqrt(variance))
     for source in range(2 * block):
         if 0 <= (index - 1) * block + source < unrepeated:
@@ -153,13 +186,24 @@ def _as_real(real: Array, imaginary: Array, values: Array, scale: float) -> None
 
 @leaf
 def _set_rows(
-    real: Array, imaginary: Array, atoms: Array, slopes: Array, walks: Array, turn: complex, target: complex, antenna: int, antennas: int
+    real: Array,
+    imaginary: Array,
+    atoms: Array,
+    slopes: Array,
+    walks: Array,
+    turn: complex,
+    target: complex,
+    antenna: int,
+    antennas: int,
 ) -> None:
     """One sample of the parameters' derivatives, of the probing walks and of the target."""
     count, end = len(atoms), len(real) - 2 * len(walks) - 1 - len(slopes)
     for other in range(antennas):
         start, seen = end - 2 * count * (antennas - other), real.dtype.type(other == antenna)
-        by_real, by_imaginary = (real[start:], imaginary[start:]), (real[start + count :], imaginary[start + count :])
+        by_real, by_imaginary = (
+            (real[start:], imaginary[start:]),
+            (real[start + count :], imaginary[start + count :]),
+        )
         for index in range(count):
             first, second = seen * atoms[index].real, seen * atoms[index].imag
             by_real[0][index], by_real[1][index] = first, second
@@ -167,7 +211,10 @@ def _set_rows(
     for index in range(len(slopes)):
         real[end + index], imaginary[end + index] = slopes[index].real, slopes[index].imag
     for index in range(len(walks)):
-        real[index - len(walks) - 1], imaginary[index - len(walks) - 1] = turn.real * walks[index], turn.imag * walks[index]
+        real[index - len(walks) - 1], imaginary[index - len(walks) - 1] = (
+            turn.real * walks[index],
+            turn.imag * walks[index],
+        )
     real[-1], imaginary[-1] = target.real, target.imag
 
 

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
-from unfolded_jpnce._core.kernels.dense import LOWER_LEFT, SET, dot, energy, inverse_factor, multiply, transpose
+from unfolded_jpnce._core.kernels.dense import (
+    LOWER_LEFT,
+    SET,
+    dot,
+    energy,
+    inverse_factor,
+    multiply,
+    transpose,
+)
 from unfolded_jpnce._core.kernels.instructions import interleaved
 from unfolded_jpnce._core.kernels.paths import delayed, live_places, pulse_weights, sinc
 from unfolded_jpnce._core.kernels.phasors import shift
@@ -28,7 +36,10 @@ class Grid(NamedTuple):
 @inner
 def search_grid(model: PathSettings, copies: Array, delays: Array, dopplers: Array) -> Grid:
     rising = dopplers[len(dopplers) // 2 :]
-    rows, waves = np.ones((len(rising), copies.shape[1]), copies.dtype), np.empty((copies.shape[1], len(rising)), copies.dtype)
+    rows, waves = (
+        np.ones((len(rising), copies.shape[1]), copies.dtype),
+        np.empty((copies.shape[1], len(rising)), copies.dtype),
+    )
     shift(rows, rising)
     transpose(waves, rows)
     return Grid(delays, dopplers, pulse_weights(model, delays, copies, 0.0), interleaved(waves))
@@ -50,7 +61,12 @@ def best_candidate(
                 products[2 * row, sample], products[2 * row + 1, sample] = product.real, product.imag
         multiply(sums, products, grid.waves, SET)
         for row in range(shape[0]):
-            real, imaginary, above, below = sums[2 * row], sums[2 * row + 1], match[row, middle:], match[row, middle::-1]
+            real, imaginary, above, below = (
+                sums[2 * row],
+                sums[2 * row + 1],
+                match[row, middle:],
+                match[row, middle::-1],
+            )
             for step in range(middle + 1):
                 a, b, c, d = real[2 * step], real[2 * step + 1], imaginary[2 * step], imaginary[2 * step + 1]
                 earlier = below[step]
@@ -81,7 +97,10 @@ def _novelty(model: PathSettings, grid: Grid, places: Array) -> Array:
         for column in range(columns):
             in_doppler[column] = sinc(grid.dopplers[column] - doppler)
         for row in range(rows):
-            part, in_delay = likeness[path, row * columns :], places.dtype.type(sinc(grid.delays[row] - delay))
+            part, in_delay = (
+                likeness[path, row * columns :],
+                places.dtype.type(sinc(grid.delays[row] - delay)),
+            )
             for column in range(columns):
                 part[column] = in_delay * in_doppler[column]
     multiply(overlap, inverse_factor(gram)[0].T, likeness, LOWER_LEFT)

@@ -50,7 +50,9 @@ def strided(function: Function) -> Function:
 
 
 def _inner(function: Function, widened: Callable[[Any], Any], **options: bool) -> Function:
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=_InnerCompiler, **_OPTIONS, **options)
+    dispatcher = numba.njit(
+        function, no_cpython_wrapper=True, pipeline_class=_InnerCompiler, **_OPTIONS, **options
+    )
     template = dispatcher.get_call_template
     # Numba would compile it again for every constant that it is called with.
     dispatcher.get_call_template = lambda kinds, named: template(

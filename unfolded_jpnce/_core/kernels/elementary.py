@@ -68,7 +68,10 @@ def emit_turned(code: Any, turns: Any, bitwidth: int) -> list[Any]:
     # Those of half the angle, where the series are short.
     cosine, sine = (_series(code, code.fmul(rest, rest), terms[first::2]) for first in (0, 1))
     sine = code.fmul(sine, rest)
-    return [code.fmul(code.fsub(cosine, sine), code.fadd(cosine, sine)), code.fmul(code.fadd(sine, sine), cosine)]
+    return [
+        code.fmul(code.fsub(cosine, sine), code.fadd(cosine, sine)),
+        code.fmul(code.fadd(sine, sine), cosine),
+    ]
 
 
 def _series(code: Any, value: Any, terms: list[float]) -> Any:
@@ -76,5 +79,3 @@ def _series(code: Any, value: Any, terms: list[float]) -> Any:
     for term in reversed(terms[:-1]):
         total = call_builtin(code, "fmuladd", value.type, total, value, value.type(term))
     return total
-
-

@@ -40,7 +40,9 @@ def interleaved(_: Any, values: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, begin: Any, end: Any, how: Any) -> Any:
+def tile(
+    _: Any, out: Any, left: Any, right: Any, row: Any, column: Any, begin: Any, end: Any, how: Any
+) -> Any:
     """One tile of ``out = left[:, begin:end] @ right[begin:end]``, summed in registers, cut at the edges."""
     if not out.dtype == left.dtype == right.dtype:
         return None
@@ -62,7 +64,10 @@ def dot(_: Any, first: Any, second: Any) -> Any:
         return None
 
     def build(context: Any, code: Any, signature: Any, arguments: Any) -> Any:
-        arrays = [context.make_array(kind)(context, code, value) for kind, value in zip(signature.args, arguments, strict=True)]
+        arrays = [
+            context.make_array(kind)(context, code, value)
+            for kind, value in zip(signature.args, arguments, strict=True)
+        ]
         vectors = _Vectors(context, code, first.dtype)
         total, length = cgutils.alloca_once_value(code, vectors.vector(None)), arrays[0].nitems
         whole = code.and_(length, _INDEX(-vectors.lanes))
@@ -76,7 +81,10 @@ def dot(_: Any, first: Any, second: Any) -> Any:
             add(start, None)
         found = code.load(total)
         for step in range(1, vectors.lanes.bit_length()):
-            found = code.fadd(found, vectors.shuffled(found, [lane ^ vectors.lanes >> step for lane in range(vectors.lanes)]))
+            found = code.fadd(
+                found,
+                vectors.shuffled(found, [lane ^ vectors.lanes >> step for lane in range(vectors.lanes)]),
+            )
         return code.extract_element(found, _LANE(0))
 
     return first.dtype(first, second), build
@@ -180,7 +188,9 @@ class _Tile(_Vectors):
             for index, totals in zip(rows, sums, strict=True):
                 factor = self.spread(code.load(self.address(self.left, index, depth, part)), self.vector)
                 for total, value in zip(totals, values, strict=True):
-                    code.store(call_builtin(code, "fmuladd", self.vector, factor, value, code.load(total)), total)
+                    code.store(
+                        call_builtin(code, "fmuladd", self.vector, factor, value, code.load(total)), total
+                    )
 
     def address(self, array: Any, row: Any, column: Any, lane: int) -> Any:
         code = self.builder

@@ -15,16 +15,34 @@ from unfolded_jpnce._core.kernels.lane_matrices import (
     products,
     scatter_row,
 )
-from unfolded_jpnce._core.kernels.lanes import add_product, conjugate, gather, root_of_real, scatter, zero_like
+from unfolded_jpnce._core.kernels.lanes import (
+    add_product,
+    conjugate,
+    gather,
+    root_of_real,
+    scatter,
+    zero_like,
+)
 
 
 @kernel
 def ridge_fits(
-    first: int, last: int, atoms: Array, offsets: Array, frames: Array, ridge: Array, gains: Array, residual: Array
+    first: int,
+    last: int,
+    atoms: Array,
+    offsets: Array,
+    frames: Array,
+    ridge: Array,
+    gains: Array,
+    residual: Array,
 ) -> None:
     """The best ``gains`` of the atoms, with their Dopplers moved by ``offsets`` if there are any."""
     (_, size, length), width = atoms.shape, VECTOR_BYTES // ridge.itemsize
-    rows, gram, root = lane_zeros(size + 2, length, atoms), lane_zeros(size + 2, size, atoms), lane_zeros(size, size, atoms)
+    rows, gram, root = (
+        lane_zeros(size + 2, length, atoms),
+        lane_zeros(size + 2, size, atoms),
+        lane_zeros(size, size, atoms),
+    )
     for start in range(first, last, width):
         group = slice(start, min(start + width, last))
         for place in range(size):
@@ -76,7 +94,9 @@ def joint_steps(
             gather_row(rows[place], atoms[group, place])
             turned = gather(gains[group, place]) * 1j
             for sample in range(length):
-                rows[count + place, sample] = rows[place, sample] * turned * (math.pi * (2 * sample / length - 1))
+                rows[count + place, sample] = (
+                    rows[place, sample] * turned * (math.pi * (2 * sample / length - 1))
+                )
         gather_row(rows[2 * count], residual[group])
         gather_row(predicted, signal[group])
         gather_row(own[1], phase[group])
@@ -95,7 +115,9 @@ def joint_steps(
         for index in range(size + 1):
             value = zero_like(ratio)
             for sample in range(length):
-                rises[sample, index] = scale[sample] * (coupling[index, sample] + scale[sample] * value) - value
+                rises[sample, index] = (
+                    scale[sample] * (coupling[index, sample] + scale[sample] * value) - value
+                )
                 value += rises[sample, index]
         scatter(totals[group, 2], factor(matrix[:, :size], root))
         # The rises are whitened now, so the whitened gradient takes the step's share out of the last.

@@ -63,7 +63,12 @@ def products(out: Array, left: Array, right: Array, how: int) -> None:
         d = min(b + 1, width - 1)
         for a in range(b if how & LOWER else 0, height, 2):
             c, begin = min(a + 1, height - 1), a if how & UPPER_LEFT else 0
-            first, second, third, fourth = left[a, begin:], left[c, begin:], right[b, begin:], right[d, begin:]
+            first, second, third, fourth = (
+                left[a, begin:],
+                left[c, begin:],
+                right[b, begin:],
+                right[d, begin:],
+            )
             ab = cb = ad = cd = zero_like(out[a, b])
             for k in range(len(first)):
                 ab, cb = add_product(ab, first[k], third[k]), add_product(cb, second[k], third[k])

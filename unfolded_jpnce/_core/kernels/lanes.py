@@ -9,7 +9,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    register_model,
+    type_callable,
+)
 from numba.np.arrayobj import populate_array
 
 from unfolded_jpnce._core.kernels.elementary import emit_turned
@@ -54,7 +61,9 @@ def _lanes_of(dtype: Any) -> _Lanes:
 
 def _joined_kind(*kinds: Any) -> _Lanes | None:
     real = next((kind.real for kind in kinds if isinstance(kind, _Lanes)), None)
-    return real and (_Complex if any(isinstance(kind, _Complex | types.Complex) for kind in kinds) else _Real)(real)
+    return real and (
+        _Complex if any(isinstance(kind, _Complex | types.Complex) for kind in kinds) else _Real
+    )(real)
 
 
 def _operands(context: Any, code: Any, signature: Any, arguments: Any) -> list[list[Any]]:
@@ -66,9 +75,14 @@ def _operands(context: Any, code: Any, signature: Any, arguments: Any) -> list[l
         is_complex = isinstance(kind, _Complex | types.Complex)
         parts = [code.extract_value(value, part) for part in range(2)] if is_complex else [value]
         if not isinstance(kind, _Lanes):
-            parts = [context.cast(code, part, getattr(kind, "underlying_float", kind), lanes.real) for part in parts]
+            parts = [
+                context.cast(code, part, getattr(kind, "underlying_float", kind), lanes.real)
+                for part in parts
+            ]
             parts = [code.insert_element(vector(None), part, _LANE(0)) for part in parts]
-            parts = [code.shuffle_vector(part, part, ir.VectorType(_LANE, lanes.width)(None)) for part in parts]
+            parts = [
+                code.shuffle_vector(part, part, ir.VectorType(_LANE, lanes.width)(None)) for part in parts
+            ]
         found.append(parts)
     return found
 
@@ -104,7 +118,9 @@ def _conjugate(code: Any, parts: list[Any]) -> list[Any]:
 
 
 def _lowering(emit: Any) -> Any:
-    return lambda context, code, signature, arguments: _packed(code, emit(code, *_operands(context, code, signature, arguments)))
+    return lambda context, code, signature, arguments: _packed(
+        code, emit(code, *_operands(context, code, signature, arguments))
+    )
 
 
 for _emit, _name in ((_sum, "add"), (_difference, "sub"), (_product, "mul"), (_quotient, "truediv")):
@@ -117,7 +133,9 @@ for _emit, _name in ((_sum, "add"), (_difference, "sub"), (_product, "mul"), (_q
 @intrinsic  # type: ignore[untyped-decorator]
 def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
     """``total + first·conj(second)``, fused."""
-    return total(total, first, second), _lowering(lambda code, t, a, b: _product(code, a, _conjugate(code, b), t))
+    return total(total, first, second), _lowering(
+        lambda code, t, a, b: _product(code, a, _conjugate(code, b), t)
+    )
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -133,13 +151,17 @@ def zero_like(_: Any, value: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def root_of_real(_: Any, value: Any) -> Any:
     """The square root of the real part."""
-    return _Real(value.real)(value), _lowering(lambda code, parts: [call_builtin(code, "sqrt", parts[0].type, parts[0])])
+    return _Real(value.real)(value), _lowering(
+        lambda code, parts: [call_builtin(code, "sqrt", parts[0].type, parts[0])]
+    )
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def turn(_: Any, turns: Any) -> Any:
     """``exp(j2π·turns)``."""
-    return _Complex(turns.real)(turns), _lowering(lambda code, parts: emit_turned(code, parts[0], turns.real.bitwidth))
+    return _Complex(turns.real)(turns), _lowering(
+        lambda code, parts: emit_turned(code, parts[0], turns.real.bitwidth)
+    )
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -148,7 +170,10 @@ def lanes_view(_: Any, numbers: Any, height: Any, width: Any, stride: Any) -> An
     kind = types.Array(_lanes_of(numbers.dtype), 2, "A")
 
     def build(context: Any, code: Any, _: Any, arguments: Any) -> Any:
-        given, view = context.make_array(numbers)(context, code, arguments[0]), context.make_array(kind)(context, code)
+        given, view = (
+            context.make_array(numbers)(context, code, arguments[0]),
+            context.make_array(kind)(context, code),
+        )
         size = _INDEX(kind.dtype.width * numbers.dtype.bitwidth // 8)
         data, strides = code.bitcast(given.data, view.data.type), [code.mul(arguments[3], size), size]
         populate_array(view, data, arguments[1:3], strides, size, given.meminfo)
@@ -161,7 +186,9 @@ def lanes_view(_: Any, numbers: Any, height: Any, width: Any, stride: Any) -> An
 def _addresses(context: Any, code: Any, kind: Any, column: Any) -> list[Any]:
     array = context.make_array(kind)(context, code, column)
     last = code.sub(code.extract_value(array.shape, 0), _INDEX(1))
-    rows = (call_builtin(code, "smin", _INDEX, _INDEX(lane), last) for lane in range(_lanes_of(kind.dtype).width))
+    rows = (
+        call_builtin(code, "smin", _INDEX, _INDEX(lane), last) for lane in range(_lanes_of(kind.dtype).width)
+    )
     return [cgutils.get_item_pointer(context, code, kind, array, [row]) for row in rows]
 
 

@@ -107,17 +107,30 @@ def eliminate_phase(
 
 
 @inner
-def _add_couplings(whitened: Array, columns: Array, places: Array, signal: Array, root: float, scale: Array) -> None:
+def _add_couplings(
+    whitened: Array, columns: Array, places: Array, signal: Array, root: float, scale: Array
+) -> None:
     # Im(z) goes with a real part, and Im(jz) = Re(z) with an imaginary one.
     moves, count, sums = np.empty((2, places.size), np.uint32), 0, np.zeros(columns.shape[1], columns.dtype)
     for index in range(places.size):
         moves[0, count], moves[1, count] = places[index // 2, index % 2], index ^ 1
         count += places[index // 2, index % 2] >= 0
-    _whiten(whitened, columns, moves[0, :count], moves[1, :count], signal, scale.dtype.type(root), scale, sums)
+    _whiten(
+        whitened, columns, moves[0, :count], moves[1, :count], signal, scale.dtype.type(root), scale, sums
+    )
 
 
 @leaf
-def _whiten(out: Array, columns: Array, targets: Array, sources: Array, signal: Array, root: float, scale: Array, sums: Array) -> None:
+def _whiten(
+    out: Array,
+    columns: Array,
+    targets: Array,
+    sources: Array,
+    signal: Array,
+    root: float,
+    scale: Array,
+    sums: Array,
+) -> None:
     parts, share = interleaved(sums), scale.dtype.type(0)
     for sample in range(len(scale) - 1, -1, -1):
         given, row, own = interleaved(columns[sample]), out[sample], scale[sample]
@@ -157,7 +170,9 @@ def phase_step(whitened: Array, scale: Array, ratio: float, step: Array, share: 
     for sample in range(len(scale)):
         found[sample] = dot(step, whitened[sample])
     for sample in range(len(scale)):
-        value = scale[sample] * (share * whitened[sample, len(step)] - found[sample]) + scale[sample] ** 2 * value
+        value = (
+            scale[sample] * (share * whitened[sample, len(step)] - found[sample]) + scale[sample] ** 2 * value
+        )
         found[sample] = root * value
     return found
 
@@ -193,6 +208,7 @@ def _leftover(out: Array, columns: Array, mix: Array, signal: Array, turn: Array
 def linear_steps(
     first: int,
     last: int,
+    rounding: float,
     atoms: Array,
     slopes: Array,
     responses: Array,
@@ -202,7 +218,6 @@ def linear_steps(
     ratios: Array,
     loading: Array,
     offset: Array,
-    rounding: Array,
     steps: Array,
     roots: Array,
     variances: Array,
@@ -213,23 +228,33 @@ def linear_steps(
     phase_responses: Array,
 ) -> None:
     """``totals`` takes the failure, the log-determinant, and the phase's freedom with its shared part."""
-    _, antennas, length, num_symbols = responses.shape
+    length, _, antennas, num_symbols = responses.shape
     places = column_places(antennas, atoms.shape[2], slopes.shape[2], num_symbols)
+    response = np.zeros((length, padded(steps.shape[1])), steps.dtype)
     for frame in range(first, last):
         columns = joined_columns(atoms[frame].T, slopes[frame], num_symbols, residual[frame])
-        for antenna in range(antennas):
+        for antenna in range(antennas if num_symbols else 0):
             for sample in range(length):
-                copy(columns[antenna, sample, places.shape[1] - num_symbols - 1 :], responses[frame, antenna, sample])
+                copy(
+                    columns[antenna, sample, places.shape[1] - num_symbols - 1 :],
+                    responses[sample, frame, antenna],
+                )
         gram, ratio = data_gram(columns, places), float(ratios[frame])
         for index in range(len(gram) - 1):
-            gram[index, index] += loading[frame, index] + rounding[index] * gram[index, index]
+            gram[index, index] += (
+                loading[frame, index]
+                + rounding * (index < len(gram) - 1 - 2 * num_symbols) * gram[index, index]
+            )
             gram[index, -1] -= loading[frame, index] * offset[frame, index]
         whitened, scale, freedom = eliminate_phase(gram, columns, places, signal[frame], phase[frame], ratio)
         step, failed = solve_loaded(gram)
         root, turn, shared = covariance_root(gram, failed), phase_step(whitened, scale, ratio, step, 1.0), 0.0
+        if ratio > 0:
+            shared = phase_response(response, whitened, scale, root)
         if len(phase_responses):
-            shared = phase_response(phase_responses[frame], whitened, scale, root)
             copy(phase_variances[frame], wiener.variances(scale))
+            for sample in range(length):
+                copy(phase_responses[frame, sample], response[sample, : len(step)])
         for antenna in range(antennas):
             mix = np.zeros((2, 2 * places.shape[1] - 2), gram.dtype)
             for column in range(places.shape[1] - 1):
@@ -240,8 +265,11 @@ def linear_steps(
             _leftover(leftovers[frame, antenna], columns[antenna], mix, signal[frame, antenna], turn)
         for index in range(len(step)):
             variances[frame, index] = dot(root[index, index:], root[index, index:])
-        copy(roots[frame], root)
+        copy(roots[frame], root[: roots.shape[1]])
         copy(steps[frame], step)
         copy(phase_steps[frame], turn)
-        totals[frame, 0], totals[frame, 1] = failed, log_determinant(gram[:-1]) + wiener.log_determinant(scale)
+        totals[frame, 0], totals[frame, 1] = (
+            failed,
+            log_determinant(gram[:-1]) + wiener.log_determinant(scale),
+        )
         totals[frame, 2], totals[frame, 3] = freedom, shared

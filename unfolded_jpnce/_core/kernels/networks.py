@@ -6,8 +6,8 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, multiply, power
-from unfolded_jpnce._core.kernels.phasors import derotate
 from unfolded_jpnce._core.kernels.elementary import exponential, logarithm
+from unfolded_jpnce._core.kernels.phasors import derotate
 
 # The columns of features that are worked at a time, so that their activity stays in the first cache.
 _COLUMNS = 256
@@ -20,7 +20,15 @@ def _tanh(value: float, one: float) -> float:
 
 @kernel
 def knob_values(
-    first: int, last: int, features: Array, hidden: Array, output: Array, offsets: Array, spans: Array, factors: Array, values: Array
+    first: int,
+    last: int,
+    features: Array,
+    hidden: Array,
+    output: Array,
+    offsets: Array,
+    spans: Array,
+    factors: Array,
+    values: Array,
 ) -> None:
     """For the columns ``first`` to ``last`` of ``features (F, C)``."""
     real, one = features.dtype.type, features.dtype.type(1)
@@ -34,7 +42,12 @@ def knob_values(
                 row[index] = (row[index] + bias) / (one + exponential(-row[index] - bias))
         multiply(values[:, start : start + count], output.T, activity[:, :count], SET)
         for knob in range(len(values)):
-            row, span, offset, pace = values[knob, start:], real(spans[knob]), offsets[knob], real(spans[knob] ** -0.5)
+            row, span, offset, pace = (
+                values[knob, start:],
+                real(spans[knob]),
+                offsets[knob],
+                real(spans[knob] ** -0.5),
+            )
             for index in range(count):
                 row[index] = span * _tanh(pace * (offset + scale * row[index]), one)
             for index in range(count * factors[knob]):
@@ -43,7 +56,15 @@ def knob_values(
 
 @kernel
 def fit_sums(
-    first: int, last: int, received: Array, phase: Array, signal: Array, means: Array, priors: Array, sums: Array, shown: Array
+    first: int,
+    last: int,
+    received: Array,
+    phase: Array,
+    signal: Array,
+    means: Array,
+    priors: Array,
+    sums: Array,
+    shown: Array,
 ) -> None:
     """The residual's energy and its part along the signal; and each ``|μ|²/γ``."""
     real, derotated = phase.dtype.type, np.empty(received.shape[1:], received.dtype)
@@ -138,7 +159,11 @@ def _exchange(sums: Array, window: Array, values: Array, step: int) -> None:
 
 
 @leaf
-def _log(out: Array, values: Array, gain: float, floor: float, ceiling: float, scale: float, offset: float) -> None:
+def _log(
+    out: Array, values: Array, gain: float, floor: float, ceiling: float, scale: float, offset: float
+) -> None:
     real = out.dtype.type
     for atom in range(len(out)):
-        out[atom] = real(scale) * logarithm(min(gain * values[atom] + real(floor), real(ceiling))) + real(offset)
+        out[atom] = real(scale) * logarithm(min(gain * values[atom] + real(floor), real(ceiling))) + real(
+            offset
+        )

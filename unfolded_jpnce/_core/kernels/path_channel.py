@@ -7,7 +7,6 @@ import numpy as np
 from unfolded_jpnce._core.kernels.candidates import best_candidate, search_grid
 from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, copy, dot, multiply, power
-from unfolded_jpnce._core.kernels.instructions import interleaved
 from unfolded_jpnce._core.kernels.elementary import turned
 from unfolded_jpnce._core.kernels.paths import (
     delayed,
@@ -45,8 +44,7 @@ def linearised_paths(
     (_, length, slots), antennas, real = atoms.shape, gains.shape[1], delays.dtype.type
     of_doppler, of_delay = place_precisions(model)
     for frame in range(first, last):
-        places = np.empty((slots), delays.dtype), np.zeros((antennas, slots), gains.dtype)
-        live = np.empty((slots), delays.dtype), np.zeros((antennas, slots), gains.dtype)
+        places, live = np.empty((2, slots), delays.dtype), np.zeros((antennas, slots), gains.dtype)
         copy(places[0], delays[frame, :slots])
         copy(places[1], dopplers[frame, :slots])
         weights = pulse_weights(model, places[0], copies[frame], 0.0)
@@ -61,14 +59,19 @@ def linearised_paths(
             for antenna in range(antennas):
                 place, gain = 2 * slots * antenna + path, live[antenna, path]
                 deviations[frame, place] = deviations[frame, place + slots] = deviation
-                offset[frame, place], offset[frame, place + slots] = gain.real / deviation, gain.imag / deviation
+                offset[frame, place], offset[frame, place + slots] = (
+                    gain.real / deviation,
+                    gain.imag / deviation,
+                )
             for sample in range(length * present[frame, path]):
                 atoms[frame, sample, path] = deviation * rows[path, sample]
         multiply(signal[frame], live, rows, SET)
         unscaled = path_slopes(model, copies[frame], places, live, rows)
         for index in range(slopes.shape[2]):
             precision = of_doppler if model.max_doppler > 0 and index < slots else of_delay
-            deviations[frame, 2 * live.size + index] = deviation = real(1 / math.sqrt(max(precision, least_place_precision)))
+            deviations[frame, 2 * live.size + index] = deviation = real(
+                1 / math.sqrt(max(precision, least_place_precision))
+            )
             for antenna in range(antennas):
                 for sample in range(length):
                     slopes[frame, antenna, index, sample] = deviation * unscaled[antenna, index, sample]
@@ -114,7 +117,10 @@ def updated_paths(
                 gain = (gains[frame, antenna, path] + complex(step[place], step[place + slots])) * turn
                 for part in (place, place + slots):
                     variance += dot(roots[frame, part], roots[frame, part]) * deviations[frame, part] ** 2
-                gains[frame, antenna, path], evidence = gain if present[frame, path] else 0, evidence + power(gain) / variance
+                gains[frame, antenna, path], evidence = (
+                    gain if present[frame, path] else 0,
+                    evidence + power(gain) / variance,
+                )
             count += present[frame, path]
             if present[frame, path] and evidence < least:
                 least, weakest = evidence, path
@@ -128,14 +134,19 @@ def updated_paths(
 
 
 @leaf
-def _pack(gains: Array, delays: Array, dopplers: Array, present: Array, delay: float, doppler: float, adds: bool) -> None:
+def _pack(
+    gains: Array, delays: Array, dopplers: Array, present: Array, delay: float, doppler: float, adds: bool
+) -> None:
     """Put a new path of no gain in the first free slot if it ``adds`` one, and then close the gaps."""
     count = 0
     for slot in range(len(present)):
         is_new, was_present = adds and not present[slot], present[slot]
         present[slot], adds = False, adds and was_present
         if was_present or is_new:
-            delays[count], dopplers[count] = delay if is_new else delays[slot], doppler if is_new else dopplers[slot]
+            delays[count], dopplers[count] = (
+                delay if is_new else delays[slot],
+                doppler if is_new else dopplers[slot],
+            )
             for antenna in range(len(gains)):
                 gains[antenna, count] = 0 if is_new else gains[antenna, slot]
             present[count], count = True, count + 1

@@ -9,9 +9,9 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, leaf
 from unfolded_jpnce._core.kernels.dense import SET, copy, inverse_factor, multiply, transpose
-from unfolded_jpnce._core.kernels.phasors import shift
-from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, interleaved
 from unfolded_jpnce._core.kernels.elementary import turned
+from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, interleaved
+from unfolded_jpnce._core.kernels.phasors import shift
 from unfolded_jpnce._core.kernels.settings import PERIODIC, SINC, WHOLE_SAMPLES, PathSettings
 
 
@@ -41,7 +41,9 @@ def pulse_weights(model: PathSettings, delays: Array, copies: Array, step: float
         for lag in range(len(copies)):
             offset = model.first_lag + lag - delays[path]
             value = _response(model, offset - step, length)
-            weights[path, lag] = (value - _response(model, offset + step, length)) / (2 * step) if step else value
+            weights[path, lag] = (
+                (value - _response(model, offset + step, length)) / (2 * step) if step else value
+            )
     return weights
 
 

@@ -20,7 +20,9 @@ def shift(rows: Array, dopplers: Array) -> None:
 def derotate(out: Array, frames: Array, phase: Array) -> None:
     for antenna in range(len(frames)):
         for sample in range(len(phase)):
-            out[antenna, sample] = frames[antenna, sample] * turned(phase[sample] * phase.dtype.type(-0.5 / np.pi))
+            out[antenna, sample] = frames[antenna, sample] * turned(
+                phase[sample] * phase.dtype.type(-0.5 / np.pi)
+            )
 
 
 @kernel

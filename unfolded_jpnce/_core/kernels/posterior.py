@@ -73,7 +73,9 @@ def sample_posteriors(
         for sample in range(length):
             trace += covariance[sample, sample].real
         for place in range(size):
-            small[place, place] += 1 / gather(strong_variances[group, place]) + trace * (32 * np.finfo(weak.dtype).eps / length)
+            small[place, place] += 1 / gather(strong_variances[group, place]) + trace * (
+                32 * np.finfo(weak.dtype).eps / length
+            )
         scatter(checks[group], check + factor(small[:, :size], root))
         products(covariance, explained[:, :size], explained[:, :size], SUBTRACT | LOWER)
         products(explained[:, size:], explained[:, :size], small[size : size + 1, :size], SUBTRACT)
@@ -89,7 +91,9 @@ def sample_posteriors(
             scatter_row(filters[group, place], rows[0])
         for row in range(length if len(precision) else 0):
             for column in range(length):
-                rows[0, column] = covariance[row, column] if column <= row else conjugate(covariance[column, row])
+                rows[0, column] = (
+                    covariance[row, column] if column <= row else conjugate(covariance[column, row])
+                )
             scatter_row(precision[group, row], rows[0])
 
         _sum_diagonals(by_delay, lag_products, covariance)

@@ -9,8 +9,8 @@ from unfolded_jpnce._core.kernels import linearisation, wiener
 from unfolded_jpnce._core.kernels.compiler import Array, inner
 from unfolded_jpnce._core.kernels.dense import SET, dot, energy, multiply, padded, power
 from unfolded_jpnce._core.kernels.instructions import interleaved
-from unfolded_jpnce._core.kernels.phasors import derotate
 from unfolded_jpnce._core.kernels.paths import best_gains, moved, path_rows, path_slopes, place_precisions
+from unfolded_jpnce._core.kernels.phasors import derotate
 from unfolded_jpnce._core.kernels.settings import WHOLE_SAMPLES, PathSettings, SearchSettings
 
 
@@ -25,7 +25,9 @@ class Fit(NamedTuple):
 
 
 @inner
-def fitted(model: PathSettings, copies: Array, received: Array, places: Array, phase: Array, ridge: float) -> Fit:
+def fitted(
+    model: PathSettings, copies: Array, received: Array, places: Array, phase: Array, ridge: float
+) -> Fit:
     real, count = phase.dtype, places.shape[1]
     residual, signal = np.empty(received.shape, received.dtype), np.empty(received.shape, received.dtype)
     derotate(residual, received, phase)
@@ -36,7 +38,9 @@ def fitted(model: PathSettings, copies: Array, received: Array, places: Array, p
         for sample in range(len(phase)):
             residual[antenna, sample] -= signal[antenna, sample]
         for path in range(count):
-            explained[path] += power(gains[antenna, path]) / dot(interleaved(root[path]), interleaved(root[path]))
+            explained[path] += power(gains[antenna, path]) / dot(
+                interleaved(root[path]), interleaved(root[path])
+            )
     return Fit(places, phase, gains, atoms, signal, residual, explained)
 
 
@@ -49,7 +53,13 @@ def misfit(fit: Fit, noise: float, variance: float, gain_variance: float) -> flo
 
 @inner
 def refined(
-    model: PathSettings, rules: SearchSettings, copies: Array, received: Array, fit: Fit, noise: float, variance: float
+    model: PathSettings,
+    rules: SearchSettings,
+    copies: Array,
+    received: Array,
+    fit: Fit,
+    noise: float,
+    variance: float,
 ) -> tuple[Fit, float, float, float]:
     """The fit, its two variances, and how much the last step changed it."""
     (antennas, length), count, damping, change = received.shape, len(fit.atoms), 0.0, 0.0
@@ -69,7 +79,9 @@ def refined(
             phase[sample] += fit.phase[sample]
         places = moved(model, fit.places, step[2 * fit.gains.size :])
         trial = fitted(model, copies, received, places, phase, noise / rules.gain_variance)
-        gain = misfit(fit, noise, variance, rules.gain_variance) - misfit(trial, noise, variance, rules.gain_variance)
+        gain = misfit(fit, noise, variance, rules.gain_variance) - misfit(
+            trial, noise, variance, rules.gain_variance
+        )
         if gain > 0:
             fit, damping = trial, damping / rules.damping_fall
         else:
@@ -78,9 +90,14 @@ def refined(
         free = received.size - min(len(step) + freedom, 2 * (received.size - rules.fewest_free_samples)) / 2
         before, noise = noise, max(energy(fit.residual) / free, model.noise_floor)
         if rules.learn_phase_noise:
-            root, response = linearisation.covariance_root(gram, failed), np.zeros((length, padded(len(step))), step.dtype)
+            root, response = (
+                linearisation.covariance_root(gram, failed),
+                np.zeros((length, padded(len(step))), step.dtype),
+            )
             own = max(freedom - linearisation.phase_response(response, whitened, scale, root), 1e-12)
-            variance = min(max(wiener.roughness(fit.phase) / own, rules.least_phase_noise), rules.most_phase_noise)
+            variance = min(
+                max(wiener.roughness(fit.phase) / own, rules.least_phase_noise), rules.most_phase_noise
+            )
         change = (0 if math.isnan(gain) else abs(gain)) + free / 4 * math.log(noise / before) ** 2
     return fit, noise, variance, change
 

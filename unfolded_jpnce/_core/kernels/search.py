@@ -44,7 +44,10 @@ def search_paths(
     grid, length = search_grid(model, all_copies[0], grid_delays, grid_dopplers), frames.shape[2]
     for frame in range(first, last):
         copies, received = all_copies[frame % len(all_copies)], frames[frame]
-        places, phase = live_places(delays[frame], dopplers[frame], present[frame]), np.empty(length, phases.dtype)
+        places, phase = (
+            live_places(delays[frame], dopplers[frame], present[frame]),
+            np.empty(length, phases.dtype),
+        )
         noise, variance = float(variances[frame, 0]), float(variances[frame, 1])
         copy(phase, phases[frame])
         if not warm:
@@ -60,7 +63,9 @@ def search_paths(
             cost, count = _cost(rules, fit, noise, variance) + prices[len(fit.atoms)], len(fit.atoms)
             stalls = 0.0 if best - cost > rules.least_progress else max(stalls + 1, stalls_if_in_vain)
             if cost < best:
-                _keep(gains[frame], delays[frame], dopplers[frame], present[frame], fit.places, fit.gains, count)
+                _keep(
+                    gains[frame], delays[frame], dopplers[frame], present[frame], fit.places, fit.gains, count
+                )
                 copy(phases[frame], fit.phase)
                 variances[frame, 0], variances[frame, 1], best = noise, variance, cost
 
@@ -74,13 +79,17 @@ def search_paths(
             if move == _NOTHING:
                 move, places = _fewer(rules, fit, noise, settled)
             done = settled and move == _NOTHING or stalls >= rules.stalls_to_stop or places.size == 0
-            stalls_if_in_vain = (move == _DROP) * rules.stalls_to_stop_adding + (move == _MERGE) * rules.stalls_to_stop
+            stalls_if_in_vain = (move == _DROP) * rules.stalls_to_stop_adding + (
+                move == _MERGE
+            ) * rules.stalls_to_stop
             rounds += 1
         outcomes[frame, 0], outcomes[frame, 1], outcomes[frame, 2] = best, rounds, done
 
 
 @leaf
-def _keep(gains: Array, delays: Array, dopplers: Array, present: Array, places: Array, found: Array, count: int) -> None:
+def _keep(
+    gains: Array, delays: Array, dopplers: Array, present: Array, places: Array, found: Array, count: int
+) -> None:
     for slot in range(len(present)):
         present[slot] = live = slot < count
         delays[slot], dopplers[slot] = places[0, slot] if live else 0, places[1, slot] if live else 0
@@ -101,11 +110,17 @@ def _nearest(places: Array, end: int, skipped: int, delay: float, doppler: float
 
 @inner
 def _cost(rules: SearchSettings, fit: Fit, noise: float, variance: float) -> float:
-    cost, places = misfit(fit, noise, variance, rules.gain_variance) + fit.signal.size * math.log(noise), fit.places
+    cost, places = (
+        misfit(fit, noise, variance, rules.gain_variance) + fit.signal.size * math.log(noise),
+        fit.places,
+    )
     for path in range(places.shape[1]):
         if _nearest(places, path, path, places[0, path], places[1, path])[0] < rules.neighbour_distance:
             cost -= rules.neighbour_discount
-    return cost + wiener.log_determinant(wiener.wiener_factor(phase_weights(fit.signal, 2 * variance / noise))) / 2
+    return (
+        cost
+        + wiener.log_determinant(wiener.wiener_factor(phase_weights(fit.signal, 2 * variance / noise))) / 2
+    )
 
 
 @leaf
@@ -147,5 +162,8 @@ def _changed(places: Array, removed: int, delay: float, doppler: float) -> Array
     for path in range(found.shape[1]):
         source = path + (0 <= removed <= path)
         is_new = source == places.shape[1]
-        found[0, path], found[1, path] = delay if is_new else places[0, source], doppler if is_new else places[1, source]
+        found[0, path], found[1, path] = (
+            delay if is_new else places[0, source],
+            doppler if is_new else places[1, source],
+        )
     return found

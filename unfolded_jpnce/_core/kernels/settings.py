@@ -38,3 +38,25 @@ class SearchSettings(NamedTuple):
     lookahead: float
     poor_fit: float
     merge_distance: float
+
+
+class CommitSettings(NamedTuple):
+    share_with_bits: float
+    doubt_scale: float
+    shares_variance: float
+    damping: float
+    softness_step: float
+    settled_doubt: float
+    locked_doubt: float
+    locked_pace: float
+    largest_certainty: float
+    largest_ratio: float
+
+
+class VarianceSettings(NamedTuple):
+    noise_rate: float
+    noise_bias: float
+    phase_noise_rate: float
+    least_noise: float
+    least_phase_noise: float
+    most_phase_noise: float

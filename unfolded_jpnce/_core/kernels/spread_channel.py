@@ -2,14 +2,21 @@
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf
+from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, UPPER, UPPER_LEFT, copy, factor, multiply, transpose
 from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, CONJUGATE_RIGHT, interleaved
 
 
 @kernel
 def whitened_axes(
-    first: int, last: int, loading: float, coordinates: Array, modes: Array, variances: Array, white_modes: Array, white_coordinates: Array
+    first: int,
+    last: int,
+    loading: float,
+    coordinates: Array,
+    modes: Array,
+    variances: Array,
+    white_modes: Array,
+    white_coordinates: Array,
 ) -> None:
     """``coordinates (G, M)`` and ``modes`` are in double precision, and the results in that of ``variances``."""
     size, count = coordinates.shape
@@ -35,10 +42,15 @@ def whitened_axes(
 
 
 @kernel
-def mode_atoms(first: int, last: int, pairs: Array, patterns: Array, courses: Array, copies: Array, atoms: Array) -> None:
+def mode_atoms(
+    first: int, last: int, pairs: Array, patterns: Array, courses: Array, copies: Array, atoms: Array
+) -> None:
     """``atoms (B, N, R)``."""
     length, delayed = copies.shape[2], np.empty((patterns.shape[1], copies.shape[2]), copies.dtype)
-    by_sample, waves = np.empty((length, patterns.shape[1]), copies.dtype), np.empty((length, courses.shape[1]), copies.dtype)
+    by_sample, waves = (
+        np.empty((length, patterns.shape[1]), copies.dtype),
+        np.empty((length, courses.shape[1]), copies.dtype),
+    )
     for frame in range(first, last):
         multiply(interleaved(delayed), patterns[frame], interleaved(copies[frame]), SET)
         transpose(by_sample, delayed)
@@ -55,7 +67,15 @@ def _products(out: Array, first: Array, second: Array, pairs: Array) -> None:
 
 @kernel
 def mode_marginals(
-    first: int, last: int, own: Array, other: Array, coordinates: Array, variances: Array, means: Array, roots: Array, found: Array
+    first: int,
+    last: int,
+    own: Array,
+    other: Array,
+    coordinates: Array,
+    variances: Array,
+    means: Array,
+    roots: Array,
+    found: Array,
 ) -> None:
     """What one axis shows and what it expects ``(B, 2, G)``, from ``means (B, A, 2R, 1)`` and their ``roots``."""
     _, count, size = coordinates.shape

@@ -4,8 +4,8 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
 from unfolded_jpnce._core.kernels.dense import SET, multiply, power
-from unfolded_jpnce._core.kernels.phasors import shift
 from unfolded_jpnce._core.kernels.instructions import interleaved
+from unfolded_jpnce._core.kernels.phasors import shift
 
 
 @inner
@@ -33,7 +33,11 @@ def add_echoes(first: int, last: int, taps: Array, extended: Array, samples: Arr
     for frame in range(first, last):
         for antenna in range(antennas):
             for lag in range(num_lags):
-                tap, sent, heard = taps[frame, antenna, lag], extended[frame, num_lags - 1 - lag :], samples[frame, antenna]
+                tap, sent, heard = (
+                    taps[frame, antenna, lag],
+                    extended[frame, num_lags - 1 - lag :],
+                    samples[frame, antenna],
+                )
                 if adjoint:
                     for sample in range(length):
                         sent[sample] += tap[sample].conjugate() * heard[sample]

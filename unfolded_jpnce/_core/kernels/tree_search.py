@@ -10,7 +10,15 @@ from unfolded_jpnce._core.kernels.dense import copy, dot
 
 @kernel
 def likeliest(
-    first: int, last: int, width: int, levels: Array, means: Array, covariances: Array, site_means: Array, site_variances: Array, found: Array
+    first: int,
+    last: int,
+    width: int,
+    levels: Array,
+    means: Array,
+    covariances: Array,
+    site_means: Array,
+    site_variances: Array,
+    found: Array,
 ) -> None:
     size, real = means.shape[1], means.dtype
     beams, costs = np.empty((2, width, size), real), np.empty(width, real)
@@ -19,7 +27,11 @@ def likeliest(
     scratch = np.empty(width * len(levels), real)
     for frame in range(first, last):
         # The pivoted Cholesky factor, with a row for each value and a column for each depth.
-        factor, remaining, is_open = np.zeros((size, size), real), np.empty(size, real), np.ones(size, np.bool_)
+        factor, remaining, is_open = (
+            np.zeros((size, size), real),
+            np.empty(size, real),
+            np.ones(size, np.bool_),
+        )
         covariance, count, costs[0] = covariances[frame], 1, 0
         for index in range(size):
             remaining[index] = covariance[index, index]
@@ -34,7 +46,9 @@ def likeliest(
             factor[place, depth] = deviation
             for index in range(size):
                 if is_open[index]:
-                    factor[index, depth] = entry = (covariance[place, index] - dot(earlier, factor[index])) / deviation
+                    factor[index, depth] = entry = (
+                        covariance[place, index] - dot(earlier, factor[index])
+                    ) / deviation
                     remaining[index] -= entry * entry
 
             parents, children, choices = beams[depth % 2], beams[1 - depth % 2], count * len(levels)
@@ -51,12 +65,18 @@ def likeliest(
                 for choice in range(choices):
                     if count < width and (grown[choice] == limit if at_limit else grown[choice] < limit):
                         copy(children[count], parents[choice // len(levels), :depth])
-                        children[count, depth], costs[count], count = offsets[choice], grown[choice], count + 1
+                        children[count, depth], costs[count], count = (
+                            offsets[choice],
+                            grown[choice],
+                            count + 1,
+                        )
         best = 0
         for choice in range(count):
             best = choice if costs[choice] < costs[best] else best
         for index in range(size):
-            found[frame, index] = means[frame, index] + dot(beams[size % 2, best], factor[index]) if count else math.nan
+            found[frame, index] = (
+                means[frame, index] + dot(beams[size % 2, best], factor[index]) if count else math.nan
+            )
 
 
 @leaf

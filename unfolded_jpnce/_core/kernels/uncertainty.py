@@ -41,7 +41,12 @@ def channel_errors(
             metric, total, of_phase = _gram(interleaved(courses[frame, antenna]))[0], 0.0, 0.0
             for row in range(size):
                 for column in range(row, size):
-                    total += (1 + (column > row)) * overlaps[row, column] * metric[row, column] * covariance[row, column]
+                    total += (
+                        (1 + (column > row))
+                        * overlaps[row, column]
+                        * metric[row, column]
+                        * covariance[row, column]
+                    )
             if len(responses):
                 multiply(interleaved(along), patterns[frame], interleaved(own), SET)
                 multiply(mixed, responses[frame], columns, SET)
