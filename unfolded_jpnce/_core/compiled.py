@@ -15,18 +15,24 @@ Result = TypeVar("Result")
 SWITCH = "UNFOLDED_JPNCE_KERNELS"
 # Of each kind: enough for a few links at once.
 _REMEMBERED_CONSTANTS = 32
-_PRECISIONS = ({torch.float32, torch.complex64}, {torch.float64, torch.complex128})
+_PRECISIONS = {
+    dtype: pair
+    for pair in ((torch.float32, torch.complex64), (torch.float64, torch.complex128))
+    for dtype in pair
+}
 
 
 def is_compiled(*tensors: Tensor) -> bool:
     """Whether kernels may work on these: plain CPU tensors of one precision, with no derivative wanted."""
-    if torch.is_grad_enabled() or not all(type(tensor) is Tensor and tensor.is_cpu for tensor in tensors):
+    if torch.is_grad_enabled() or forward_ad._current_level >= 0 or os.environ.get(SWITCH) == "0":
         return False
-    transformed = forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
-    if transformed or torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
         return False
-    dtypes = {tensor.dtype for tensor in tensors}
-    return os.environ.get(SWITCH) != "0" and any(dtypes <= precision for precision in _PRECISIONS)
+    dtypes = _PRECISIONS.get(tensors[0].dtype, ())
+    for tensor in tensors:  # noqa: SIM110, as a generator would cost as much as the rest
+        if type(tensor) is not Tensor or tensor.dtype not in dtypes or not tensor.is_cpu:
+            return False
+    return True
 
 
 def constant(make: Callable[..., Result]) -> Callable[..., Result]:
@@ -50,8 +56,11 @@ def run_kernel(name: str, count: int, *arguments: object) -> None:
 
 
 def _as_array(tensor: Tensor) -> object:
-    tensor = tensor.contiguous()
-    return tensor.numpy(force=tensor.requires_grad or tensor.is_conj() or tensor.is_neg())
+    try:
+        return tensor.contiguous().numpy()
+    except RuntimeError:
+        # A conjugate that torch has put off. Asking first would cost every call more than this does.
+        return tensor.contiguous().numpy(force=True)
 
 
 @functools.cache

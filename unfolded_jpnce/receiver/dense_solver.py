@@ -32,7 +32,12 @@ class DenseSolver:
 
     def responses(self, taps: Tensor) -> Tensor:
         """What each symbol adds to the frame ``(B, A, S, N)`` through ``taps (B, A, L, N)``."""
-        by_sample = taps.flatten(0, 1).permute(2, 0, 1).contiguous() @ self._copies_by_sample
+        copies, rows = self._copies_by_sample, taps.flatten(0, 1)
+        if is_compiled(rows, copies) and rows.shape[1:] == (copies.shape[1], len(copies)):
+            by_sample = rows.new_empty(len(copies), len(rows), copies.shape[-1])
+            run_kernel("taps.symbol_responses", len(copies), rows, copies, by_sample)
+        else:
+            by_sample = rows.permute(2, 0, 1).contiguous() @ copies
         return by_sample.permute(1, 2, 0).unflatten(0, taps.shape[:2])
 
     def __call__(self, model: GaussianModel) -> Solution:

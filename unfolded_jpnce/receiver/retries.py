@@ -26,6 +26,8 @@ Result = TypeVar("Result")
 _MOST_RIVAL_PATHS = 8
 # Enough for a spread to learn its prior and noise level from known symbols.
 _RIVAL_SPREAD_STEPS = 5
+# Of the frames that are retried, about this share is still there in most of the rounds.
+_LATE_SHARE = 0.125
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,12 @@ class Retries:
         if tracking is not None:
             progress = tracking(progress)
         if self.later_passes:
-            progress = self.on(~progress.done, self._retried, progress)
+            progress = on_rows(
+                ~progress.done,
+                partial(self.shared, self._retried, share=_LATE_SHARE),
+                progress,
+                self.read_host,
+            )
         # Wrong bits look like a spread, so the models are compared again once the bits have changed.
         changed = ((progress.opinions.best.llr > 0) != first_bits).any(-1)
         return self.on(changed & (progress.is_spread == self.spread_first), self._with_other_model, progress)
@@ -184,10 +191,10 @@ class Retries:
     def on(self, wanted: Tensor, work: Callable[[Record], Record], record: Record) -> Record:
         return on_rows(wanted, partial(self.shared, work), record, self.read_host)
 
-    def shared(self, work: Callable[[Record], Result], record: Record) -> Result:
-        """``work`` on a record of frames, which threads share where that pays."""
+    def shared(self, work: Callable[[Record], Result], record: Record, share: float = 1) -> Result:
+        """``work`` on a record of frames, which threads share where that pays; a ``share`` of them counts."""
         layout, count = self.paths.rounds.layout, len(next(tensors_in(record)))
-        samples, limit = count * layout.frame.num_subcarriers, self.paths.estimator.memory_limit
+        samples, limit = int(share * count * layout.frame.num_subcarriers), self.paths.estimator.memory_limit
         if (threads := thread_count(layout.like, samples, self.round_bytes, limit)) == 1:
             return work(record)
         return in_shared_chunks(lambda rows: work(select(record, rows)), count, count, threads)

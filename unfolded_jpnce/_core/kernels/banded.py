@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf, strided
+from unfolded_jpnce._core.kernels.compiler import Array, disjoint, inner, kernel, leaf, strided
 from unfolded_jpnce._core.kernels.dense import (
     SET,
     UPPER,
@@ -175,7 +175,7 @@ def _add_echoes(
             real[column], imaginary[column] = found[2 * probe], -found[2 * probe + 1]
 
 
-@leaf
+@disjoint
 def _as_real(real: Array, imaginary: Array, values: Array, scale: float) -> None:
     """The two rows of a complex row whose conjugates are ``values``, interleaved."""
     for index in range(len(values) // 2):
@@ -184,7 +184,7 @@ def _as_real(real: Array, imaginary: Array, values: Array, scale: float) -> None
         imaginary[2 * index], imaginary[2 * index + 1] = -second, first
 
 
-@leaf
+@disjoint
 def _set_rows(
     real: Array,
     imaginary: Array,
@@ -226,7 +226,7 @@ def _clear(rows: Array, start: int) -> None:
             rows[row, column] = 0
 
 
-@leaf
+@disjoint
 def _add_walk(wide: Array, turn: Array, before: Array, walk: float, noise: float, per_step: int) -> None:
     """``before`` is what the earlier blocks reveal of the walk: for these values, for itself, and for the rows."""
     size, for_rows = len(wide), before[len(wide) + 1 :]

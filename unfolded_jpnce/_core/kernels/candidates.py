@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
+from unfolded_jpnce._core.kernels.compiler import Array, disjoint, inner, kernel
 from unfolded_jpnce._core.kernels.dense import (
     LOWER_LEFT,
     SET,
@@ -56,9 +56,7 @@ def best_candidate(
     match, novelty = np.zeros(shape, places.dtype), _novelty(model, grid, places)
     for antenna in range(len(residual)):
         for row in range(shape[0]):
-            for sample in range(residual.shape[1]):
-                product = references[row, sample].conjugate() * residual[antenna, sample]
-                products[2 * row, sample], products[2 * row + 1, sample] = product.real, product.imag
+            _split_products(products[2 * row], products[2 * row + 1], references[row], residual[antenna])
         multiply(sums, products, grid.waves, SET)
         for row in range(shape[0]):
             real, imaginary, above, below = (
@@ -72,15 +70,22 @@ def best_candidate(
                 earlier = below[step]
                 above[step] += (a + d) * (a + d) + (c - b) * (c - b)
                 below[step] = earlier + (a - d) * (a - d) + (c + b) * (c + b)
-    peak, delay, doppler = 0.0, grid.delays[0], grid.dopplers[0]
+    peak, delay, doppler = places.dtype.type(0), grid.delays[0], grid.dopplers[0]
     for row in range(shape[0]):
-        scale = 1 / (dot(interleaved(references[row]), interleaved(references[row])) + 1e-12)
+        norm = dot(interleaved(references[row]), interleaved(references[row])) + places.dtype.type(1e-12)
         for column in range(shape[1]):
-            if scale * match[row, column] > peak * novelty[row, column]:
-                peak = scale * match[row, column] / novelty[row, column]
+            if match[row, column] > peak * norm * novelty[row, column]:
+                peak = match[row, column] / (norm * novelty[row, column])
                 delay, doppler = grid.delays[row], grid.dopplers[column]
     share = peak / max(energy(residual), model.noise_floor * residual.size)
     return delay, doppler, -residual.size * math.log(max(1 - share, 1e-6))
+
+
+@disjoint
+def _split_products(real: Array, imaginary: Array, reference: Array, residual: Array) -> None:
+    for sample in range(len(real)):
+        product = reference[sample].conjugate() * residual[sample]
+        real[sample], imaginary[sample] = product.real, product.imag
 
 
 @inner

@@ -34,30 +34,37 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Called from kernels only."""
-    return _inner(function, lambda kind: kind)
+    return _inner(function)
 
 
 def leaf(function: Function) -> Function:
     """As :func:`inner`, for a function that allocates nothing and so need not count references."""
-    return _inner(function, lambda kind: kind, _nrt=False)
+    return _inner(function, _nrt=False)
 
 
 def strided(function: Function) -> Function:
     """As :func:`leaf`, and compiled once for whole arrays and views alike."""
-    return _inner(
-        function, lambda kind: kind.copy(layout="A") if isinstance(kind, types.Array) else kind, _nrt=False
-    )
+    return _inner(function, layout="A", _nrt=False)
 
 
-def _inner(function: Function, widened: Callable[[Any], Any], **options: bool) -> Function:
-    dispatcher = numba.njit(
-        function, no_cpython_wrapper=True, pipeline_class=_InnerCompiler, **_OPTIONS, **options
-    )
+def disjoint(function: Function) -> Function:
+    """As :func:`leaf`, where no entry that it writes is reached through two of its arguments.
+
+    Without that promise LLVM does not vectorise a loop over two rows of one matrix.
+    """
+    return _inner(function, _nrt=False, pipeline_class=_DisjointCompiler)
+
+
+def _inner(function: Function, layout: str | None = None, **options: Any) -> Function:
+    options = {"pipeline_class": _InnerCompiler, "no_cpython_wrapper": True, **_OPTIONS, **options}
+    dispatcher = numba.njit(function, **options)
     template = dispatcher.get_call_template
-    # Numba would compile it again for every constant that it is called with.
-    dispatcher.get_call_template = lambda kinds, named: template(
-        tuple(widened(types.unliteral(kind)) for kind in kinds), named
-    )
+
+    def widened(kind: Any) -> Any:
+        # Numba would compile the function again for every constant that it is called with.
+        return kind.copy(layout=layout) if isinstance(kind, types.Array) else types.unliteral(kind)
+
+    dispatcher.get_call_template = lambda kinds, named: template(tuple(map(widened, kinds)), named)
     return dispatcher
 
 
@@ -101,6 +108,12 @@ class _InnerCompiler(compiler.Compiler):  # type: ignore[misc]
         # There is no machine code to call. The dispatcher only wants a built-in to know the function by.
         target = target.subtarget(get_executable=lambda *_: [].copy)
         super().__init__(typing, target, _Unfinished(target.codegen(), "inner"), *others)
+
+
+class _DisjointCompiler(_InnerCompiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags.noalias = True
 
 
 def _compile_alone(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:

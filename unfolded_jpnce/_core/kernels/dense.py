@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf, strided
+from unfolded_jpnce._core.kernels.compiler import Array, disjoint, inner, kernel, leaf, strided
 from unfolded_jpnce._core.kernels.instructions import (
     ADD,
     CONJUGATE_LEFT,
@@ -50,7 +50,7 @@ def padded(count: int) -> int:
     return -(-count // 8) * 8
 
 
-@leaf
+@disjoint
 def copy(out: Array, values: Array) -> None:
     """Into the start of ``out``. Numba's own assignment broadcasts, and is slow."""
     target, source = out.flat, values.flat

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from unfolded_jpnce._core.kernels import wiener
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel, leaf
+from unfolded_jpnce._core.kernels.compiler import Array, disjoint, inner, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import (
     UPPER,
     UPPER_RIGHT,
@@ -133,15 +133,22 @@ def _whiten(
 ) -> None:
     parts, share = interleaved(sums), scale.dtype.type(0)
     for sample in range(len(scale) - 1, -1, -1):
-        given, row, own = interleaved(columns[sample]), out[sample], scale[sample]
-        real, imaginary = root * signal[sample].real, root * signal[sample].imag
-        for index in range(len(sums)):
-            first, second = given[2 * index], given[2 * index + 1]
-            parts[2 * index] = share * parts[2 * index] + (real * first + imaginary * second)
-            parts[2 * index + 1] = share * parts[2 * index + 1] + (real * second - imaginary * first)
+        _carry(
+            parts, interleaved(columns[sample]), share, root * signal[sample].real, root * signal[sample].imag
+        )
+        row, own = out[sample], scale[sample]
         for index in range(len(targets)):
             row[targets[index]] += own * parts[sources[index]]
         share = own * own
+
+
+@disjoint
+def _carry(sums: Array, values: Array, share: float, real: float, imaginary: float) -> None:
+    """``sums = share·sums + values·conj(real + j·imaginary)``, interleaved."""
+    for index in range(len(sums) // 2):
+        first, second = values[2 * index], values[2 * index + 1]
+        sums[2 * index] = share * sums[2 * index] + (real * first + imaginary * second)
+        sums[2 * index + 1] = share * sums[2 * index + 1] + (real * second - imaginary * first)
 
 
 @inner
@@ -184,14 +191,21 @@ def phase_response(response: Array, whitened: Array, scale: Array, root: Array) 
     Any further columns of ``response`` must be zero.
     """
     multiply(response[:, : len(root)], whitened[:, : len(root)], root, UPPER_RIGHT)
-    rough, earlier, carried = 0.0, whitened[0], scale.dtype.type(0)
-    for sample in range(len(scale)):
-        own, gain, total = response[sample], scale[sample], scale.dtype.type(0)
-        for index in range(len(own)):
-            before = carried * earlier[index]
-            own[index] = value = gain * (own[index] + gain * before)
-            total += (value - before) * (value - before)
-        rough, earlier, carried = rough + total, own, scale.dtype.type(1)
+    first = response[0]
+    for index in range(len(first)):
+        first[index] *= scale[0]
+    rough = float(dot(first, first))
+    for sample in range(1, len(scale)):
+        rough += _follow(response[sample], response[sample - 1], scale[sample])
+    return rough
+
+
+@disjoint
+def _follow(own: Array, earlier: Array, scale: float) -> float:
+    rough = own.dtype.type(0)
+    for index in range(len(own)):
+        own[index] = value = scale * (own[index] + scale * earlier[index])
+        rough += (value - earlier[index]) * (value - earlier[index])
     return rough
 
 

@@ -58,7 +58,7 @@ def sample_posteriors(
                 fill_wave(rows[0], gather(dopplers[group, delay, column]), gather(weak[group, delay, column]))
                 for lag in range(length):
                     total[lag] = total[lag] + rows[0, lag] if column else rows[0, lag]
-        _fill_covariance(covariance, lag_products, by_delay, rows[0])
+        _fill_covariance(covariance, lag_products, by_delay)
         for sample in range(length):
             covariance[sample, sample] += gather(noise[group])
         for place in range(size):
@@ -96,7 +96,7 @@ def sample_posteriors(
                 )
             scatter_row(precision[group, row], rows[0])
 
-        _sum_diagonals(by_delay, lag_products, covariance)
+        _sum_diagonals(by_delay, lag_products, covariance, rows[0])
         for delay in range(len(copies)):
             for sample in range(length):
                 rows[0, sample] = by_delay[delay, sample] * (2 if sample else 1)
@@ -110,28 +110,45 @@ def sample_posteriors(
 
 
 @strided
-def _fill_covariance(covariance: Array, lag_products: Array, by_delay: Array, diagonal: Array) -> None:
+def _fill_covariance(covariance: Array, lag_products: Array, by_delay: Array) -> None:
     """Its lower triangle, from each delay's covariance over time."""
     for lag in range(len(covariance)):
-        corner = covariance[lag:]
-        for row in range(len(corner)):
-            diagonal[row] = zero_like(diagonal[row])
-        for delay in range(len(by_delay)):
-            weight, table = conjugate(by_delay[delay, lag]), lag_products[lag, delay]
-            for row in range(len(corner)):
-                diagonal[row] = add_product(diagonal[row], weight, table[row])
-        for row in range(len(corner)):
-            corner[row, row] = diagonal[row]
+        corner, weights, table = covariance[lag:], by_delay[:, lag], lag_products[lag]
+        for row in range(0, len(corner), 4):
+            a, b, c, d = (
+                row,
+                min(row + 1, len(corner) - 1),
+                min(row + 2, len(corner) - 1),
+                min(row + 3, len(corner) - 1),
+            )
+            totals = _four_sums(weights, table.T, a, b, c, d)
+            corner[a, a], corner[b, b], corner[c, c], corner[d, d] = totals
 
 
 @strided
-def _sum_diagonals(by_delay: Array, lag_products: Array, precision: Array) -> None:
+def _sum_diagonals(by_delay: Array, lag_products: Array, precision: Array, diagonal: Array) -> None:
     """The adjoint of :func:`_fill_covariance`."""
+    last = len(by_delay) - 1
     for lag in range(len(precision)):
-        corner, sums, table = precision[lag:], by_delay[:, lag], lag_products[lag]
-        for delay in range(len(sums)):
-            sums[delay] = zero_like(sums[delay])
+        corner, sums = precision[lag:], by_delay[:, lag]
         for row in range(len(corner)):
-            entry = conjugate(corner[row, row])
-            for delay in range(len(sums)):
-                sums[delay] = add_product(sums[delay], entry, table[delay, row])
+            diagonal[row] = corner[row, row]
+        for delay in range(0, len(sums), 4):
+            a, b, c, d = delay, min(delay + 1, last), min(delay + 2, last), min(delay + 3, last)
+            sums[a], sums[b], sums[c], sums[d] = _four_sums(
+                diagonal[: len(corner)], lag_products[lag], a, b, c, d
+            )
+
+
+@strided
+def _four_sums(
+    values: Array, table: Array, a: int, b: int, c: int, d: int
+) -> tuple[Array, Array, Array, Array]:
+    """``conj(table @ values)`` for four of its rows, which keep the multipliers busy."""
+    first = second = third = fourth = zero_like(values[0])
+    of_a, of_b, of_c, of_d = table[a], table[b], table[c], table[d]
+    for index in range(len(values)):
+        value = conjugate(values[index])
+        first, second = add_product(first, value, of_a[index]), add_product(second, value, of_b[index])
+        third, fourth = add_product(third, value, of_c[index]), add_product(fourth, value, of_d[index])
+    return first, second, third, fourth

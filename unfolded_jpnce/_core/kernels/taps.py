@@ -56,3 +56,10 @@ def peak_powers(first: int, last: int, spectra: Array, is_near: Array, peaks: Ar
             if value > in_range:
                 anywhere, in_range = max(anywhere, value), value if is_near[index] else in_range
         peaks[0, frame], peaks[1, frame] = anywhere, in_range
+
+
+@kernel
+def symbol_responses(first: int, last: int, taps: Array, copies: Array, responses: Array) -> None:
+    """At the samples ``first`` to ``last``: ``taps (K, L, N)`` on ``copies (N, L, S)`` give ``(N, K, S)``."""
+    for sample in range(first, last):
+        multiply(responses[sample], taps[:, :, sample], copies[sample], SET)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
-from unfolded_jpnce._core.kernels.dense import copy, dot
+from unfolded_jpnce._core.kernels.dense import copy, dot, padded
 
 
 @kernel
@@ -21,7 +21,8 @@ def likeliest(
     found: Array,
 ) -> None:
     size, real = means.shape[1], means.dtype
-    beams, costs = np.empty((2, width, size), real), np.empty(width, real)
+    beams, costs, expected = np.zeros((2, width, size), real), np.empty(width, real), np.empty(width, real)
+    kept = np.empty(width * len(levels), np.uint32)
     offsets = np.empty(width * len(levels), real)
     grown = np.empty(width * len(levels), real)
     scratch = np.empty(width * len(levels), real)
@@ -52,24 +53,31 @@ def likeliest(
                     remaining[index] -= entry * entry
 
             parents, children, choices = beams[depth % 2], beams[1 - depth % 2], count * len(levels)
+            scale, precision, half = (
+                real.type(1 / deviation),
+                real.type(1 / site_variances[frame, place]),
+                real.type(0.5),
+            )
             for parent in range(count):
-                expected = means[frame, place] + dot(earlier, parents[parent])
-                for level, value in enumerate(levels):
-                    offsets[parent * len(levels) + level] = offset = (value - expected) / deviation
-                    of_site = (value - site_means[frame, place]) ** 2 / site_variances[frame, place]
-                    grown[parent * len(levels) + level] = costs[parent] + (offset * offset - of_site) / 2
+                expected[parent] = means[frame, place] + dot(earlier, parents[parent])
+            for level, value in enumerate(levels):
+                of_site = (value - site_means[frame, place]) * (value - site_means[frame, place]) * precision
+                own_offsets, own_costs = offsets[level * count :], grown[level * count :]
+                for parent in range(count):
+                    own_offsets[parent] = offset = (value - expected[parent]) * scale
+                    own_costs[parent] = costs[parent] + half * (offset * offset - of_site)
             copy(scratch, grown[:choices])
-            limit, count = _smallest(scratch[:choices], min(width, choices) - 1), 0
+            limit, taken = _smallest(scratch[:choices], min(width, choices) - 1), 0
+            for choice in range(choices):
+                kept[taken], taken = choice, taken + (grown[choice] < limit)
             # Those at the limit come last, so that a tie cannot crowd out a better choice.
-            for at_limit in range(2):
-                for choice in range(choices):
-                    if count < width and (grown[choice] == limit if at_limit else grown[choice] < limit):
-                        copy(children[count], parents[choice // len(levels), :depth])
-                        children[count, depth], costs[count], count = (
-                            offsets[choice],
-                            grown[choice],
-                            count + 1,
-                        )
+            for choice in range(choices):
+                if grown[choice] == limit:
+                    kept[taken], taken = choice, taken + 1
+            for child in range(min(taken, width)):
+                copy(children[child], parents[kept[child] % np.uint32(count), : min(padded(depth), size)])
+                children[child, depth], costs[child] = offsets[kept[child]], grown[kept[child]]
+            count = min(taken, width)
         best = 0
         for choice in range(count):
             best = choice if costs[choice] < costs[best] else best
