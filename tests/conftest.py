@@ -33,6 +33,13 @@ class CommandLine:
         return self.capsys.readouterr().err
 
 
+@pytest.fixture(params=["torch", "kernels"])
+def either_route(request):
+    """Kernels apply only where no gradient is recorded."""
+    with torch.set_grad_enabled(request.param == "torch"):
+        yield
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

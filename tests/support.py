@@ -62,8 +62,11 @@ def subset(sent, rows):
 
 def with_and_without(monkeypatch, changes, measure):
     """``measure()`` as the code stands, and with the constants in ``changes`` set to switch something off."""
-    usual = measure()
     with monkeypatch.context() as patch:
+        # Kernels are handed the constants, but have their own copy of each function.
+        if any(map(callable, changes.values())):
+            patch.setattr("unfolded_jpnce._core.compiled.ENABLED", False)
+        usual = measure()
         for name, value in changes.items():
             patch.setattr(f"unfolded_jpnce.{name}", value)
         return usual, measure()

@@ -81,6 +81,6 @@ def test_the_tests_mirror_the_folders():
 
 
 def test_importing_the_package_stays_light():
-    heavy = {"lightning", "matplotlib", "sionna", "scipy.signal"}
+    heavy = {"lightning", "matplotlib", "sionna", "scipy.signal", "numba"}
     code = f"import sys, unfolded_jpnce; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -16,8 +16,10 @@ from unfolded_jpnce._core.sample_posterior import sample_posterior
 ATOMS, VARIANCE = 15, 3e-3
 
 
-def problem(length, seed=0):
-    state = uj.JPNCESBL(length, 2, 1).start(noise(2, length, seed=seed), noise(2, length, seed=seed + 1))
+def problem(length, seed=0, references=2):
+    state = uj.JPNCESBL(length, 2, 1).start(
+        noise(2, length, seed=seed), noise(references, length, seed=seed + 1)
+    )
     prior, precision = (2 * noise(2, ATOMS, seed=seed + 2).real).exp() / 30, torch.tensor([[50.0], [4e3]])
     return state.dictionary, state.received, prior, precision.double()
 
@@ -30,7 +32,20 @@ def covariance_of(atoms, prior, precision):
 @given(length=st.integers(8, 60), seed=st.integers(0, 99))
 def test_either_dimension_gives_the_dense_posterior(solve, length, seed):
     dictionary, signal, prior, precision = problem(length, seed)
-    found, index = solve(dictionary, signal, prior, precision), torch.tensor([[3, 0, 11]] * 2)
+    check_posterior(solve(dictionary, signal, prior, precision), dictionary, signal, prior, precision)
+
+
+@given(length=st.integers(4, ATOMS), seed=st.integers(0, 99), keeps=st.booleans())
+@torch.no_grad()
+def test_the_kernel_gives_the_dense_posterior(length, seed, keeps):
+    dictionary, *others = problem(length, seed, references=1)
+    dictionary = dictionary.moved(torch.tensor([[3, 7], [0, 7]]), noise(2, 2, seed=seed).real / 4)
+    assert dictionary.suits_kernels()
+    check_posterior(sample_posterior(dictionary, *others, keep_precision=keeps), dictionary, *others)
+
+
+def check_posterior(found, dictionary, signal, prior, precision):
+    index = torch.tensor([[3, 0, 11]] * 2)
     covariances, filters = found.of_atoms(index, dictionary.atoms(index))
     for row in range(2):
         atoms, chosen = dictionary.atoms()[row].T, index[row]
@@ -49,6 +64,7 @@ def test_either_dimension_gives_the_dense_posterior(solve, length, seed):
 
 
 @pytest.mark.parametrize(("length", "rank"), [(12, None), (30, None), (50, None), (12, 5), (50, 5)])
+@pytest.mark.usefixtures("either_route")
 def test_the_marginal_phase_step_solves_its_linear_model(length, rank):
     dictionary, signal, prior, precision = problem(length)
     posterior = (atom_posterior if length > ATOMS else sample_posterior)(dictionary, signal, prior, precision)

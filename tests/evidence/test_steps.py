@@ -85,6 +85,7 @@ def test_two_atoms_on_one_path_do_not_throw_each_other_off(monkeypatch):
 def test_gradients_match_finite_differences_with_the_variance_unknown(monkeypatch, options, length):
     # These two hold a value still on purpose, which finite differences would not.
     monkeypatch.setattr("unfolded_jpnce.evidence.joint._WORST_RISE", math.inf)
+    monkeypatch.setattr("unfolded_jpnce._core.compiled.ENABLED", False)
     monkeypatch.setattr("unfolded_jpnce._core.linearisation.Linearisation.shared_freedom", lambda *_: 0)
     estimator = uj.UnfoldedJPNCE(length, 1, 0.5, None, num_layers=3, phase_rank=None, **options).double()
     reference, channel = noise(length, seed=1), paths([[0.8, 0.5j]], [0, 1], [0.4, -0.3], length)

@@ -86,7 +86,7 @@ def test_locked_symbols_that_would_stay_soft(monkeypatch):
         receiver(sent.received)
         return sum(solved)
 
-    usual, without = with_and_without(monkeypatch, {"receiver.propagation._LOCKED_PACE": 1}, rounds)
+    usual, without = with_and_without(monkeypatch, {"receiver.commitment._LOCKED_PACE": 1}, rounds)
     assert usual < 0.85 * without
 
 

@@ -10,7 +10,8 @@ from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.support import noise, seeded, wiener_covariance
-from unfolded_jpnce._core.antennas import Unknowns
+from unfolded_jpnce._core.antennas import stacked_rows
+from unfolded_jpnce._core.linearisation import Derivatives
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
 from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.dense_solver import DenseSolver
@@ -26,7 +27,8 @@ CASES = {
     "flat": (uj.Frame(70, 3 / 140, None, (0,), 4.0), (0, 0)),
     "otfs": (uj.Frame(96, pilot_indices=(0,), pilot_amplitude=4.0, waveform="otfs", doppler_bins=6), (-2, 4)),
 }
-OWN, SHARED = 3, 2
+OWN, SHARED = 4, 2
+pytestmark = pytest.mark.usefixtures("either_route")
 
 
 def real_noise(*shape, seed):
@@ -53,10 +55,11 @@ def random_model(frame, lags, phase_noise, antennas):
     channel = LinearChannel(
         taps=0.4 * noise(1, antennas, lags[1] - lags[0] + 1, size, seed=4),
         signal=small[0],
-        jacobian=0.03 * noise(1, antennas, OWN + SHARED, size, seed=5),
+        derivatives=Derivatives(
+            0.03 * noise(1, OWN // 2, size, seed=5), 0.03 * noise(1, antennas, SHARED, size, seed=11)
+        ),
         offset=real_noise(1, antennas * OWN + SHARED, seed=6),
         prediction=small[1],
-        unknowns=Unknowns(antennas, OWN),
     )
     one = torch.ones(1, 1).double()
     sites = Gaussian(real_noise(1, unknowns, seed=7), (0.2 * one).expand(1, unknowns))
@@ -69,7 +72,9 @@ def random_model(frame, lags, phase_noise, antennas):
 
 def textbook(frame, lags, model):
     channel, size = model.channel, frame.num_subcarriers
-    own, shared = channel.jacobian[0].mT.split((OWN, SHARED), -1)
+    own, shared = stacked_rows(channel.derivatives.blocks(), channel.taps.shape[1])[0].mT.split(
+        (OWN, SHARED), -1
+    )
     jacobian = stacked(torch.cat((torch.block_diag(*own), shared.flatten(0, 1)), 1))
     seen = stacked(responses(frame, lags, channel.taps[0]))
     turn = stacked(torch.diag_embed(1j * channel.signal[0]).flatten(0, 1))

@@ -10,6 +10,7 @@ from unfolded_jpnce.spread.modes import SpreadModes
 from unfolded_jpnce.spread.prior import Marginals, SpreadGrid, SpreadPrior
 
 LENGTH, LIKE = 24, torch.empty(0, dtype=torch.complex128)
+pytestmark = pytest.mark.usefixtures("either_route")
 GRID = SpreadGrid(uj.Pulse.covering(2, LENGTH, "sinc", (-3, 5), 0.25), 2, 1)
 
 
@@ -26,7 +27,7 @@ def atoms():
 @pytest.mark.parametrize("tail", [1e-2, 1e-4, 1e-6])
 def test_modes_hold_all_of_the_covariance_but_their_tail(tail):
     modes, prior = SpreadModes.of(GRID, LENGTH, tail), random_prior()
-    white = modes.whitened(prior, LIKE)
+    white = modes.whitened(prior)
     kept = (white.patterns[0, modes.pairs[0], :, None] * white.courses[0, modes.pairs[1], None]).flatten(1)
     covariance = atoms().T * prior.variances()[0] @ atoms().conj()
     assert modes.rank < len(atoms()) * 0.6
@@ -36,8 +37,13 @@ def test_modes_hold_all_of_the_covariance_but_their_tail(tail):
 
 def test_marginals_are_sums_over_the_atoms():
     modes, prior = SpreadModes.of(GRID, LENGTH, 1e-3), random_prior()
-    white, root = modes.whitened(prior, LIKE), noise(1, modes.rank, modes.rank)
+    white, rank = modes.whitened(prior), modes.rank
+    means, roots = noise(1, 2, 2 * rank).real, noise(1, 2, 2 * rank, 7, seed=1).real / 20
     coordinates = modes.atom_coordinates(white)
-    each = prior.variances() * (root.mH @ coordinates).abs().square().sum(1)
-    found, expected = modes.marginals(prior, white, root @ root.mH), Marginals.of(each, prior)
-    assert_close(vars(found), vars(expected), rtol=1e-5, atol=0)
+
+    def along_atoms(parts):
+        return (torch.complex(*parts.chunk(2, 2)).mH @ coordinates).abs().square().sum(2).mean(1) / 2
+
+    expected = along_atoms(means.unsqueeze(-1)), coordinates.abs().square().sum(1) - along_atoms(roots)
+    for found, each in zip(modes.marginals(prior, white, means, roots), expected, strict=True):
+        assert_close(vars(found), vars(Marginals.of(prior.variances() * each, prior)), rtol=1e-5, atol=0)

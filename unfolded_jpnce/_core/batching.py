@@ -33,7 +33,7 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     record: Any = first
     if isinstance(record, Tensor):
         record = function(first, *others)
-    elif names := _field_names(type(record)):
+    elif names := _field_names(record.__class__):
         old = [getattr(record, name) for name in names]
         new = [
             map_tensors(function, part, *[getattr(other, name) for other in others])

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 
 Result = TypeVar("Result")
 
-SWITCH = "UNFOLDED_JPNCE_KERNELS"
+ENABLED = os.environ.get("UNFOLDED_JPNCE_KERNELS") != "0"
 # Of each kind: enough for a few links at once.
 _REMEMBERED_CONSTANTS = 32
 _PRECISIONS = {
@@ -24,7 +24,7 @@ _PRECISIONS = {
 
 def is_compiled(*tensors: Tensor) -> bool:
     """Whether kernels may work on these: plain CPU tensors of one precision, with no derivative wanted."""
-    if torch.is_grad_enabled() or forward_ad._current_level >= 0 or os.environ.get(SWITCH) == "0":
+    if torch.is_grad_enabled() or forward_ad._current_level >= 0 or not ENABLED:
         return False
     if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
         return False
@@ -36,9 +36,10 @@ def is_compiled(*tensors: Tensor) -> bool:
 
 
 def constant(make: Callable[..., Result]) -> Callable[..., Result]:
-    """Remember ``make(*settings, dtype, device)``, and call it as ``(*settings, like)``. Never change the result.
+    """Remember ``make(*settings, dtype, device)``, and call it as ``(*settings, like)``.
 
-    Only where kernels apply: elsewhere a tensor may belong to a stream, a trace or a graph.
+    Only where kernels apply: elsewhere a tensor may belong to a stream, a trace or a graph. Callers must
+    not change the result.
     """
     remembered = functools.lru_cache(_REMEMBERED_CONSTANTS)(make)
 

@@ -55,10 +55,14 @@ class Dictionary:
             table = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()
         return cls(copies, delays.unsqueeze(0), dopplers.expand(shape), table, products)
 
-    @cached_property
+    @property
     def phasors(self) -> Tensor:
         """``(B, D, V, N)``."""
-        return doppler_phasors(self.dopplers, self.copies.shape[-1]) if self.table is None else self.table
+        return self._worked_out if self.table is None else self.table
+
+    @cached_property
+    def _worked_out(self) -> Tensor:
+        return doppler_phasors(self.dopplers, self.copies.shape[-1])
 
     def suits_kernels(self, *others: Tensor) -> bool:
         return self.table is None and is_compiled(self.copies, self.dopplers, *others)

@@ -40,7 +40,7 @@ class LinearProblem:
 
     @property
     def num_parameters(self) -> int:
-        """The unknowns before the symbols. Only they are loaded against rounding, which would blunt a cavity."""
+        """The unknowns before the symbols. A load against rounding would blunt the symbols' cavities."""
         return self.loading.shape[-1] - 2 * self.derivatives.num_symbols
 
     def solved(self) -> "LinearStep":
@@ -113,7 +113,7 @@ class LinearStep:
         return own_freedom(self.phase_freedom, shared)
 
     def phase_posterior(self) -> tuple[Tensor, Tensor]:
-        """The phase's variance over σ² were δ known ``(B, N)``, and its response to each column of the root."""
+        """The phase's variance over σ² were δ known ``(B, N)``, and its response to the root's columns."""
         assert self._linear.system is not None
         return self._linear.system.variances(), self._linear.phase_response(self.root.mT)
 

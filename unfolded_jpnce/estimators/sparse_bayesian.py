@@ -102,7 +102,9 @@ class GridEstimator(Estimator):
         prior, precision = self._structure.first_values(length, self.num_delays * self.num_dopplers)
         first = (variance, prior * prior_variance, precision * noise_precision)
         return replace(
-            initial_state(frames.values, Scale.of(frames, known), dictionary, *first),
+            initial_state(
+                frames.values, Scale.of(frames, known), dictionary, *first, self._structure.reads_precision
+            ),
             phase_noise_unknown=variance > 0 if told is None else None,
             max_doppler=self.max_doppler,
             num_held_out=len(set(held_out)),

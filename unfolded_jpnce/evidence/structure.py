@@ -29,6 +29,11 @@ class Structure:
     def __post_init__(self) -> None:
         check_choice("structure", self.name, STRUCTURES)
 
+    @property
+    def reads_precision(self) -> bool:
+        """Whether its steps need the frame's N×N precision."""
+        return self.name != SPARSE
+
     def usual_resolutions(self, continuous_delays: bool) -> dict[str, float]:
         """The grid to train on, for a channel with or without delays between the samples."""
         # Atoms a quarter of a cell apart span what lies between them to about 50 dB.
@@ -57,5 +62,5 @@ class Structure:
             steps.hyperparameters = SpreadPriorUpdate(hidden_size)
             steps.phase = MarginalPhaseUpdate(phase_rank, hidden_size)
         # The joint step has moved the grid already, and a spread's stays.
-        steps.grid, steps.posterior = nn.Identity(), PosteriorUpdate(keep_precision=self.name == SPREAD)
+        steps.grid, steps.posterior = nn.Identity(), PosteriorUpdate(self.reads_precision)
         return steps

@@ -42,7 +42,7 @@ def committed(
     schedule: Schedule,
     learned: RoundValues | None,
 ) -> Commitment:
-    """With the schedule's values, or ``learned`` ones in their place. Frames that have settled take full steps."""
+    """With the schedule's values, or ``learned`` ones. Frames that have settled take full steps."""
     softness_step = schedule.softness / schedule.soft_rounds
     if learned is None and is_compiled(cavity.mean, cavity.variance, last.sites.mean, last.softness):
         of_run = num_axes(order) / 2, _doubt_scale(order), shares_variance, schedule.damping, softness_step

@@ -60,6 +60,7 @@ def initial_state(
     phase_noise_variance: Tensor,
     prior_variance: Tensor | float = 1.0,
     noise_precision: Tensor | float = 1.0,
+    keep_precision: bool = True,
 ) -> SBLState:
     """Zero phase, one γ and one β for all unit-norm frames, and the posterior that follows from them."""
     prior = prior_variance * torch.ones_like(dictionary.dopplers).flatten(1)
@@ -72,6 +73,6 @@ def initial_state(
         prior_variance=prior,
         noise_precision=precision,
         phase=torch.zeros_like(received.real),
-        posterior=gain_posterior(dictionary, received, prior, precision, alike, keep_precision=False),
+        posterior=gain_posterior(dictionary, received, prior, precision, alike, keep_precision),
         scale=scale,
     )

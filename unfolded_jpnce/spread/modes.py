@@ -131,8 +131,8 @@ class SpreadModes:
     ) -> tuple[Marginals, Marginals]:
         """What the atoms show and what they expect, as :meth:`SpreadPrior.updated` takes them.
 
-        ``means (B, A, 2R)`` are the real and then the imaginary parts of ``√2·z``, and ``roots (B, A, 2R, T)``
-        are roots of their covariances.
+        ``means (B, A, 2R)`` are the real and then the imaginary parts of ``√2·z``, and
+        ``roots (B, A, 2R, T)`` are roots of their covariances.
         """
         axes = (white.delay_coordinates, prior.profile), (white.doppler_coordinates, prior.spectrum)
         if is_compiled(means, roots, *axes[0], *axes[1]):

@@ -104,9 +104,8 @@ def banded_solutions(
 
         for place in range(offset.shape[1]):
             gram[fixed + place, -1] -= offset[frame, place]
-            gram[fixed + place, fixed + place] *= 1 + rounding
         for group in range(3):
-            failed |= _eliminate(gram, groups[group], groups[group + 1], group == 1)
+            failed |= _eliminate(gram, groups[group], groups[group + 1], group == 1, rounding * (group == 2))
         volume, solution = log_determinant(gram[: groups[3]]), np.zeros(chain.shape[2], real)
         solution[-1] = -1
         substitute(solution[2 * size + 1 :], gram[: groups[3]])
@@ -228,7 +227,7 @@ def _clear(rows: Array, start: int) -> None:
 
 @disjoint
 def _add_walk(wide: Array, turn: Array, before: Array, walk: float, noise: float, per_step: int) -> None:
-    """``before`` is what the earlier blocks reveal of the walk: for these values, for itself, and for the rows."""
+    """``before`` is what earlier blocks reveal of the walk: for these values, itself and the rows."""
     size, for_rows = len(wide), before[len(wide) + 1 :]
     for row in range(size):
         own = turn[row]
@@ -242,14 +241,14 @@ def _add_walk(wide: Array, turn: Array, before: Array, walk: float, noise: float
 
 
 @inner
-def _eliminate(gram: Array, begin: int, end: int, is_negative: bool) -> bool:
+def _eliminate(gram: Array, begin: int, end: int, is_negative: bool, rounding: float) -> bool:
     """Take out these unknowns, whose prior variance is 1 or −1. Their rows are left for back substitution."""
     for row in range(begin, end):
         if is_negative:
             entries = gram[row, row:]
             for column in range(len(entries)):
                 entries[column] = -entries[column]
-        gram[row, row] += 1
+        gram[row, row] += 1 + rounding * gram[row, row]
     failed, coupling = factor(gram[begin:end, begin:]), gram[begin:end, end:]
     multiply(gram[end:, end:], coupling.T, coupling, UPPER | (ADD if is_negative else SUBTRACT))
     return failed

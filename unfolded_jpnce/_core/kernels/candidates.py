@@ -22,7 +22,7 @@ from unfolded_jpnce._core.kernels.settings import PathSettings
 
 
 class Grid(NamedTuple):
-    """With the pulse's ``weights (D, L)`` and ``waves (N, V + 1)``: the cosine and sine of each Doppler from 0 up.
+    """With the pulse's ``weights (D, L)``, and the cosine and sine ``(N, V + 1)`` of each Doppler from 0 up.
 
     The Dopplers are symmetric, and a pair shares its real products.
     """

@@ -55,21 +55,23 @@ def disjoint(function: Function) -> Function:
     return _inner(function, _nrt=False, pipeline_class=_DisjointCompiler)
 
 
-def _inner(function: Function, layout: str | None = None, **options: Any) -> Function:
+def _inner(function: Function, layout: Any = None, **options: Any) -> Function:
     options = {"pipeline_class": _InnerCompiler, "no_cpython_wrapper": True, **_OPTIONS, **options}
     dispatcher = numba.njit(function, **options)
     template = dispatcher.get_call_template
 
     def widened(kind: Any) -> Any:
         # Numba would compile the function again for every constant that it is called with.
-        return kind.copy(layout=layout) if isinstance(kind, types.Array) else types.unliteral(kind)
+        return (
+            kind.copy(layout=layout) if isinstance(kind, types.Array) else getattr(kind, "literal_type", kind)
+        )
 
     dispatcher.get_call_template = lambda kinds, named: template(tuple(map(widened, kinds)), named)
     return dispatcher
 
 
 class _ShortLoops(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """LLVM would unroll for long loops. Ours are a few vectors long, and would run in its scalar remainders."""
+    """LLVM would unroll for long loops. Ours are short, and would run in the scalar remainders."""
 
     def add_ir_module(self, module: Any) -> None:
         hints = [module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(1)])]

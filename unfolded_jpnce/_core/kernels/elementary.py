@@ -1,4 +1,4 @@
-"""Elementary functions as series. Unlike the C library's, they vectorise, and keep their argument's precision."""
+"""Elementary functions as series in their argument's precision. Unlike the C library's, they vectorise."""
 
 import math
 from typing import Any

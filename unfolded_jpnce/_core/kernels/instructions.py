@@ -59,7 +59,7 @@ def tile(
 
 @intrinsic  # type: ignore[untyped-decorator]
 def dot(_: Any, first: Any, second: Any) -> Any:
-    """Of contiguous real vectors, over the first's length, with a masked step in place of a remainder loop."""
+    """Of contiguous real vectors, over the first's length. A masked step takes the remainder."""
     if first.dtype != second.dtype or {first.layout, second.layout} != {"C"}:
         return None
 

@@ -1,4 +1,4 @@
-"""One step on the phase and the strongest atoms' gains and Dopplers; the twin of ``evidence.joint``, in lanes."""
+"""One step on the phase, gains and Dopplers together; the twin of ``evidence.joint``, in lanes."""
 
 import math
 
@@ -81,7 +81,7 @@ def joint_steps(
     phase_steps: Array,
     totals: Array,
 ) -> None:
-    """From ``steps`` on, the results. ``totals (B, 3)``: the phase's freedom, its shared part, and a check."""
+    """From ``steps`` on, the results. ``totals (B, 3)``: the phase's two freedoms, and a check."""
     (_, count, length), size, width = atoms.shape, loading.shape[1], VECTOR_BYTES // phase.itemsize
     rows, gram = lane_zeros(2 * count + 2, length, atoms), lane_zeros(2 * count + 1, 2 * count + 1, atoms)
     # Under the information stand the gradient, and the phase's rise at each sample for each unknown.

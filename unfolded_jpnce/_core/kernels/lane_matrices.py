@@ -24,7 +24,7 @@ SET, ADD, SUBTRACT, LOWER, UPPER_LEFT = 0, 1, 2, 4, 8
 
 @inner
 def lane_zeros(height: int, width: int, like: Array) -> Array:
-    """Lanes of the dtype of ``like``. Rows are an odd number apart, so that a column spreads over the cache."""
+    """Of the kind of ``like``. Rows are an odd number apart, so that a column spreads over the cache."""
     numbers = np.zeros((height * (width | 1) + 2) * VECTOR_BYTES // like.real.itemsize, like.dtype)
     start = -np.int64(numbers.ctypes.data) % _CACHE_LINE // like.itemsize
     return lanes_view(numbers[start:], height, width, width | 1)
@@ -44,7 +44,7 @@ def scatter_row(values: Array, row: Array) -> None:
 
 
 @strided
-def fill_wave(wave: Array, doppler: Array, gain: Array) -> None:
+def fill_wave(wave: Array, doppler: Array, gain: Array | float) -> None:
     """``gain·exp(j2π·doppler·n/N)``."""
     rate = doppler / len(wave)
     for sample in range(min(_FINE, len(wave))):

@@ -25,7 +25,7 @@ from unfolded_jpnce._core.kernels.instructions import VECTOR_BYTES, call_builtin
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _Lanes(types.Type):
     def __init__(self, real: Any) -> None:
         self.real, self.width = real, 8 * VECTOR_BYTES // real.bitwidth
         super().__init__(f"{type(self).__name__}({real})")
@@ -166,7 +166,7 @@ def turn(_: Any, turns: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def lanes_view(_: Any, numbers: Any, height: Any, width: Any, stride: Any) -> Any:
-    """The start of a flat array of ``numbers``, aligned as a vector is, as a matrix of lanes of their kind."""
+    """A flat array of ``numbers``, aligned as a vector is, as a matrix of lanes of their kind."""
     kind = types.Array(_lanes_of(numbers.dtype), 2, "A")
 
     def build(context: Any, code: Any, _: Any, arguments: Any) -> Any:

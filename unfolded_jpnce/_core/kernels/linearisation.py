@@ -1,7 +1,7 @@
 """One Gauss-Newton step with the Wiener phase eliminated; the twin of ``_core.linearisation``.
 
-Each antenna's derivatives and its residual are C complex ``columns (A, N, C)``. ``places (A, C, 2)`` says which
-of the T real unknowns multiply a column and j times it, or −1 for none. The residual has the place T.
+Each antenna's derivatives and its residual are C complex ``columns (A, N, C)``. ``places (A, C, 2)`` says
+which of the T real unknowns multiply a column and j times it, or −1 for none. The residual has the place T.
 """
 
 import math
@@ -91,7 +91,7 @@ def phase_weights(signal: Array, ratio: float) -> Array:
 def eliminate_phase(
     gram: Array, columns: Array, places: Array, signal: Array, phase: Array, ratio: float
 ) -> tuple[Array, Array, float]:
-    """Take the phase's share from ``gram``. Returns its whitened coupling ``(N, T + 1)``, factor and freedom."""
+    """Take the phase's share from ``gram``. Returns its whitened coupling, its factor and freedom."""
     weights, root = phase_weights(signal, ratio), math.sqrt(ratio)
     whitened, scale = np.zeros((len(phase), padded(len(gram))), gram.dtype), wiener.wiener_factor(weights)
     if ratio > 0:
@@ -186,10 +186,14 @@ def phase_step(whitened: Array, scale: Array, ratio: float, step: Array, share: 
 
 @leaf
 def phase_response(response: Array, whitened: Array, scale: Array, root: Array) -> float:
-    """Set how the phase gives way ``(N, T)`` to the root's columns, over ``−√ratio``. Returns their roughness.
+    """Set how the phase gives way to the root's columns, over ``−√ratio``, and return their roughness.
 
-    Any further columns of ``response`` must be zero.
+    ``response`` is ``(N, T)``, or padded.
     """
+    for sample in range(len(scale)):
+        spare = response[sample, len(root) :]
+        for index in range(len(spare)):
+            spare[index] = 0
     multiply(response[:, : len(root)], whitened[:, : len(root)], root, UPPER_RIGHT)
     first = response[0]
     for index in range(len(first)):

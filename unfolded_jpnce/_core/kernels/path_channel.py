@@ -98,7 +98,7 @@ def updated_paths(
     dopplers: Array,
     present: Array,
 ) -> None:
-    """Step the paths, from ``gains`` on, in place. A ``to_add`` that is NaN keeps the paths that there are."""
+    """Step the paths, from ``gains`` on, in place. If ``to_add`` is NaN, none is added or dropped."""
     antennas, grid = gains.shape[1], search_grid(model, copies[0], grid_delays, grid_dopplers)
     slots = steps.shape[1] // (2 * antennas + (model.max_doppler > 0) + (model.pulse > 0))
     for frame in range(first, last):

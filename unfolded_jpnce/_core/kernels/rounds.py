@@ -1,11 +1,11 @@
-"""What a receiver's round makes of its solution; the twin of ``receiver.propagation`` and ``receiver.beliefs``."""
+"""The end of a receiver's round; twins from ``dense_solver``, ``commitment`` and ``variances``."""
 
 import math
 
 import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, kernel
-from unfolded_jpnce._core.kernels.dense import energy
+from unfolded_jpnce._core.kernels.dense import dot, energy
 from unfolded_jpnce._core.kernels.elementary import exponential, logarithm
 from unfolded_jpnce._core.kernels.settings import CommitSettings, VarianceSettings
 from unfolded_jpnce._core.kernels.wiener import roughness
@@ -67,7 +67,7 @@ def commitments(
     found: Array,
     totals: Array,
 ) -> None:
-    """From the cavities: ``found (3, B, 2S)`` are the symbols and the next sites, ``totals`` doubt and softness."""
+    """``found (3, B, 2S)`` takes the symbols and the next sites, and ``totals`` the doubt and softness."""
     size, real, one = means.shape[1], means.dtype.type, means.dtype.type(1)
     weights, ratios = np.empty((len(levels), size), means.dtype), np.zeros(size, means.dtype)
     with_bits = int(size * rules.share_with_bits)
@@ -107,7 +107,7 @@ def commitments(
                 mean_ratio + ratios[index],
                 mean_variance + variance[index],
             )
-        doubt = real(doubt * rules.doubt_scale / size)
+        doubt = real(doubt * rules.doubt_scale / size if math.isfinite(dot(mean, variance)) else math.nan)
         is_firm, shares = doubt < rules.settled_doubt, rules.shares_variance > 0
         damping, most = real(1 if is_firm else rules.damping), real(rules.largest_ratio)
         least = real(max(0 if is_firm else softness[frame, 0], 1 / rules.largest_certainty))

@@ -147,11 +147,11 @@ def _fewer(rules: SearchSettings, fit: Fit, noise: float, settled: bool) -> tupl
         return _DROP, _changed(places, weakest, places[0, 0], places[1, 0])
     if not (settled and closest < rules.merge_distance):
         return _NOTHING, places
-    merged, own, other = _changed(places, removed, places[0, 0], places[1, 0]), 1e-30, 1e-30
+    merged, own, taken = _changed(places, removed, places[0, 0], places[1, 0]), 1e-30, 1e-30
     for antenna in range(len(fit.gains)):
-        own, other = own + power(fit.gains[antenna, kept]), other + power(fit.gains[antenna, removed])
+        own, taken = own + power(fit.gains[antenna, kept]), taken + power(fit.gains[antenna, removed])
     for axis in range(2):
-        merged[axis, kept] += other / (own + other) * (places[axis, removed] - places[axis, kept])
+        merged[axis, kept] += taken / (own + taken) * (places[axis, removed] - places[axis, kept])
     return _MERGE, merged
 
 

@@ -18,7 +18,7 @@ def whitened_axes(
     white_modes: Array,
     white_coordinates: Array,
 ) -> None:
-    """``coordinates (G, M)`` and ``modes`` are in double precision, and the results in that of ``variances``."""
+    """``coordinates (G, M)`` and ``modes`` are in double precision, whatever the others are."""
     size, count = coordinates.shape
     weighted, wide = np.empty((count, size), modes.dtype), np.empty((count, count + size), modes.dtype)
     found = np.empty(modes.shape, modes.dtype)
@@ -77,7 +77,7 @@ def mode_marginals(
     roots: Array,
     found: Array,
 ) -> None:
-    """What one axis shows and what it expects ``(B, 2, G)``, from ``means (B, A, 2R, 1)`` and their ``roots``."""
+    """What one axis shows and expects ``(B, 2, G)``, from ``means (B, A, 2R, 1)`` and their ``roots``."""
     _, count, size = coordinates.shape
     antennas, mixed = means.shape[1], np.empty((count, size), coordinates.dtype)
     for frame in range(first, last):

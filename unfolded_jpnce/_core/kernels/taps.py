@@ -28,7 +28,7 @@ def path_taps(first: int, last: int, gains: Array, dopplers: Array, weights: Arr
 
 @kernel
 def add_echoes(first: int, last: int, taps: Array, extended: Array, samples: Array, adjoint: bool) -> None:
-    """To ``samples (B, A, N)``, or in the adjoint to the signal with its prefix, ``extended (B, N + L − 1)``."""
+    """To ``samples (B, A, N)``, or in the adjoint to the sent signal, ``extended (B, N + L − 1)``."""
     _, antennas, num_lags, length = taps.shape
     for frame in range(first, last):
         for antenna in range(antennas):

@@ -89,7 +89,7 @@ def likeliest(
 
 @leaf
 def _smallest(values: Array, rank: int) -> float:
-    """The value of that rank, from 0, by a quickselect that shuffles ``values`` and does not branch on them."""
+    """The value of that rank, from 0, by a quickselect without branches. It shuffles ``values``."""
     begin, end = 0, len(values) - 1
     while begin < end:
         pivot, below = values[rank], begin

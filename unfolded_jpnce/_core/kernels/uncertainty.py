@@ -30,7 +30,7 @@ def channel_errors(
 ) -> None:
     """``errors (2, B, A)`` takes the part that scales with the noise, and the part of ``phase_variances``.
 
-    ``roots`` are the rows that each antenna sees, and ``responses (B, N, T)`` is empty for an ideal oscillator.
+    ``roots`` are the rows that each antenna sees. ``responses (B, N, T)`` is empty for an ideal oscillator.
     """
     _, antennas, size, length = courses.shape
     along, mixed = np.empty((size, length), taps.dtype), np.empty((length, size), roots.dtype)

@@ -1,0 +1,86 @@
+import threading
+import time
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import unfolded_jpnce as uj
+from tests.support import frames
+from unfolded_jpnce._core import compiled, threads
+
+
+@pytest.fixture
+def kernel_threads(monkeypatch):
+    """With torch set to three threads: those that kernels have run on."""
+    seen, kernel = set(), compiled._kernel
+    monkeypatch.setattr(
+        compiled, "_kernel", lambda name: seen.add(threading.current_thread()) or kernel(name)
+    )
+    torch.set_num_threads(3)
+    yield seen
+    counts = [torch.get_num_threads()]
+    later = threading.Thread(target=lambda: counts.append(torch.get_num_threads()))
+    later.start()
+    later.join()
+    torch.set_num_threads(1)
+    assert counts == [3, 3]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 7])
+def test_threads_share_an_estimators_frames_and_change_nothing(kernel_threads, chunk_size):
+    sent, estimator = frames(50), uj.FastJPNCE(chunk_size=chunk_size)
+    shared = estimator(sent.received, sent.reference)
+    assert len(kernel_threads) > 1
+    alone = torch.cat([estimator(part, sent.reference).matrix() for part in sent.received.split(10)])
+    assert_close(shared.matrix(), alone, atol=1e-4, rtol=0)
+    assert not shared.gains.is_inference()
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_threads_share_a_receivers_frames_and_change_nothing(kernel_threads, monkeypatch, tracked):
+    received = frames(7, 12, data=True, dtype=torch.complex128).received
+    receiver = uj.JointReceiver(uj.Frame(), max_passes=2)
+    decode = receiver.track if tracked else receiver
+    monkeypatch.setattr(threads, "_LEAST_SAMPLES", 8)
+    shared = decode(received)
+    assert len(kernel_threads) > 1
+    monkeypatch.setattr(threads, "_MOST_THREADS", 1)
+    assert_close(shared.llr, decode(received).llr, atol=1e-4, rtol=1e-5)
+
+
+@torch.no_grad()
+def test_a_users_steps_and_hooks_are_called_in_turn(kernel_threads):
+    class Own(torch.nn.Module):
+        def forward(self, state):
+            return state
+
+    sent, hooked = frames(50), uj.JPNCESBL(max_iterations=1)
+    hooked.iteration.register_forward_hook(lambda *_: None)
+    for estimator in (hooked, uj.LayerStack(layers=[Own(), uj.PosteriorUpdate()])):
+        estimator(sent.received, sent.reference)
+    assert kernel_threads == {threading.main_thread()}
+
+
+def test_threads_stay_within_the_memory_limit(kernel_threads):
+    sent = frames(50)
+    uj.FastJPNCE(memory_limit=2**20)(sent.received, sent.reference)
+    assert kernel_threads == {threading.main_thread()}
+
+
+def test_one_threads_error_stops_the_others_and_reaches_the_caller():
+    began, outcome = threading.Event(), []
+
+    def work(item):
+        if item == 1:
+            began.wait()
+            raise MemoryError("full")
+        began.set()
+        for _ in range(3000):
+            threads.check_interruption()
+            time.sleep(0.01)
+        outcome.append("finished")
+
+    with pytest.raises(MemoryError, match="full"):
+        threads.in_threads(work, range(2), 2)
+    assert outcome == []
