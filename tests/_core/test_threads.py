@@ -45,7 +45,7 @@ def test_threads_share_a_receivers_frames_and_change_nothing(kernel_threads, mon
     monkeypatch.setattr(threads, "_LEAST_SAMPLES", 8)
     shared = decode(received)
     assert len(kernel_threads) > 1
-    monkeypatch.setattr(threads, "_MOST_THREADS", 1)
+    monkeypatch.setattr(threads, "MOST_THREADS", 1)
     assert_close(shared.llr, decode(received).llr, atol=1e-4, rtol=1e-5)
 
 

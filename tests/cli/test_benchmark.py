@@ -1,6 +1,10 @@
 from pathlib import Path
 
 import pytest
+import torch
+
+from unfolded_jpnce._core.numerics import inverse_factor
+from unfolded_jpnce.evaluation.arithmetic import count_operations
 
 ALWAYS_ZERO = """
 from types import SimpleNamespace
@@ -13,12 +17,32 @@ def JointReceiver(frame, **ranges):
 
 @pytest.mark.slow
 def test_benchmark_reports_ratios_to_numpy(cli):
-    lines = cli(
-        "benchmark", "--estimators", "fast", "--batch", 2, "--repeats", 1, "--sizes", 128, "--batches", 2
-    ).splitlines()
+    flags = ("--estimators", "fast", "--batch", 2, "--repeats", 1, "--sizes", 128, "--batches", 2)
+    lines = cli("benchmark", "--sections", "throughput", "batch", "size", *flags).splitlines()
     numpy, fast = ([float(cell) for cell in line.split()[1:]] for line in lines[4:6])
     assert fast[1] == pytest.approx(fast[0] / numpy[0], rel=0.1, abs=0.1)
     assert lines[-2].split() == ["128"]
+
+
+def test_arithmetic_is_counted_as_the_textbooks_do():
+    rows, matrix = torch.ones(3, 5, 7, dtype=torch.complex64), torch.eye(6)
+    assert count_operations(lambda: rows @ torch.ones(7, 2, dtype=rows.dtype)) == 8 * 3 * 5 * 7 * 2
+    assert count_operations(lambda: rows @ rows.mH) == 4 * 3 * 5 * 7 * 5
+    assert count_operations(lambda: torch.linalg.cholesky_ex(matrix)) == 6**3 / 3
+    assert count_operations(lambda: torch.fft.fft(rows, 8)) == 15 * 5 * 8 * 3
+    # Work that a kernel would do counts too.
+    assert count_operations(lambda: inverse_factor(matrix[None])) == 6**3 / 3 + 6**3
+
+
+@pytest.mark.slow
+def test_a_job_is_timed_alone_on_all_cores_and_beside_its_link(cli):
+    flags = ("--sections", "jobs", "--estimators", "fast", "--batch", 32, "--repeats", 1, "--cores", 2)
+    titles, row = cli("benchmark", *flags).splitlines()[-2:]
+    error, batched, arithmetic, lone, rate, link_rate, threads, processes = map(float, row.split()[2:])
+    assert titles.split()[-6:] == ["×", "2", "threads", "×", "2", "processes"]
+    assert (rate, link_rate) == (pytest.approx(76 / batched, rel=0.01), 960)
+    assert error < -35
+    assert min(arithmetic, lone, threads, processes) > 0
 
 
 @pytest.mark.slow
@@ -33,9 +57,8 @@ def test_links_are_timed_beside_another_checkout(cli):
     Path("other/unfolded_jpnce").mkdir(parents=True)
     Path("other/unfolded_jpnce/__init__.py").write_text(ALWAYS_ZERO)
     flags = ("--sections", "links", "--links", "link_designed", "--link-frames", 2, "--repeats", 1)
-    name, pilots, _, ber, _, other_ber, _ = (
-        cli("benchmark", *flags, "--against", "other").splitlines()[-1].split()
-    )
+    row = cli("benchmark", *flags, "--cores", 1, "--against", "other").splitlines()[-1].split()
+    (name, pilots, ber), other_ber = row[:3], row[-5]
     assert (name, pilots) == ("link_designed", "20%")
     assert float(ber) < 0.02
     assert float(other_ber) == pytest.approx(0.5, abs=0.06)

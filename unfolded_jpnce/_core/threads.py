@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 
 
 # They take turns at the interpreter, which holds a tenth to a third of the work.
-_MOST_THREADS = 8
+MOST_THREADS = 8
 # For each thread. With fewer, its kernels end before another thread is through the code between them.
 _LEAST_SAMPLES = 1024
 
@@ -41,7 +41,7 @@ def thread_count(like: Tensor, samples: int, thread_bytes: float, memory_limit: 
     if not is_compiled(like) or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack():
         return 1
     fitting = int(memory_limit // thread_bytes)
-    return max(1, min(torch.get_num_threads(), _MOST_THREADS, samples // _LEAST_SAMPLES, fitting))
+    return max(1, min(torch.get_num_threads(), MOST_THREADS, samples // _LEAST_SAMPLES, fitting))
 
 
 def check_interruption() -> None:

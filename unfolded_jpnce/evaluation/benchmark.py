@@ -82,8 +82,9 @@ def seconds_per_frame(
 ) -> list[float]:
     """The median of ``repeats`` calls. The workloads take turns, so that a slow spell hits all alike."""
     calls = [workload.prepare() for workload in workloads]
-    for workload in workloads:
-        replace(workload, frames=1).prepare()()
+    for workload, call in zip(workloads, calls, strict=True):
+        # Only some of a receiver's frames reach some of its kernels, and compiling is not what is timed.
+        (call if workload.subject == "joint" else replace(workload, frames=1).prepare())()
     times: list[list[float]] = [[] for _ in workloads]
     for _ in range(repeats):
         for call, taken in zip(calls, times, strict=True):
@@ -101,6 +102,8 @@ def peak_memory(workload: Workload) -> tuple[int, int]:
 
 
 def _watch_memory(workload: Workload) -> tuple[int, int]:
+    # Loading the kernels takes the same memory for any number of frames.
+    replace(workload, frames=1).prepare()()
     call = workload.prepare()
     if workload.device != "cpu" and workload.subject != NUMPY:
         torch.cuda.reset_peak_memory_stats(workload.device)

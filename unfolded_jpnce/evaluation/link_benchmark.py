@@ -3,10 +3,12 @@
 import inspect
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.evaluation import timed_job
 from unfolded_jpnce.evaluation.experiment import Point
@@ -23,24 +26,43 @@ from unfolded_jpnce.link.simulation import Link, Transmission
 THIS_CHECKOUT = Path(__file__).resolve().parents[2]
 RECEIVER = "JointReceiver"
 _PATH_FIELDS = ("gains", "delays", "dopplers", "phase")
+# Enough that one frame's luck does not set the latency.
+_LONE_FRAMES = 8
 
 
 @dataclass(frozen=True)
 class Contender:
-    """What a checkout exports as ``factory``, built with these ``arguments`` beside the link's own."""
+    """What a checkout exports as ``factory``, built with these ``arguments`` beside the link's own.
+
+    Attributes:
+        threads: In place of the settings' own.
+        processes: This many run at once, each on all frames.
+        is_lone: It takes the first few frames one by one, and not all in one call.
+    """
 
     checkout: Path
     factory: str = RECEIVER
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    threads: int | None = None
+    processes: int = 1
+    is_lone: bool = False
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Seconds a frame, a receiver's BER or an estimator's NMSE [dB], and the process's peak memory."""
+    """Seconds a frame in each turn, a receiver's BER or an estimator's NMSE [dB], and the peak memory."""
 
-    seconds: float
+    turns: Sequence[float]
     error: float
     peak_bytes: int
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.turns)
+
+    def speed_over(self, other: "Measurement") -> float:
+        """Turn by turn, so that a slow spell of the machine cancels."""
+        return statistics.median(theirs / own for own, theirs in zip(self.turns, other.turns, strict=True))
 
 
 def check_checkout(path: Path) -> Path:
@@ -49,56 +71,111 @@ def check_checkout(path: Path) -> Path:
     return path.resolve()
 
 
-def measure(
-    link: Link,
-    point: Point,
-    frames: int,
-    contenders: Sequence[Contender],
-    repeats: int,
-    settings: dict[str, object],
-) -> list[Measurement]:
-    """The median run of each contender. They take turns, and each run is a process of its own.
-
-    ``settings`` are the device, the number of threads and the precision.
-    """
-    data, generator = contenders[0].factory == RECEIVER, seeded_generator(Purpose.BENCHMARK)
-    sent = link.simulate(frames, point.snr_db, point.phase_noise_variance, generator=generator, data=data)
-    with tempfile.TemporaryDirectory() as folder:
-        turns = [
-            [_run(each, link, sent, settings, Path(folder)) for each in contenders] for _ in range(repeats)
-        ]
-    return [sorted(runs, key=lambda run: run.seconds)[repeats // 2] for runs in zip(*turns, strict=True)]
+def benchmark_frames(link: Link, point: Point, count: int, factory: str) -> Transmission:
+    generator = seeded_generator(Purpose.BENCHMARK)
+    return link.simulate(
+        count, point.snr_db, point.phase_noise_variance, generator=generator, data=factory == RECEIVER
+    )
 
 
-def _run(
-    contender: Contender, link: Link, sent: Transmission, settings: dict[str, object], folder: Path
-) -> Measurement:
-    arguments, decodes = {**link.estimator_settings(), **contender.arguments}, contender.factory == RECEIVER
-    inputs: dict[str, Any] = {"received": sent.received.numpy()}
-    if decodes:
+def job_arguments(contender: Contender, link: Link) -> dict[str, Any]:
+    """A receiver's ``frame`` is given by its fields."""
+    arguments = {**link.estimator_settings(), **contender.arguments}
+    if contender.factory == RECEIVER:
         del arguments["num_subcarriers"], arguments["c1"]
         # An older checkout lacks the newer fields, which it can do without while they have their defaults.
         stated = (item.name for item in fields(link.frame) if getattr(link.frame, item.name) != item.default)
         arguments["frame"] = {name: getattr(link.frame, name) for name in stated}
-    else:
-        inputs["reference"] = sent.reference.numpy()
-    names = {"inputs": list(inputs), "outputs": ("bits",) if decodes else _PATH_FIELDS}
-    job = json.dumps({"factory": contender.factory, "arguments": arguments, **names, **settings})
-    source, destination = folder / "frames.npz", folder / "found.npz"
-    np.savez(source, job=job, **inputs)
-    # With -P the script's own folder stays off the path, where its neighbours would hide other modules.
-    command = [sys.executable, "-P", inspect.getfile(timed_job), str(source), str(destination)]
-    environment = {**os.environ, "PYTHONPATH": str(contender.checkout)}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, errors="replace")
-    if done.returncode:
-        cause = done.stderr.strip().rpartition("\n")[2]
-        raise ValueError(f"{contender.factory} of {contender.checkout} failed: {cause}")
-    with np.load(destination) as found:
-        if decodes:
-            error = float(np.mean(found["bits"] != sent.bits.numpy()))
-        else:
-            paths = {name: torch.from_numpy(found[name]) for name in _PATH_FIELDS}
-            pulse = link.channel.resolved_pulse(link.frame.num_subcarriers)
-            channel = PathChannel(**paths, pulse=pulse, c1=link.frame.chirp_rates[0])
-            error = nmse_db(channel.to(sent.received), sent.channel)
-        return Measurement(float(found["seconds"]), error, int(found["peak_bytes"]))
+    return arguments
+
+
+def local_call(contender: Contender, link: Link, sent: Transmission) -> Callable[[], object]:
+    """The contender's job in this process, with this checkout's code."""
+    subject = timed_job.build(contender.factory, job_arguments(contender, link))
+    inputs = [sent.received] if contender.factory == RECEIVER else [sent.received, sent.reference]
+    return lambda: subject(*inputs)
+
+
+def measure(
+    link: Link, sent: Transmission, contenders: Sequence[Contender], repeats: int, settings: dict[str, object]
+) -> list[Measurement]:
+    """The contenders take turns, each in processes of its own that stay warm between them.
+
+    ``settings`` are the device, the number of threads, the precision, and whether to ``watch_memory``.
+    """
+    with ExitStack() as stack:
+        teams = [
+            [_Worker(each, link, sent, settings, stack) for _ in range(each.processes)] for each in contenders
+        ]
+        turns = [[_take_turn(team) for team in teams] for _ in range(repeats)]
+        return [
+            team[0].measurement(times) for team, times in zip(teams, zip(*turns, strict=True), strict=True)
+        ]
+
+
+def _take_turn(team: list["_Worker"]) -> float:
+    for worker in team:
+        worker.ask("time")
+    return 1 / sum(1 / float(worker.answer()) for worker in team)
+
+
+class _Worker:
+    def __init__(
+        self,
+        contender: Contender,
+        link: Link,
+        sent: Transmission,
+        settings: dict[str, object],
+        stack: ExitStack,
+    ) -> None:
+        self.contender, self.link, self.decodes = contender, link, contender.factory == RECEIVER
+        self.rows, self.sent = slice(_LONE_FRAMES if contender.is_lone else None), sent
+        inputs: dict[str, Any] = {"received": sent.received[self.rows].numpy()}
+        if not self.decodes:
+            inputs["reference"] = sent.reference.numpy()
+        job = {
+            "factory": contender.factory,
+            "arguments": job_arguments(contender, link),
+            "inputs": list(inputs),
+            "outputs": ("bits",) if self.decodes else _PATH_FIELDS,
+            "batch": 1 if contender.is_lone else len(sent.received),
+            **settings,
+            "threads": contender.threads or settings["threads"],
+        }
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        source, self.destination, self.log = folder / "frames.npz", folder / "found.npz", folder / "log"
+        np.savez(source, job=json.dumps(job), **inputs)
+        # With -P the script's own folder stays off the path, where its neighbours would hide other modules.
+        command = [sys.executable, "-P", inspect.getfile(timed_job), str(source), str(self.destination)]
+        environment = {**os.environ, "PYTHONPATH": str(contender.checkout)}
+        log = stack.enter_context(self.log.open("w"))
+        self.process = subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, text=True
+        )
+        stack.enter_context(self.process)
+        stack.callback(self.process.kill)
+        self.answer()
+
+    def ask(self, request: str) -> None:
+        print(request, file=self.process.stdin, flush=True)
+
+    def answer(self) -> str:
+        assert self.process.stdout is not None
+        if not (line := self.process.stdout.readline()):
+            cause = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
+            raise ValueError(f"{self.contender.factory} of {self.contender.checkout} failed: {cause}")
+        return line
+
+    def measurement(self, turns: Sequence[float]) -> Measurement:
+        self.ask("save")
+        self.answer()
+        frame, sent = self.link.frame, select(self.sent, self.rows)
+        with np.load(self.destination) as found:
+            if self.decodes:
+                error = float(np.mean(found["bits"] != sent.bits.numpy()))
+            else:
+                paths = {name: torch.from_numpy(found[name]) for name in _PATH_FIELDS}
+                pulse = self.link.channel.resolved_pulse(frame.num_subcarriers)
+                channel = PathChannel(**paths, pulse=pulse, c1=frame.chirp_rates[0])
+                error = nmse_db(channel.to(sent.received), sent.channel)
+            return Measurement(turns, error, int(found["peak_bytes"]))

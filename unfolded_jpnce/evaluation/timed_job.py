@@ -1,4 +1,7 @@
-"""Times a receiver or an estimator on a file of frames. It needs only released names."""
+"""Times a receiver or an estimator on a file of frames, once for each line that it reads.
+
+It needs only released names, so it runs with any checkout.
+"""
 
 import importlib
 import json
@@ -14,6 +17,8 @@ import psutil
 import torch
 
 Result = TypeVar("Result")
+# Shorter calls are repeated for this long [s].
+_LEAST_SECONDS = 0.3
 
 
 def with_peak_memory(call: Callable[[], Result]) -> tuple[Result, int, int]:
@@ -34,27 +39,43 @@ def with_peak_memory(call: Callable[[], Result]) -> tuple[Result, int, int]:
     return result, samples[0], max(samples)
 
 
-def main(source: str, destination: str) -> None:
+def build(factory: str, arguments: dict[str, Any]) -> Any:
     # The package is that of whichever checkout the caller has put on the path.
     uj = importlib.import_module("unfolded_jpnce")
+    frame = {"frame": uj.Frame(**arguments["frame"])} if "frame" in arguments else {}
+    return operator.attrgetter(factory)(uj)(**{**arguments, **frame})
+
+
+def main(source: str, destination: str) -> None:
     with np.load(source) as stored:
         job = json.loads(str(stored["job"]))
         kind = job["device"], getattr(torch, f"complex{2 * job['precision']}")
         frames, *known = (torch.from_numpy(stored[name]).to(*kind) for name in job["inputs"])
     torch.set_num_threads(job["threads"])
-    arguments = job["arguments"]
-    if "frame" in arguments:
-        arguments["frame"] = uj.Frame(**arguments["frame"])
-    subject = operator.attrgetter(job["factory"])(uj)(**arguments)
+    subject = build(job["factory"], job["arguments"])
 
     def call(received: torch.Tensor) -> dict[str, Any]:
-        result = subject(received, *known)
-        return {name: getattr(result, name).cpu().numpy() for name in job["outputs"]}
+        results = [subject(part, *known) for part in received.split(job["batch"])]
+        return {
+            name: torch.cat([getattr(each, name) for each in results]).cpu().numpy()
+            for name in job["outputs"]
+        }
 
-    call(frames[:1])
-    start = time.perf_counter()
-    found, _, peak = with_peak_memory(lambda: call(frames))
-    np.savez(destination, seconds=(time.perf_counter() - start) / len(frames), peak_bytes=peak, **found)
+    found = call(frames[:1])
+    if "numba" in sys.modules:
+        # Only some frames reach some kernels, and compiling those is not what is timed.
+        call(frames)
+    print("ready", flush=True)
+    for line in sys.stdin:
+        if line.strip() == "save":
+            found, _, peak = with_peak_memory(lambda: call(frames)) if job["watch_memory"] else (found, 0, 0)
+            np.savez(destination, peak_bytes=peak, **found)
+            print("saved", flush=True)
+            continue
+        start, calls = time.perf_counter(), 0
+        while time.perf_counter() - start < _LEAST_SECONDS:
+            found, calls = call(frames), calls + 1
+        print((time.perf_counter() - start) / calls / len(frames), flush=True)
 
 
 if __name__ == "__main__":
