@@ -7,10 +7,12 @@ from importlib import resources
 from os import PathLike
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import on_accelerator
 from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.threads import without_torch_threads
 from unfolded_jpnce._core.weights_file import Stored, check_weights_fit, read_weights, write_weights
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.stack import LayerStack
@@ -82,7 +84,9 @@ class UnfoldedJPNCE(LayerStack):
         )
         if self.trained_for is not None and looks and not self._has_warned:
             self._has_looked = True
-            self._warn_of(self.trained_for.against_frames(estimate, received), stacklevel=5)
+            with torch.no_grad(), without_torch_threads(received):
+                reasons = list(self.trained_for.against_frames(estimate, received))
+            self._warn_of(reasons, stacklevel=5)
         return estimate
 
     def _warn_of(self, reasons: Iterable[str], stacklevel: int) -> None:

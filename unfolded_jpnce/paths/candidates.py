@@ -66,10 +66,11 @@ def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = Non
     crowd within a cell of one another are missed or miscounted.
     """
     delays, dopplers = search_axes(model)
-    if paths is not None and suits_kernels(model, residual, paths):
+    known = Paths.none(residual, 0, 0) if paths is None else paths
+    if suits_kernels(model, residual, known):
         found = delays.new_empty(len(residual), 3)
-        known = paths.delays, paths.dopplers, paths.present
-        arguments = kernel_settings(model), model.copies, delays, dopplers, residual, *known, found
+        places = known.delays, known.dopplers, known.present
+        arguments = kernel_settings(model), model.copies, delays, dopplers, residual, *places, found
         run_kernel("candidates.best_candidates", len(residual), *arguments)
         return Candidate(found[:, :1], found[:, 1:2], found[:, 2])
     copies = model.delayed(delays)

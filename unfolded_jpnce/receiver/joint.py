@@ -24,6 +24,7 @@ from unfolded_jpnce._core.batching import (
 from unfolded_jpnce._core.checks import check_integer, check_memory
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
+from unfolded_jpnce._core.threads import without_torch_threads
 from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.estimators.levelling import Levelled, with_noise_levelled
@@ -160,7 +161,7 @@ class JointReceiver(nn.Module):
         self._judge_pilots()
         if len(frames) == 0:
             frames = frames.new_zeros(1, *frames.shape[1:])
-        with without_gradients(frames):
+        with without_gradients(frames), without_torch_threads(frames):
             retries, alone = self._retries(frames), Bursts.of_single_frames(frames)
             result = in_chunks(
                 lambda rows: self._decode(retries, select(alone, rows), tracked=False),
@@ -193,7 +194,7 @@ class JointReceiver(nn.Module):
             return self.forward(received)
         if preamble is None:
             self._judge_pilots()
-        with without_gradients(received):
+        with without_gradients(received), without_torch_threads(received):
             decode = partial(self._decode, self._retries(bursts.received[:, 0]), tracked=True)
             result = bursts.in_parts(decode, self.frame, self._chunk_size(received, _TRACKED_TAP_COPIES))
         return self._shaped(result, received.shape[: -1 - (self.num_antennas > 1)])

@@ -56,8 +56,10 @@ class SharpPaths:
             self.template, received, paths.resized(self.search.slots_in_use(paths) + (start.num_paths or 0))
         )
         for count in range(start.num_paths or 1):
-            candidate = candidates.best_candidate(self.template, fit.residual, fit.paths)
             wanted = fit.paths.present.sum(-1) <= count
+            if self.search.tolerance > 0 and not wanted.any():
+                continue
+            candidate = candidates.best_candidate(self.template, fit.residual, fit.paths)
             fit = fit_gains(self.template, received, candidates.with_candidate(fit.paths, candidate, wanted))
         noise = start.noise_share * energy(fit.residual).mean(1, keepdim=True) / self.template.length
         variance = paths.phase_noise_variance
