@@ -87,11 +87,21 @@ ONCE = {"max_passes": 1}
 @pytest.mark.parametrize(
     ("link", "snr_db", "options", "kernels"),
     [
-        (uj.Link(), 9, {"max_passes": 2}, (*OF_PATHS, *DENSE, "likeliest", "commitments", "next_variances")),
-        (uj.Link(uj.Frame(qam_order=2), num_antennas=2), 5, {"phase_noise_variance": 0, **ONCE}, OF_PATHS),
+        (uj.Link(), 9, {"max_passes": 2}, (*DENSE, "path_runs", "likeliest", "next_variances")),
+        (
+            uj.Link(uj.Frame(qam_order=2), num_antennas=2),
+            5,
+            {"phase_noise_variance": 0, **ONCE},
+            ("path_runs",),
+        ),
         (uj.Link(uj.Frame(qam_order=16), SPREAD), 25, {"schedule": "learned", **ONCE}, OF_SPREAD),
         (uj.Link(uj.design_frame(160, 3, 1, qam_order=16), SPREAD), 20, ONCE, (*OF_SPREAD, *BANDED)),
-        (uj.Link(uj.design_frame(150, 4, 1), uj.JakesChannel(3, 4, 1), num_antennas=3), 8, ONCE, BANDED),
+        (
+            uj.Link(uj.design_frame(150, 4, 1), uj.JakesChannel(3, 4, 1), num_antennas=3),
+            8,
+            ONCE,
+            (*OF_PATHS, *BANDED, "commitments"),
+        ),
     ],
 )
 def test_the_receiver(both_routes, link, snr_db, options, kernels):

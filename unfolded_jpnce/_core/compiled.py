@@ -3,7 +3,7 @@
 import functools
 import importlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -52,8 +52,13 @@ def constant(make: Callable[..., Result]) -> Callable[..., Result]:
 
 def run_kernel(name: str, count: int, *arguments: object) -> None:
     """Call ``module.function`` on ``count`` frames. It writes into the arguments that are made for it."""
+    bound_kernel(name, arguments)(0, count)
+
+
+def bound_kernel(name: str, arguments: Sequence[object]) -> Callable[[int, int], None]:
+    """To be called with the first and the last frame to work on."""
     given = [_as_array(part) if isinstance(part, Tensor) else part for part in arguments]
-    _kernel(name)(0, count, *given)
+    return lambda first, last: _kernel(name)(first, last, *given)
 
 
 def _as_array(tensor: Tensor) -> object:

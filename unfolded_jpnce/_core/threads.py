@@ -9,14 +9,14 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.compiled import is_compiled
+from unfolded_jpnce._core.compiled import bound_kernel, is_compiled
 
 Item = TypeVar("Item")
 
@@ -60,10 +60,17 @@ def without_torch_threads(like: Tensor) -> Iterator[None]:
 def thread_count(like: Tensor, samples: int, thread_bytes: float, memory_limit: int) -> int:
     """How many threads should share this many ``samples``, if each needs ``thread_bytes`` to work in."""
     # Torch's modes, such as a default device, hold for one thread only.
-    if not is_compiled(like) or _OWN.stop is not None or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack():
+    if (
+        not is_compiled(like)
+        or _OWN.stop is not None
+        or torch._C._len_torch_function_stack()
+        or torch._C._len_torch_dispatch_stack()
+    ):
         return 1
     fitting = int(memory_limit // thread_bytes)
-    return max(1, min(_OWN.cores or torch.get_num_threads(), MOST_THREADS, samples // _LEAST_SAMPLES, fitting))
+    return max(
+        1, min(_OWN.cores or torch.get_num_threads(), MOST_THREADS, samples // _LEAST_SAMPLES, fitting)
+    )
 
 
 def check_interruption() -> None:
@@ -71,8 +78,17 @@ def check_interruption() -> None:
         raise _Interrupted
 
 
+def run_shared_kernel(name: str, count: int, *arguments: object) -> None:
+    """``run_kernel`` for one that takes long on each frame. Idle cores join in, if torch's are held down."""
+    call, threads = bound_kernel(name, arguments), min(_OWN.cores or 1, MOST_THREADS, count)
+    if threads <= 1 or _OWN.stop is not None:
+        call(0, count)
+    else:
+        in_threads(lambda frame: call(frame, frame + 1), range(count), threads)
+
+
 def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
-    """Call ``work`` on every item, here and in other threads, without gradients. They share out torch's own."""
+    """Call ``work`` on every item, without gradients, here and in other threads that share out torch's."""
     stop, usual, inferring = threading.Event(), torch.get_num_threads(), torch.is_inference_mode_enabled()
     waiting = iter(items)
 

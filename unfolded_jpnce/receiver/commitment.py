@@ -43,11 +43,8 @@ def committed(
     learned: RoundValues | None,
 ) -> Commitment:
     """With the schedule's values, or ``learned`` ones. Frames that have settled take full steps."""
-    softness_step = schedule.softness / schedule.soft_rounds
     if learned is None and is_compiled(cavity.mean, cavity.variance, last.sites.mean, last.softness):
-        of_run = num_axes(order) / 2, _doubt_scale(order), shares_variance, schedule.damping, softness_step
-        limits = SETTLED_DOUBT, _LOCKED_DOUBT, _LOCKED_PACE, beliefs.LARGEST_CERTAINTY, beliefs.LARGEST_RATIO
-        return _by_kernel(last, cavity, order, CommitSettings(*map(float, (*of_run, *limits))))
+        return _by_kernel(last, cavity, order, commit_settings(order, shares_variance, schedule))
     belief, values = on_constellation(cavity, order), learned or schedule.values(last.softness)
     doubt, symbols = doubt_of(belief, order), belief.mean
     settled = doubt < SETTLED_DOUBT
@@ -69,8 +66,23 @@ def committed(
     )
     pace = torch.ones_like(firm).masked_fill(doubt.unsqueeze(-1) < _LOCKED_DOUBT, _LOCKED_PACE)
     return Commitment(
-        symbols, next_sites(last.sites, cavity, belief, *steps), doubt, last.softness - pace * softness_step
+        symbols,
+        next_sites(last.sites, cavity, belief, *steps),
+        doubt,
+        last.softness - pace * schedule.softness / schedule.soft_rounds,
     )
+
+
+def commit_settings(order: int, shares_variance: bool, schedule: Schedule) -> CommitSettings:
+    of_run = (
+        num_axes(order) / 2,
+        _doubt_scale(order),
+        shares_variance,
+        schedule.damping,
+        schedule.softness / schedule.soft_rounds,
+    )
+    limits = SETTLED_DOUBT, _LOCKED_DOUBT, _LOCKED_PACE, beliefs.LARGEST_CERTAINTY, beliefs.LARGEST_RATIO
+    return CommitSettings(*map(float, (*of_run, *limits)))
 
 
 def _by_kernel(last: Commitment, cavity: Gaussian, order: int, rules: CommitSettings) -> Commitment:

@@ -21,8 +21,8 @@ class DenseSolver:
     shares_variance = False
 
     def __init__(self, layout: Layout) -> None:
-        copies = layout.copies(layout.carriers(layout.frame.data_indices))
-        self._copies_by_sample = copies.permute(2, 1, 0).contiguous()
+        # Sample by sample, with the prefix.
+        self.carriers = layout.extended(layout.carriers(layout.frame.data_indices)).T.contiguous()
 
     @staticmethod
     def frame_values(length: int, num_parameters: int, num_antennas: int) -> int:
@@ -32,12 +32,12 @@ class DenseSolver:
 
     def responses(self, taps: Tensor) -> Tensor:
         """What each symbol adds to the frame ``(B, A, S, N)`` through ``taps (B, A, L, N)``."""
-        copies, rows = self._copies_by_sample, taps.flatten(0, 1)
-        if is_compiled(rows, copies) and rows.shape[1:] == (copies.shape[1], len(copies)):
-            by_sample = rows.new_empty(len(copies), len(rows), copies.shape[-1])
-            run_kernel("taps.symbol_responses", len(copies), rows, copies, by_sample)
+        carriers, rows, (num_lags, length) = self.carriers, taps.flatten(0, 1), taps.shape[2:]
+        if is_compiled(rows, carriers):
+            by_sample = rows.new_empty(length, len(rows), carriers.shape[-1])
+            run_kernel("taps.symbol_responses", len(rows), rows, carriers, by_sample)
         else:
-            by_sample = rows.permute(2, 0, 1).contiguous() @ copies
+            by_sample = rows.flip(1).permute(2, 0, 1) @ carriers.unfold(0, num_lags, 1).mT
         return by_sample.permute(1, 2, 0).unflatten(0, taps.shape[:2])
 
     def __call__(self, model: GaussianModel) -> Solution:

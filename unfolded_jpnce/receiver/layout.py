@@ -56,6 +56,10 @@ class Layout:
     def carriers(self, bins: tuple[int, ...]) -> Tensor:
         return self.amplitude * self.frame.carriers(bins, self.like.dtype, self.like.device)
 
+    def extended(self, signal: Tensor) -> Tensor:
+        """``signal (..., N)`` at all ``N + L − 1`` times that the lags reach."""
+        return extended(signal, self.lags, self.transform.prefix_rate)
+
     def copies(self, signal: Tensor) -> Tensor:
         """``signal (..., N)`` at every lag, ``(..., L, N)``."""
         return lagged_copies(signal, self.lags, self.transform.prefix_rate)
@@ -64,7 +68,7 @@ class Layout:
         """``signal (B, N)`` or ``(N,)`` through ``taps (B, A, L, N)``, as ``(B, A, N)``."""
         if not is_compiled(taps, signal):
             return (taps * self.copies(signal).unsqueeze(-3)).sum(2)
-        sent = extended(signal, self.lags, self.transform.prefix_rate).expand(len(taps), -1)
+        sent = self.extended(signal).expand(len(taps), -1)
         heard = taps.new_zeros(taps[:, :, 0].shape)
         run_kernel("taps.add_echoes", len(taps), taps, sent, heard, False)
         return heard
@@ -82,7 +86,7 @@ class Layout:
         length = self.frame.num_subcarriers
         bins = self._data_bins[chosen].unsqueeze(-1) == torch.arange(length, device=taps.device)
         carriers = self.transform.modulate(self.amplitude * bins.to(taps.dtype))
-        sent = extended(carriers, self.lags, self.transform.prefix_rate).unsqueeze(1)
+        sent = self.extended(carriers).unsqueeze(1)
         total = taps.new_zeros(*taps.shape[:2], *carriers.shape[1:])
         for start, tap in enumerate(reversed(taps.unbind(2))):
             total.addcmul_(tap.unsqueeze(2), sent[..., start : start + length])

@@ -29,6 +29,8 @@ Channel = TypeVar("Channel")
 
 # Of the data's power. Unknown symbols over less noise than this are more than float32 can factor.
 _LEAST_NOISE = 1e-5
+# This much more noise mends a factorisation that broke down.
+NOISE_RISE = 4.0
 # In squared spacings: sure enough to hold a search's symbols together while the channel follows them.
 _SEARCHED_VARIANCE = 0.0125
 
@@ -94,6 +96,11 @@ class Propagation(Generic[Channel]):
     stop_early: bool
     chunk_size: int
     learned: LearnedSchedule | None = None
+
+    @property
+    def least_noise(self) -> float:
+        """While the symbols are unknown."""
+        return max(_LEAST_NOISE * self.layout.data_power, noise_floor(self.layout.like))
 
     def for_run(self, prior: ChannelPrior[Channel], start: Start) -> "Propagation[Channel]":
         return replace(self, prior=prior, learned=self.learned if start.is_learnable else None)
@@ -184,13 +191,12 @@ class Propagation(Generic[Channel]):
         )
         new = committed(last, cavity, order, self.solver.shares_variance, schedule, learned)
         values = learned or schedule.values(state.softness)
-        link = self._next_link(state.link, updated, solution, values, _LEAST_NOISE * self.layout.data_power)
+        link = self._next_link(state.link, updated, solution, values, self.least_noise)
         stepped = State(state.received, link, new.symbols, new.sites, cavity, new.doubt, new.softness)
         sound = (solution.cost + new.doubt).isfinite()
         if self.stop_early and not on_accelerator(sound) and sound.all():
             return stepped
-        # More noise mends a factorisation that broke down.
-        noisier = replace(state.link, noise_variance=4 * state.link.noise_variance)
+        noisier = replace(state.link, noise_variance=NOISE_RISE * state.link.noise_variance)
         return choose(sound, stepped, replace(state, link=noisier))
 
     def _kind(self, schedule: Schedule) -> RunKind:

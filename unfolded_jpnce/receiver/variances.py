@@ -14,16 +14,17 @@ def found_noise(solution: Solution) -> Tensor:
     return 2 * total_energy(solution.residual).unsqueeze(-1) / solution.noise_freedom.clamp_min(1)
 
 
+def variance_settings(values: RoundValues, least_noise: float) -> VarianceSettings:
+    rates = values.noise_rate, values.noise_bias, values.phase_noise_rate
+    return VarianceSettings(*map(float, (*rates, least_noise, *PHASE_NOISE_RANGE)))
+
+
 def next_variances(
     solution: Solution, noise: Tensor, variance: Tensor | None, values: RoundValues, least_noise: float
 ) -> tuple[Tensor, Tensor | None]:
     """The noise variance, and σ² if a ``variance`` is to be learned; ``(B, 1)``."""
     if not isinstance(values.noise_rate, Tensor) and is_compiled(solution.residual, solution.phase, noise):
-        rates = values.noise_rate, values.noise_bias, values.phase_noise_rate
-        rules, found = (
-            VarianceSettings(*map(float, (*rates, least_noise, *PHASE_NOISE_RANGE))),
-            noise.new_empty(2, *noise.shape),
-        )
+        rules, found = variance_settings(values, least_noise), noise.new_empty(2, *noise.shape)
         shown = solution.residual, solution.noise_freedom, solution.phase, solution.phase_freedom
         run_kernel(
             "rounds.next_variances",

@@ -14,6 +14,7 @@ bounds, so callers make sure of the shapes.
 ``phasors``         With ``taps``: signals through Dopplers, phases and taps
 ``posterior``       With ``joint_step`` and ``networks``: the sparse Bayesian estimators
 ``search``          With ``paths``, ``candidates``, ``refinement`` and ``uncertainty``: sharp paths
-``rounds``          With ``path_channel``, ``spread_channel``, ``banded`` and ``tree_search``: the receiver
+``rounds``          With ``path_channel``, ``spread_channel`` and ``banded``: a receiver's round
+``path_run``        With ``tree_search``: a whole run on a short frame
 ==================  ===========================================================================
 """

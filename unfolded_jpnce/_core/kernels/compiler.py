@@ -12,6 +12,7 @@ import numba
 from filelock import FileLock
 from llvmlite import ir
 from numba.core import caching, codegen, compiler, types
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -23,8 +24,8 @@ _LOG = logging.getLogger("unfolded_jpnce")
 
 
 def kernel(function: Function) -> Function:
-    """Called from Python, with the first and the last frame to work on. Its machine code is cached."""
-    dispatcher = numba.njit(function, nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)
+    """Called with the first and the last frame to work on. Its machine code is cached."""
+    dispatcher = _dispatcher(function, nogil=True, pipeline_class=_KernelCompiler)
     # Numba refuses where none of its folders can be written to.
     with suppress(RuntimeError):
         dispatcher._cache = _Cache(function)
@@ -55,9 +56,12 @@ def disjoint(function: Function) -> Function:
     return _inner(function, _nrt=False, pipeline_class=_DisjointCompiler)
 
 
-def _inner(function: Function, layout: Any = None, **options: Any) -> Function:
-    options = {"pipeline_class": _InnerCompiler, "no_cpython_wrapper": True, **_OPTIONS, **options}
-    dispatcher = numba.njit(function, **options)
+def _inner(function: Function, **options: Any) -> Function:
+    return _dispatcher(function, **{"pipeline_class": _InnerCompiler, "no_cpython_wrapper": True, **options})
+
+
+def _dispatcher(function: Callable[..., Any], layout: Any = None, **options: Any) -> Any:
+    dispatcher = numba.njit(function, **_OPTIONS, **options)
     template = dispatcher.get_call_template
 
     def widened(kind: Any) -> Any:
@@ -120,7 +124,8 @@ class _DisjointCompiler(_InnerCompiler):
 
 def _compile_alone(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
     """A sweep's workers would all compile the same, and could mix up the cache's index."""
-    with ExitStack() as stack:
+    # Numba's own lock comes first, since a kernel that calls another holds it already.
+    with global_compiler_lock, ExitStack() as stack:
         if (folder := dispatcher._cache.cache_path) is None:
             _say_compiling("no folder can hold them, so every run will; set NUMBA_CACHE_DIR to one")
         else:
@@ -131,7 +136,7 @@ def _compile_alone(dispatcher: Any, compile_for: Callable[[Any], Any], signature
 
 @functools.cache
 def _say_compiling(outlook: str) -> None:
-    _LOG.warning("unfolded-jpnce is compiling its CPU kernels, which can take a minute; %s", outlook)
+    _LOG.warning("unfolded-jpnce is compiling its CPU kernels, which can take a minute or two; %s", outlook)
 
 
 @functools.cache

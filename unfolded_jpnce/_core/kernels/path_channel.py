@@ -100,9 +100,9 @@ def updated_paths(
 ) -> None:
     """Step the paths, from ``gains`` on, in place. If ``to_add`` is NaN, none is added or dropped."""
     antennas, grid = gains.shape[1], search_grid(model, copies[0], grid_delays, grid_dopplers)
-    slots = steps.shape[1] // (2 * antennas + (model.max_doppler > 0) + (model.pulse > 0))
+    slots = deviations.shape[1] // (2 * antennas + (model.max_doppler > 0) + (model.pulse > 0))
     for frame in range(first, last):
-        step, places = np.empty(steps.shape[1], steps.dtype), np.empty((2, slots), steps.dtype)
+        step, places = np.empty(deviations.shape[1], steps.dtype), np.empty((2, slots), steps.dtype)
         for index in range(len(step)):
             step[index] = steps[frame, index] * deviations[frame, index]
         copy(places[0], delays[frame, :slots])

@@ -60,3 +60,16 @@ class VarianceSettings(NamedTuple):
     least_noise: float
     least_phase_noise: float
     most_phase_noise: float
+
+
+class RunSettings(NamedTuple):
+    max_rounds: float
+    stops_early: float
+    learns_phase_noise: float
+    rounding: float
+    least_share: float
+    noise_rise: float
+    least_gain_variance: float
+    least_place_precision: float
+    to_add: float
+    to_keep: float

@@ -4,7 +4,7 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
 from unfolded_jpnce._core.kernels.dense import SET, multiply, power
-from unfolded_jpnce._core.kernels.instructions import interleaved
+from unfolded_jpnce._core.kernels.instructions import TILE_ROWS, interleaved
 from unfolded_jpnce._core.kernels.phasors import shift
 
 
@@ -58,8 +58,19 @@ def peak_powers(first: int, last: int, spectra: Array, is_near: Array, peaks: Ar
         peaks[0, frame], peaks[1, frame] = anywhere, in_range
 
 
+@inner
+def fill_responses(responses: Array, taps: Array, carriers: Array) -> None:
+    """``(N, S)``: ``carriers (N + L − 1, S)`` through ``taps (L, N)``, a tile's rows of samples at a time."""
+    (num_lags, length), band = taps.shape, np.zeros((TILE_ROWS, len(taps) + TILE_ROWS - 1), taps.dtype)
+    for start in range(0, length, TILE_ROWS):
+        count = min(TILE_ROWS, length - start)
+        for row in range(count):
+            for lag in range(num_lags):
+                band[row, row + num_lags - 1 - lag] = taps[lag, start + row]
+        multiply(responses[start : start + count], band[:, : count + num_lags - 1], carriers[start:], SET)
+
+
 @kernel
-def symbol_responses(first: int, last: int, taps: Array, copies: Array, responses: Array) -> None:
-    """At the samples ``first`` to ``last``: ``taps (K, L, N)`` on ``copies (N, L, S)`` give ``(N, K, S)``."""
-    for sample in range(first, last):
-        multiply(responses[sample], taps[:, :, sample], copies[sample], SET)
+def symbol_responses(first: int, last: int, taps: Array, carriers: Array, responses: Array) -> None:
+    for row in range(first, last):
+        fill_responses(responses[:, row], taps[row], carriers)
