@@ -1,3 +1,4 @@
+import math
 import threading
 import time
 
@@ -8,15 +9,18 @@ from torch.testing import assert_close
 import unfolded_jpnce as uj
 from tests.support import frames
 from unfolded_jpnce._core import compiled, threads
+from unfolded_jpnce._core.batching import tensors_in
 
 
 @pytest.fixture
 def kernel_threads(monkeypatch):
-    """With torch set to three threads: those that kernels have run on."""
+    """With three threads that take chunks of any batch: those that kernels have run on."""
     seen, kernel = set(), compiled._kernel
     monkeypatch.setattr(
         compiled, "_kernel", lambda name: seen.add(threading.current_thread()) or kernel(name)
     )
+    monkeypatch.setattr(threads, "_LEAST_SAMPLES", 8)
+    monkeypatch.setattr(compiled, "_LEAST_SECONDS", math.inf)
     torch.set_num_threads(3)
     yield seen
     counts = [torch.get_num_threads()]
@@ -37,16 +41,19 @@ def test_threads_share_an_estimators_frames_and_change_nothing(kernel_threads, c
     assert not shared.gains.is_inference()
 
 
-@pytest.mark.parametrize("tracked", [False, True])
-def test_threads_share_a_receivers_frames_and_change_nothing(kernel_threads, monkeypatch, tracked):
-    received = frames(7, 12, data=True, dtype=torch.complex128).received
-    receiver = uj.JointReceiver(uj.Frame(), max_passes=2)
-    decode = receiver.track if tracked else receiver
-    monkeypatch.setattr(threads, "_LEAST_SAMPLES", 8)
-    shared = decode(received)
+@pytest.mark.parametrize(
+    "build", [uj.FastJPNCE, uj.UnfoldedJPNCE.pretrained, lambda: uj.JointReceiver(uj.Frame())]
+)
+def test_threads_share_each_kernels_frames_and_change_nothing(kernel_threads, monkeypatch, build):
+    subject = build()
+    decodes = isinstance(subject, uj.JointReceiver)
+    sent = frames(21, data=decodes)
+    inputs = [sent.received] if decodes else [sent.received, sent.reference]
+    monkeypatch.setattr(threads, "_LEAST_SAMPLES", 10**9)
+    alone = subject(*inputs)
+    monkeypatch.setattr(compiled, "_LEAST_SECONDS", 1e-12)
+    assert all(map(torch.equal, tensors_in(subject(*inputs)), tensors_in(alone)))
     assert len(kernel_threads) > 1
-    monkeypatch.setattr(threads, "MOST_THREADS", 1)
-    assert_close(shared.llr, decode(received).llr, atol=1e-4, rtol=1e-5)
 
 
 @torch.no_grad()

@@ -2,19 +2,28 @@
 
 import functools
 import importlib
+import math
 import os
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from unfolded_jpnce._core.threads import idle_cores, in_threads
+
 Result = TypeVar("Result")
 
 ENABLED = os.environ.get("UNFOLDED_JPNCE_KERNELS") != "0"
 # Of each kind: enough for a few links at once.
 _REMEMBERED_CONSTANTS = 32
+# A thread's share of a kernel should outlast its waking [s], going by the kernel's last call.
+_LEAST_SECONDS = 2.5e-4
+_SECONDS_A_FRAME: dict[str, float] = {}
+# For each thread, since frames differ in their work. Kernels in lanes work on this many frames at once.
+_PIECES, _LANES, _IN_LANES = 4, 8, ("posterior.", "joint_step.")
 _PRECISIONS = {
     dtype: pair
     for pair in ((torch.float32, torch.complex64), (torch.float64, torch.complex128))
@@ -52,13 +61,20 @@ def constant(make: Callable[..., Result]) -> Callable[..., Result]:
 
 def run_kernel(name: str, count: int, *arguments: object) -> None:
     """Call ``module.function`` on ``count`` frames. It writes into the arguments that are made for it."""
-    bound_kernel(name, arguments)(0, count)
-
-
-def bound_kernel(name: str, arguments: Sequence[object]) -> Callable[[int, int], None]:
-    """To be called with the first and the last frame to work on."""
     given = [_as_array(part) if isinstance(part, Tensor) else part for part in arguments]
-    return lambda first, last: _kernel(name)(first, last, *given)
+
+    def work(first: int, size: int) -> None:
+        start, last = time.perf_counter(), min(first + size, count)
+        _kernel(name)(first, last, *given)
+        _SECONDS_A_FRAME[name] = (time.perf_counter() - start) / max(last - first, 1)
+
+    threads = int(min(idle_cores(), count, count * _SECONDS_A_FRAME.get(name, 1.0) / _LEAST_SECONDS))
+    if threads <= 1:
+        work(0, count)
+        return
+    group = _LANES if name.startswith(_IN_LANES) else 1
+    size = group * math.ceil(count / (group * threads * _PIECES))
+    in_threads(lambda first: work(first, size), range(0, count, size), threads)
 
 
 def _as_array(tensor: Tensor) -> object:

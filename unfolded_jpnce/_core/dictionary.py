@@ -16,7 +16,7 @@ from unfolded_jpnce._core.numerics import add_diagonal, doppler_phasors, interle
 # Outside these limits the dense products are as fast, or the table would be too large.
 _FEWEST_DOPPLERS, _MOST_PRODUCTS = 4, 2**23
 # The kernel works on several frames' covariances at once, and longer ones leave the cache.
-_LONGEST_COMPILED = 128
+LONGEST_COMPILED = 128
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Dictionary:
             later = pad(copies, (0, length - 1)).unfold(-1, length, 1)
             products = (later * copies.conj().unsqueeze(-2)).transpose(1, 2).contiguous()
         table = None
-        if products is None or length > _LONGEST_COMPILED or not is_compiled(copies):
+        if products is None or length > LONGEST_COMPILED or not is_compiled(copies):
             table = doppler_phasors(dopplers, length).expand(*shape, length).contiguous()
         return cls(copies, delays.unsqueeze(0), dopplers.expand(shape), table, products)
 

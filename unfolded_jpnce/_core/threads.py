@@ -1,7 +1,7 @@
 """Sharing a call's frames among the CPU's cores.
 
-Torch's own threads split each operation, and ours are too small for that. Here each thread takes whole
-chunks from start to end, and kernels release the interpreter while they run.
+Torch's own threads split each operation, and ours are too small for that. So threads share the frames of
+each long kernel, or take whole chunks of an estimator's large batch.
 """
 
 import contextvars
@@ -14,17 +14,13 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
-from torch import Tensor
-
-from unfolded_jpnce._core.compiled import bound_kernel, is_compiled
 
 Item = TypeVar("Item")
 
-
-# They take turns at the interpreter, which holds a tenth to a third of the work.
+# They take turns at the interpreter, which holds a tenth to a half of the work.
 MOST_THREADS = 8
-# For each thread. With fewer, its kernels end before another thread is through the code between them.
-_LEAST_SAMPLES = 1024
+# For a thread's own chunks. With fewer, the threads mostly wait for each other between their kernels.
+_LEAST_SAMPLES = 2**13
 
 
 class _Interrupted(Exception):
@@ -32,7 +28,7 @@ class _Interrupted(Exception):
 
 
 class _Own(threading.local):
-    """``cores`` is the caller's thread count, while torch's own is held down."""
+    """The caller's ``cores`` while torch's threads are held down, and in shared work its ``stop`` signal."""
 
     stop: threading.Event | None = None
     cores: int | None = None
@@ -42,10 +38,10 @@ _OWN = _Own()
 
 
 @contextmanager
-def without_torch_threads(like: Tensor) -> Iterator[None]:
+def without_torch_threads(wanted: bool) -> Iterator[None]:
     """For code whose operations are all small. Torch's threads would spin between them, and hold up ours."""
     cores = torch.get_num_threads()
-    if cores == 1 or not is_compiled(like):
+    if cores == 1 or not wanted:
         yield
         return
     try:
@@ -57,20 +53,19 @@ def without_torch_threads(like: Tensor) -> Iterator[None]:
         torch.set_num_threads(cores)
 
 
-def thread_count(like: Tensor, samples: int, thread_bytes: float, memory_limit: int) -> int:
-    """How many threads should share this many ``samples``, if each needs ``thread_bytes`` to work in."""
+def idle_cores() -> int:
+    """Those that :func:`without_torch_threads` has freed, with this thread's own."""
+    return min(_OWN.cores or 1, MOST_THREADS) if _OWN.stop is None else 1
+
+
+def chunk_threads(samples: int, thread_bytes: float, memory_limit: int) -> int:
+    """How many threads should take chunks of this many ``samples``, if each needs ``thread_bytes``."""
     # Torch's modes, such as a default device, hold for one thread only.
-    if (
-        not is_compiled(like)
-        or _OWN.stop is not None
-        or torch._C._len_torch_function_stack()
-        or torch._C._len_torch_dispatch_stack()
-    ):
+    if torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack():
         return 1
-    fitting = int(memory_limit // thread_bytes)
-    return max(
-        1, min(_OWN.cores or torch.get_num_threads(), MOST_THREADS, samples // _LEAST_SAMPLES, fitting)
-    )
+    threads = min(idle_cores(), samples // _LEAST_SAMPLES, int(memory_limit // thread_bytes))
+    # Chunks for some of the cores would leave the others out of the kernels too.
+    return threads if 2 * threads > idle_cores() else 1
 
 
 def check_interruption() -> None:
@@ -78,24 +73,11 @@ def check_interruption() -> None:
         raise _Interrupted
 
 
-def run_shared_kernel(name: str, count: int, *arguments: object) -> None:
-    """``run_kernel`` for one that takes long on each frame. Idle cores join in, if torch's are held down."""
-    call, threads = bound_kernel(name, arguments), min(_OWN.cores or 1, MOST_THREADS, count)
-    if threads <= 1 or _OWN.stop is not None:
-        call(0, count)
-    else:
-        in_threads(lambda frame: call(frame, frame + 1), range(count), threads)
-
-
 def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
-    """Call ``work`` on every item, without gradients, here and in other threads that share out torch's."""
-    stop, usual, inferring = threading.Event(), torch.get_num_threads(), torch.is_inference_mode_enabled()
-    waiting = iter(items)
+    """Call ``work`` on every item, here and in other threads, without gradients."""
+    stop, waiting, inferring = threading.Event(), iter(items), torch.is_inference_mode_enabled()
 
     def run() -> None:
-        # Reading the count settles this thread's, which would otherwise follow the next one set.
-        if torch.get_num_threads() != max(1, usual // threads):
-            torch.set_num_threads(max(1, usual // threads))
         _OWN.stop = stop
         try:
             with torch.inference_mode(inferring), torch.no_grad():
@@ -119,14 +101,18 @@ def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int
     finally:
         stop.set()
         wait([helper for helper in helpers if not helper.cancel()])
-        # The count is each thread's own, but new threads start from the last one set.
-        torch.set_num_threads(usual)
+
+
+def _begin_thread() -> None:
+    # Torch's count is each thread's own, and is settled when the thread first reads it.
+    if torch.get_num_threads() > 1:
+        torch.set_num_threads(1)
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     """Kept, since a new thread starts with a cold heap, and often on its parent's core."""
-    return ThreadPoolExecutor(MOST_THREADS - 1, "unfolded-jpnce")
+    return ThreadPoolExecutor(MOST_THREADS - 1, "unfolded-jpnce", _begin_thread)
 
 
 if hasattr(os, "register_at_fork"):

@@ -4,7 +4,6 @@ import warnings
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -24,9 +23,10 @@ from unfolded_jpnce._core.checks import (
     check_number,
     check_signal,
 )
+from unfolded_jpnce._core.compiled import is_compiled
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
-from unfolded_jpnce._core.threads import thread_count
+from unfolded_jpnce._core.threads import chunk_threads, without_torch_threads
 from unfolded_jpnce.estimators.diagnosis import diagnosed
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, restore
 from unfolded_jpnce.estimators.path_count import most_paths
@@ -60,6 +60,8 @@ class Estimator(nn.Module, ABC):
     cpu_chunk_bytes = 64 * 2**20
     # How far the search reaches beyond max_doppler; the paper's grid has one more cell on each side.
     doppler_margin = 1.0
+    # Whether kernels leave torch only small operations, which its own threads would not speed up.
+    _is_mostly_compiled = False
 
     def __init__(
         self,
@@ -124,9 +126,12 @@ class Estimator(nn.Module, ABC):
             frames = references = frames.new_zeros(self.num_antennas, self.num_subcarriers)
         inputs = (frames, references, *self.parameters())
         recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        with nullcontext() if recording else without_gradients(frames):
-            estimate = self._estimate_all(frames, references)
-        return with_batch_shape(estimate, received.shape[:-1])
+        if recording:
+            return with_batch_shape(self._estimate_all(frames, references), received.shape[:-1])
+        with torch.no_grad(), without_torch_threads(self._is_mostly_compiled and is_compiled(frames)):
+            with without_gradients(frames):
+                estimate = self._estimate_all(frames, references)
+            return with_batch_shape(estimate, received.shape[:-1])
 
     def _estimate_all(self, frames: Tensor, references: Tensor) -> ChannelEstimate:
         def work(rows: slice) -> ChannelEstimate:
@@ -139,7 +144,7 @@ class Estimator(nn.Module, ABC):
     def _in_chunks(self, work: Callable[[slice], ChannelEstimate], frames: Tensor) -> ChannelEstimate:
         size = self.frames_per_chunk(frames)
         chunk_bytes = min(size, len(frames)) * self._values_per_frame * frames.element_size()
-        threads = thread_count(frames, frames.numel(), chunk_bytes, self.memory_limit)
+        threads = chunk_threads(frames.numel(), chunk_bytes, self.memory_limit)
         # A user's own steps and hooks may keep state, and expect to be called in turn.
         if threads > 1 and not all(map(_is_as_shipped, self.modules())):
             threads = 1

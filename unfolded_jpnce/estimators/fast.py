@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import choose, chunk_length, map_tensors, put, select
 from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.dictionary import LONGEST_COMPILED
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.sample_posterior import sample_values
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
@@ -99,7 +100,7 @@ class FastJPNCE(Estimator):
         if spread is None:
             suits = self.pulse.is_continuous or max_doppler == 0
             spread = suits and num_subcarriers <= _LONGEST_DEFAULT_SPREAD
-        self.spread = spread
+        self.spread, self._is_mostly_compiled = spread, not spread or num_subcarriers <= LONGEST_COMPILED
         self._spread_grid = SpreadGrid(self.pulse, self.max_delay, self.max_doppler)
         atoms = math.prod(self._spread_grid.shape) if spread else 0
         self.num_slots = max(self.max_paths, atoms)

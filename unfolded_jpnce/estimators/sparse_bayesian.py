@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_number, check_positive
+from unfolded_jpnce._core.dictionary import LONGEST_COMPILED
 from unfolded_jpnce._core.gain_posterior import posterior_values
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
@@ -71,6 +72,7 @@ class GridEstimator(Estimator):
         self.doppler_margin = self._grid.doppler_margin
         self.num_delays, self.num_dopplers = self._grid.shape
         atoms = self.num_delays * self.num_dopplers
+        self._is_mostly_compiled = num_subcarriers <= min(atoms, LONGEST_COMPILED)
         self.reserve(
             f"{self.num_delays} delays × {self.num_dopplers} Dopplers = {atoms:,} atoms",
             posterior_values(num_subcarriers, atoms),

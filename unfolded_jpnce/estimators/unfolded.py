@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import on_accelerator
 from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.compiled import is_compiled
 from unfolded_jpnce._core.threads import without_torch_threads
 from unfolded_jpnce._core.weights_file import Stored, check_weights_fit, read_weights, write_weights
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
@@ -84,7 +85,7 @@ class UnfoldedJPNCE(LayerStack):
         )
         if self.trained_for is not None and looks and not self._has_warned:
             self._has_looked = True
-            with torch.no_grad(), without_torch_threads(received):
+            with torch.no_grad(), without_torch_threads(is_compiled(received)):
                 reasons = list(self.trained_for.against_frames(estimate, received))
             self._warn_of(reasons, stacklevel=5)
         return estimate

@@ -9,9 +9,8 @@ from torch.nn.functional import pad
 
 from unfolded_jpnce._core.antennas import Unknowns, stacked_rows
 from unfolded_jpnce._core.block_chain import BlockChain
-from unfolded_jpnce._core.compiled import is_compiled
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_factor
-from unfolded_jpnce._core.threads import run_shared_kernel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import largest_correlation
 from unfolded_jpnce.link.transform import extension
@@ -197,7 +196,7 @@ class BandedSolver:
         step, root = like.new_empty(like.shape), like.new_zeros(*like.shape, like.shape[-1])
         weights = like.new_empty(count, self._num_blocks, 2 * antennas * self._block)
         forms, volume = like.new_empty(count, 2 * _PROBES + 1), like.new_empty(count)
-        run_shared_kernel(
+        run_kernel(
             "banded.banded_solutions",
             count,
             *(

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.compiled import run_kernel
 from unfolded_jpnce._core.kernels.settings import RunSettings
 from unfolded_jpnce._core.linear_step import PARAMETER_ROUNDING
-from unfolded_jpnce._core.threads import run_shared_kernel
 from unfolded_jpnce.link.qam import axis_alphabet
 from unfolded_jpnce.paths import candidates
 from unfolded_jpnce.receiver import sharp_paths
@@ -62,7 +62,7 @@ def run(
     variance = zero if link.phase_noise_variance is None else link.phase_noise_variance
     beliefs = torch.stack((state.symbols, *vars(state.sites).values(), *vars(state.cavity).values()), 1)
     scalars = torch.cat((noise, variance, zero + schedule.softness, state.doubt.unsqueeze(-1), zero, zero), 1)
-    run_shared_kernel(
+    run_kernel(
         "path_run.path_runs",
         len(noise),
         *(rules, *settings, axis_alphabet(order, noise)[0], layout.extended(layout.pilots), solver.carriers),

@@ -22,6 +22,7 @@ from unfolded_jpnce._core.batching import (
     without_gradients,
 )
 from unfolded_jpnce._core.checks import check_integer, check_memory
+from unfolded_jpnce._core.compiled import is_compiled
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce._core.threads import without_torch_threads
@@ -161,14 +162,15 @@ class JointReceiver(nn.Module):
         self._judge_pilots()
         if len(frames) == 0:
             frames = frames.new_zeros(1, *frames.shape[1:])
-        with without_gradients(frames), without_torch_threads(frames):
-            retries, alone = self._retries(frames), Bursts.of_single_frames(frames)
-            result = in_chunks(
-                lambda rows: self._decode(retries, select(alone, rows), tracked=False),
-                len(frames),
-                self._chunk_size(frames, _TAP_COPIES),
-            )
-        return self._shaped(result, batch)
+        with torch.no_grad(), without_torch_threads(is_compiled(frames)):
+            with without_gradients(frames):
+                retries, alone = self._retries(frames), Bursts.of_single_frames(frames)
+                result = in_chunks(
+                    lambda rows: self._decode(retries, select(alone, rows), tracked=False),
+                    len(frames),
+                    self._chunk_size(frames, _TAP_COPIES),
+                )
+            return self._shaped(result, batch)
 
     @at_full_precision
     def track(self, received: Tensor, preamble: tuple[Tensor, Tensor] | None = None) -> ReceiverResult:
@@ -194,10 +196,11 @@ class JointReceiver(nn.Module):
             return self.forward(received)
         if preamble is None:
             self._judge_pilots()
-        with without_gradients(received), without_torch_threads(received):
-            decode = partial(self._decode, self._retries(bursts.received[:, 0]), tracked=True)
-            result = bursts.in_parts(decode, self.frame, self._chunk_size(received, _TRACKED_TAP_COPIES))
-        return self._shaped(result, received.shape[: -1 - (self.num_antennas > 1)])
+        with torch.no_grad(), without_torch_threads(is_compiled(received)):
+            with without_gradients(received):
+                decode = partial(self._decode, self._retries(bursts.received[:, 0]), tracked=True)
+                result = bursts.in_parts(decode, self.frame, self._chunk_size(received, _TRACKED_TAP_COPIES))
+            return self._shaped(result, received.shape[: -1 - (self.num_antennas > 1)])
 
     def _frames(self, received: Tensor) -> tuple[Tensor, torch.Size]:
         """As ``(B, A, N)``, and their batch shape."""
@@ -295,10 +298,8 @@ class JointReceiver(nn.Module):
             spread = SpreadRuns(
                 rounds(coarse, 2 * coarse.modes.rank), coarse, fine, estimator.phase_noise_variance
             )
-        parameters = _USUAL_PATH_PARAMETERS if self._modes is None else 2 * self._modes[1].rank
-        round_bytes = max(_CPU_ROUND_BYTES, self._frame_values(parameters) * like.real.element_size())
-        passes, read_host = self._later_passes(), search.tolerance > 0
-        return Retries(paths, spread, self._spread_first, passes, self.rounds, read_host, round_bytes)
+        passes = self._later_passes()
+        return Retries(paths, spread, self._spread_first, passes, self.rounds, search.tolerance > 0)
 
 
 def _learned_schedule(schedule: str | PathLike[str] | LearnedSchedule) -> LearnedSchedule | None:

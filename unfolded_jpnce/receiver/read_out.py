@@ -43,20 +43,8 @@ class _Report:
     estimate: ChannelEstimate
 
 
-@dataclass(frozen=True)
-class _Decoded:
-    progress: Progress
-    frames: UnitFrames
-
-
 def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
     """At the scale of the user's frames, and blank for those that could not be used."""
-    return retries.shared(
-        lambda part: _result(retries, part.progress, part.frames), _Decoded(progress, frames)
-    )
-
-
-def _result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
     layout = retries.paths.rounds.layout
     order = layout.frame.qam_order
     llr, present = calibrated_llr(progress), has_signal(progress, retries.paths.prior)

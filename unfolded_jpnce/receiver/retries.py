@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import Record, choose, in_shared_chunks, on_rows, select, tensors_in
-from unfolded_jpnce._core.threads import thread_count
+from unfolded_jpnce._core.batching import Record, choose, on_rows
 from unfolded_jpnce.paths.model import Paths
 from unfolded_jpnce.receiver import starts
 from unfolded_jpnce.receiver.opinion import Opinion, Opinions
@@ -20,14 +17,10 @@ from unfolded_jpnce.receiver.sharp_paths import as_link
 from unfolded_jpnce.receiver.spread_channel import Spread
 from unfolded_jpnce.receiver.starts import Start
 
-Result = TypeVar("Result")
-
 # A channel that needs this many paths is a spread, and searching for more would take longer than decoding.
 _MOST_RIVAL_PATHS = 8
 # Enough for a spread to learn its prior and noise level from known symbols.
 _RIVAL_SPREAD_STEPS = 5
-# Of the frames that are retried, about this share is still there in most of the rounds.
-_LATE_SHARE = 0.125
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,6 @@ class Retries:
         later_passes: The starts of each pass after the first.
         max_rounds: A limit on the rounds of every run.
         read_host: Whether frames that are done leave the batch.
-        round_bytes: The most memory that a round works in.
     """
 
     paths: PathRuns
@@ -73,21 +65,15 @@ class Retries:
     later_passes: tuple[tuple[Start, ...], ...]
     max_rounds: int | None
     read_host: bool
-    round_bytes: int
 
     def decode(self, received: Tensor, tracking: Callable[[Progress], Progress] | None = None) -> Progress:
         """``tracking`` comes after the first pass, and spares the later ones the frames that it settles."""
-        progress = self.shared(lambda part: self._with_other_model(self._first_pass(part)), received)
+        progress = self._with_other_model(self._first_pass(received))
         first_bits = progress.opinions.best.llr > 0
         if tracking is not None:
             progress = tracking(progress)
         if self.later_passes:
-            progress = on_rows(
-                ~progress.done,
-                partial(self.shared, self._retried, share=_LATE_SHARE),
-                progress,
-                self.read_host,
-            )
+            progress = self.on(~progress.done, self._retried, progress)
         # Wrong bits look like a spread, so the models are compared again once the bits have changed.
         changed = ((progress.opinions.best.llr > 0) != first_bits).any(-1)
         return self.on(changed & (progress.is_spread == self.spread_first), self._with_other_model, progress)
@@ -189,15 +175,7 @@ class Retries:
         return replace(start, schedule=start.schedule.within(self.max_rounds or start.schedule.rounds))
 
     def on(self, wanted: Tensor, work: Callable[[Record], Record], record: Record) -> Record:
-        return on_rows(wanted, partial(self.shared, work), record, self.read_host)
-
-    def shared(self, work: Callable[[Record], Result], record: Record, share: float = 1) -> Result:
-        """``work`` on a record of frames, which threads share where that pays; a ``share`` of them counts."""
-        layout, count = self.paths.rounds.layout, len(next(tensors_in(record)))
-        samples, limit = int(share * count * layout.frame.num_subcarriers), self.paths.estimator.memory_limit
-        if (threads := thread_count(layout.like, samples, self.round_bytes, limit)) == 1:
-            return work(record)
-        return in_shared_chunks(lambda rows: work(select(record, rows)), count, count, threads)
+        return on_rows(wanted, work, record, self.read_host)
 
 
 def with_run(progress: Progress, opinion: Opinion, if_best: Progress) -> Progress:

@@ -116,7 +116,7 @@ class Tracking:
             rounds.start(received, earlier or link), symbols=torch.cat((sent.real, sent.imag), -1)
         )
         for _ in range(_SOUNDING_STEPS + (earlier is None)):
-            link = self.retries.shared(lambda part: rounds.refitted(part, 1)[0], state)
+            link = rounds.refitted(state, 1)[0]
             neighbours = self._neighbours(progress, link.noise_variance[:, 0])
             spectrum = link.channel.prior.spectrum.sum(-1, keepdim=True)
             own = SpreadPrior(link.channel.prior.profile * spectrum, link.channel.prior.spectrum / spectrum)

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.compiled import is_compiled
+from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import take_rows
-from unfolded_jpnce._core.threads import run_shared_kernel
 from unfolded_jpnce.receiver.beliefs import Gaussian
 
 
@@ -23,7 +22,7 @@ def likeliest_symbols(
             mean.new_empty(count, size),
             (sites.mean.expand_as(mean), sites.variance.expand_as(mean)),
         )
-        run_shared_kernel("tree_search.likeliest", count, width, levels, mean, covariance, *of_sites, found)
+        run_kernel("tree_search.likeliest", count, width, levels, mean, covariance, *of_sites, found)
         return found
     # A pivoted Cholesky factor grows beside the search: its rows, and each choice's innovations.
     factor, remaining = mean.new_zeros(count, size, size), covariance.diagonal(dim1=1, dim2=2)
