@@ -36,7 +36,7 @@ def with_schedule(start, **changes):
         ("starts._SHORT", every_retry(after_search=None), "dense", 3, [20, 26, 27, 83]),
         ("starts._SHORT", every_retry(num_paths=None), "weak pilots", 2, [0, 6]),
         ("starts._SHORT", every_retry(relief=0), "weak pilots", 2, [0, 34, 43]),
-        ("sharp_paths._DROP_MARGIN", 1e9, "weak pilots", 2, [56]),
+        ("sharp_paths.DROP_MARGIN", 1e9, "weak pilots", 2, [56]),
         ("sharp_paths._LEAST_PHASE_NOISE", 0, "dense, σ² unknown", 1, [29, 70, 79]),
         ("starts.FIRST", with_schedule(starts.FIRST, softness=0), "noisy phase", 1, [116, 119]),
     ],
