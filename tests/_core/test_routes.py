@@ -80,7 +80,10 @@ def test_the_grid_estimators(both_routes, build, kernels):
 
 SPREAD = uj.JakesChannel(12, 3, 1, "sinc", (-4, 6))
 OF_PATHS, OF_SPREAD = ("linearised_paths", "updated_paths"), ("whitened_axes", "mode_atoms", "mode_marginals")
-DENSE, BANDED = ("symbol_responses", "dense_summaries"), ("banded_solutions", "add_echoes")
+DENSE, BANDED = (
+    ("symbol_responses", "dense_summaries"),
+    ("banded_solutions", "banded_summaries", "add_echoes"),
+)
 ONCE = {"max_passes": 1}
 
 
@@ -95,7 +98,12 @@ ONCE = {"max_passes": 1}
             ("path_runs",),
         ),
         (uj.Link(uj.Frame(qam_order=16), SPREAD), 25, {"schedule": "learned", **ONCE}, OF_SPREAD),
-        (uj.Link(uj.design_frame(160, 3, 1, qam_order=16), SPREAD), 20, ONCE, (*OF_SPREAD, *BANDED)),
+        (
+            uj.Link(uj.design_frame(160, 3, 1, qam_order=16), SPREAD),
+            20,
+            ONCE,
+            (*OF_SPREAD, *BANDED, "learned_priors"),
+        ),
         (
             uj.Link(uj.design_frame(150, 4, 1), uj.JakesChannel(3, 4, 1), num_antennas=3),
             8,

@@ -19,8 +19,9 @@ Result = TypeVar("Result")
 ENABLED = os.environ.get("UNFOLDED_JPNCE_KERNELS") != "0"
 # Of each kind: enough for a few links at once.
 _REMEMBERED_CONSTANTS = 32
-# A thread's share of a kernel should outlast its waking [s], going by the kernel's last call.
-_LEAST_SECONDS = 2.5e-4
+# A thread's share of a kernel should outlast its waking, and end before Ctrl-C seems ignored [s].
+_LEAST_SECONDS, _MOST_SECONDS = 2.5e-4, 2.0
+# In each kernel's last call.
 _SECONDS_A_FRAME: dict[str, float] = {}
 # For each thread, since frames differ in their work. Kernels in lanes work on this many frames at once.
 _PIECES, _LANES, _IN_LANES = 4, 8, ("posterior.", "joint_step.")
@@ -68,13 +69,20 @@ def run_kernel(name: str, count: int, *arguments: object) -> None:
         _kernel(name)(first, last, *given)
         _SECONDS_A_FRAME[name] = (time.perf_counter() - start) / max(last - first, 1)
 
-    threads = int(min(idle_cores(), count, count * _SECONDS_A_FRAME.get(name, 1.0) / _LEAST_SECONDS))
-    if threads <= 1:
-        work(0, count)
-        return
-    group = _LANES if name.startswith(_IN_LANES) else 1
-    size = group * math.ceil(count / (group * threads * _PIECES))
-    in_threads(lambda first: work(first, size), range(0, count, size), threads)
+    group, first = _LANES if name.startswith(_IN_LANES) else 1, 0
+    while first < count:
+        # A kernel cannot be interrupted, so a long one takes its frames in turns.
+        seconds = _SECONDS_A_FRAME.get(name, _MOST_SECONDS) + 1e-9
+        share = min(count - first, group * math.ceil(idle_cores() * _MOST_SECONDS / seconds / group))
+        threads = int(min(idle_cores(), share, share * seconds / _LEAST_SECONDS))
+        if threads <= 1:
+            work(first, share)
+        else:
+            size = group * math.ceil(share / (group * threads * _PIECES))
+            starts = range(first, first + share, size)
+            in_threads(functools.partial(work, size=size), starts, threads)
+            share = len(starts) * size
+        first += share
 
 
 def _as_array(tensor: Tensor) -> object:

@@ -114,9 +114,12 @@ def _print_row(
             replace(ours, threads=options.cores),
             replace(ours, processes=options.cores // options.threads),
         ]
-    batched, lone, *rest = _measured(options, link, point, frames, contenders)
     sent = benchmark_frames(link, point, frames, ours.factory).to(PRECISIONS[options.precision])
-    arithmetic = count_operations(local_call(ours, link, sent)) / frames / peak_rate(sent.received)
+    call = local_call(ours, link, sent)
+    # Any compiling is done here, where its message is seen.
+    call()
+    arithmetic = count_operations(call) / frames / peak_rate(sent.received)
+    batched, lone, *rest = _measured(options, link, point, frames, contenders)
     frame, units = link.frame, getattr(link.channel, "units", None)
     rate = frame.num_subcarriers * _SUBCARRIER_SPACING if units is None else units.sample_rate
     error = "{:.1e}".format if ours.factory == RECEIVER else "{:.2f}".format

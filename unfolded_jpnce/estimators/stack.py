@@ -48,6 +48,7 @@ class LayerStack(LayeredEstimator):
         True
     """
 
+    # Its kernels need a third of what is reckoned for torch, and each layer has a fixed cost to share.
     cpu_chunk_bytes = 160 * 2**20
 
     def __init__(

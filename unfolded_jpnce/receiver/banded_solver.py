@@ -14,7 +14,7 @@ from unfolded_jpnce._core.numerics import add_diagonal, interleaved, inverse_fac
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import largest_correlation
 from unfolded_jpnce.link.transform import extension
-from unfolded_jpnce.receiver.beliefs import Gaussian
+from unfolded_jpnce.receiver.beliefs import LEAST_SHARE, Gaussian
 from unfolded_jpnce.receiver.gaussian_model import GaussianModel, LinearChannel, Solution
 from unfolded_jpnce.receiver.layout import Layout
 
@@ -129,27 +129,74 @@ class BandedSolver:
             found.weights[:, : 2 * samples].unflatten(-1, (length, antennas, 2))
         ).mT
 
-        forms, split = found.forms, channel.offset.shape[-1]
-        sharpness = forms[:, :_PROBES].mean(-1, keepdim=True) / (2 * layout.num_symbols)
-        phase_freedom = forms[:, _PROBES:-1].mean(-1, keepdim=True)
-        taken = 2 * layout.num_symbols * variance * sharpness + phase_freedom
-        taken = taken + split - found.root.square().sum((1, 2)).unsqueeze(-1)
-        cost = forms[:, -1] + channel.offset.square().sum(-1) + found.log_determinant
-        cost = cost - 2 * antennas * (self._num_blocks * self._block - length) * half_noise[:, 0].log()
-        steps = step_size.square() * (turn.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
+        scalars = torch.cat((variance, half_noise, step_size), -1)
+        summarise = self._summary_by_kernel if compiled else self._summary
+        phase, (sharpness, phase_freedom, noise_freedom, cost) = summarise(
+            found, channel.offset, stepping, weights, scalars
+        )
         return Solution(
             step=found.step,
             root=found.root,
             cavity=Gaussian(
-                sites.mean + layout.matched(channel.taps, weights) / sharpness,
-                (1 / sharpness - variance).maximum(1e-4 * variance).expand_as(sites.mean),
+                sites.mean.addcdiv(layout.matched(channel.taps, weights), sharpness),
+                (sharpness.reciprocal() - variance).maximum(LEAST_SHARE * variance).expand_as(sites.mean),
             ),
-            phase=steps.cumsum(-1),
+            phase=phase,
             residual=half_noise.unsqueeze(1) * weights,
-            noise_freedom=2 * samples - taken,
+            noise_freedom=noise_freedom,
             phase_freedom=phase_freedom,
-            cost=cost / 2,
+            cost=(cost[:, 0] + found.log_determinant) / 2,
         )
+
+    def _summary(
+        self, found: _Found, offset: Tensor, stepping: Tensor, weights: Tensor, scalars: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The phase; and the symbols' sharpness, two freedoms, and twice the cost without its determinant."""
+        (variance, half_noise, step_size), forms = scalars.split(1, -1), found.forms
+        of_symbols, phase_freedom = (
+            forms[:, :_PROBES].mean(-1, keepdim=True),
+            forms[:, _PROBES:-1].mean(-1, keepdim=True),
+        )
+        taken = (
+            variance * of_symbols
+            + phase_freedom
+            + offset.shape[-1]
+            - found.root.square().sum((1, 2)).unsqueeze(-1)
+        )
+        values = 2 * weights.shape[1:].numel()
+        cost = (
+            forms[:, -1:]
+            + offset.square().sum(-1, keepdim=True)
+            - (found.weights.shape[1] - values) * half_noise.log()
+        )
+        steps = step_size * (stepping.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
+        return steps.cumsum(-1), (
+            of_symbols / (2 * self._layout.num_symbols),
+            phase_freedom,
+            values - taken,
+            cost,
+        )
+
+    def _summary_by_kernel(
+        self, found: _Found, offset: Tensor, stepping: Tensor, weights: Tensor, scalars: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        count, antennas, length = weights.shape
+        phase, totals = offset.new_empty(count, length), offset.new_empty(4, count, 1)
+        sizes = 2 * self._layout.num_symbols, found.weights.shape[1] - 2 * antennas * length
+        run_kernel(
+            "rounds.banded_summaries",
+            count,
+            *sizes,
+            found.forms,
+            found.root,
+            offset,
+            stepping,
+            weights,
+            scalars,
+            phase,
+            totals,
+        )
+        return phase, totals.unbind()
 
     def _by_torch(
         self, channel: LinearChannel, stepping: Tensor, target: Tensor, variance: Tensor, half_noise: Tensor

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.compiled import constant
+from unfolded_jpnce._core.compiled import constant, is_compiled, run_kernel
 from unfolded_jpnce._core.dictionary import Dictionary
 from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.link.pulse import Pulse
@@ -110,6 +110,17 @@ class SpreadPrior:
             shown: ``|posterior mean|² / prior variance`` of the atoms.
             expected: ``1 − posterior variance / prior variance``, which is the mean of that.
         """
+        rates, factors = (learning.profile_rate, learning.spectrum_rate), (self.profile, self.spectrum)
+        if not any(isinstance(rate, Tensor) for rate in rates) and is_compiled(
+            *factors, shown.by_delay, expected.by_delay
+        ):
+            widths = learning.profile_pooling, learning.spectrum_pooling
+            pools = (_pool(part.shape[-1], width, part) for part, width in zip(factors, widths, strict=True))
+            axes = (shown.by_delay, expected.by_delay), (shown.by_doppler, expected.by_doppler)
+            found = [part.clone(memory_format=torch.contiguous_format) for part in factors]
+            given = _TINY, tuple(map(float, rates)), *pools, *(torch.stack(axis, 1) for axis in axes)
+            run_kernel("spread_channel.learned_priors", len(self.profile), *given, *found)
+            return SpreadPrior(*found)
         overall = shown.by_delay.sum(-1) / expected.by_delay.sum(-1).clamp_min(1e-30)
         by_delay = _pooled_ratio(shown.by_delay, expected.by_delay, learning.profile_pooling)
         by_doppler = _pooled_ratio(shown.by_doppler, expected.by_doppler, learning.spectrum_pooling)

@@ -1,4 +1,4 @@
-"""The end of a receiver's round; twins from ``dense_solver``, ``commitment`` and ``variances``."""
+"""The end of a receiver's round; twins from the solvers, ``commitment`` and ``variances``."""
 
 import math
 
@@ -144,3 +144,45 @@ def next_variances(
             least, most, old = rules.least_phase_noise, rules.most_phase_noise, phase_noise[frame, 0]
             shown = min(max(roughness(phase[frame]) / max(phase_freedom[frame, 0], 1e-12), least), most)
             found[1, frame, 0] = min(max(old * (shown / old) ** rules.phase_noise_rate, least), most)
+
+
+@kernel
+def banded_summaries(
+    first: int,
+    last: int,
+    num_values: int,
+    spare: int,
+    forms: Array,
+    roots: Array,
+    offset: Array,
+    stepping: Array,
+    weights: Array,
+    scalars: Array,
+    phase: Array,
+    totals: Array,
+) -> None:
+    """``scalars (B, 3)`` are the sites' variance, half the noise's, and the phase's step size.
+
+    ``totals (4, B, 1)`` takes the symbols' sharpness, the phase's freedom, the noise's, and twice the cost
+    without its determinant. The last block has ``spare`` values beyond the frame.
+    """
+    (_, antennas, length), num_probes = stepping.shape, forms.shape[1] // 2
+    for frame in range(first, last):
+        of_symbols, of_phase, later, track = 0.0, 0.0, 0.0, phase[frame]
+        for probe in range(num_probes):
+            of_symbols += forms[frame, probe] / num_probes
+            of_phase += forms[frame, num_probes + probe] / num_probes
+        taken = scalars[frame, 0] * of_symbols + of_phase + offset.shape[1]
+        for row in range(offset.shape[1]):
+            taken -= dot(roots[frame, row, row:], roots[frame, row, row:])
+        totals[0, frame, 0], totals[1, frame, 0] = of_symbols / num_values, of_phase
+        totals[2, frame, 0] = 2 * antennas * length - taken
+        totals[3, frame, 0] = (
+            forms[frame, -1] + dot(offset[frame], offset[frame]) - spare * math.log(scalars[frame, 1])
+        )
+        for sample in range(length - 1, -1, -1):
+            for antenna in range(antennas):
+                later += (stepping[frame, antenna, sample].conjugate() * weights[frame, antenna, sample]).real
+            track[sample] = scalars[frame, 2] * later
+        for sample in range(1, length):
+            track[sample] += track[sample - 1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
-from unfolded_jpnce._core.kernels.dense import SET, UPPER, UPPER_LEFT, copy, factor, multiply, transpose
+from unfolded_jpnce._core.kernels.dense import SET, UPPER, UPPER_LEFT, copy, dot, factor, multiply, transpose
 from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, CONJUGATE_RIGHT, interleaved
 
 
@@ -102,11 +102,44 @@ def _add_trace(traced: Array, parts: Array, own: Array, other: Array, scale: flo
     for row in range(rank):
         for column in range(row, rank):
             if other[row] == other[column]:
-                real = imaginary = parts.dtype.type(0)
                 a, b, c, d = parts[row], parts[rank + row], parts[column], parts[rank + column]
-                for index in range(len(a)):
-                    real += a[index] * c[index] + b[index] * d[index]
-                    imaginary += b[index] * c[index] - a[index] * d[index]
+                real, imaginary = dot(a, c) + dot(b, d), dot(b, c) - dot(a, d)
                 traced[own[row], own[column]] += complex(scale * real, scale * imaginary)
                 if column > row:
                     traced[own[column], own[row]] += complex(scale * real, -scale * imaginary)
+
+
+@kernel
+def learned_priors(
+    first: int,
+    last: int,
+    tiny: float,
+    rates: tuple[float, float],
+    delay_pool: Array,
+    doppler_pool: Array,
+    by_delay: Array,
+    by_doppler: Array,
+    profile: Array,
+    spectrum: Array,
+) -> None:
+    """``SpreadPrior.updated`` in place, from what each axis shows and expects ``(B, 2, ·)``."""
+    for frame in range(first, last):
+        shown = expected = 0.0
+        for point in range(len(delay_pool)):
+            shown, expected = shown + by_delay[frame, 0, point], expected + by_delay[frame, 1, point]
+        _learn(profile[frame], by_delay[frame], delay_pool, tiny, 1.0, rates[0])
+        _learn(
+            spectrum[frame],
+            by_doppler[frame],
+            doppler_pool,
+            tiny,
+            max(shown / max(expected, 1e-30), 1e-3),
+            rates[1],
+        )
+
+
+@leaf
+def _learn(values: Array, marginals: Array, pool: Array, tiny: float, overall: float, rate: float) -> None:
+    for point in range(len(values)):
+        ratio = (dot(marginals[0], pool[point]) + tiny) / (dot(marginals[1], pool[point]) + tiny)
+        values[point] *= (ratio / overall) ** rate
