@@ -13,6 +13,7 @@ from filelock import FileLock
 from llvmlite import ir
 from numba.core import caching, codegen, compiler, types
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -168,7 +169,9 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(signature, context)
+            # Numba would first load all that it needs to compile, which takes most of a second.
+            rtsys.initialize(context)
+            found = self._load_overload(signature, context)
         except Exception:
             found = None
             with suppress(OSError):
