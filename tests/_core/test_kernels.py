@@ -95,23 +95,32 @@ def test_a_frame_that_breaks_down_leaves_the_next_alone():
         assert torch.equal(getattr(usual, name)[1:], getattr(spoiled, name)[1:])
 
 
+@pytest.mark.parametrize(
+    ("build", "name"), [(uj.UnfoldedJPNCE.pretrained, "prior_variance"), (uj.JPNCESBL, "noise_precision")]
+)
 @torch.no_grad()
-def test_a_frame_that_breaks_down_leaves_the_other_lanes_alone():
-    sent, estimator = frames(11), uj.UnfoldedJPNCE.pretrained()
+def test_a_frame_that_breaks_down_leaves_the_other_lanes_alone(build, name):
+    sent, estimator = frames(11), build()
     state = estimator.first_state(sent.received, sent.reference)
-    spoiled = replace(state, prior_variance=state.prior_variance.index_fill(0, torch.tensor(1), math.nan))
-    usual, found = (estimator.layers[0](each).posterior for each in (state, spoiled))
+    spoiled = replace(state, **{name: getattr(state, name).index_fill(0, torch.tensor(1), math.nan)})
+    usual, found = (estimator.iterations()[0](each).posterior for each in (state, spoiled))
     assert found.failed.nonzero().tolist() == [[1]]
     assert torch.equal(found.mean[~found.failed], usual.mean[~found.failed])
 
 
-@pytest.mark.parametrize("name", ["prior_variance", "noise_precision", "received"])
+@pytest.mark.parametrize(
+    ("step", "name"),
+    [
+        *((uj.PosteriorUpdate(), name) for name in ("prior_variance", "noise_precision", "received")),
+        *((uj.Iteration(16, 1.0), name) for name in ("phase", "noise_precision", "received")),
+    ],
+)
 @torch.no_grad()
-def test_a_state_of_the_wrong_shape_is_refused_before_a_kernel_reads_it(name):
+def test_a_state_of_the_wrong_shape_is_refused_before_a_kernel_reads_it(step, name):
     sent = frames(3)
     state = uj.JPNCESBL().first_state(sent.received, sent.reference)
     with pytest.raises(RuntimeError):
-        uj.PosteriorUpdate()(replace(state, **{name: getattr(state, name)[:2, :50]}))
+        step(replace(state, **{name: getattr(state, name)[:2, :50]}))
 
 
 def test_forward_derivatives_pass_the_kernels_by():

@@ -1,5 +1,8 @@
 """Every estimator and receiver gives the same by its kernels as by torch alone."""
 
+from contextlib import ExitStack
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -10,6 +13,7 @@ from tests.receiver.links import receiver_for
 from tests.support import error_rate, frames
 from unfolded_jpnce._core import compiled
 from unfolded_jpnce._core.batching import tensors_in
+from unfolded_jpnce.receiver import compiled_run, starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_jpnce.OutsideTrainingWarning")
 DOUBLE = torch.complex128
@@ -56,15 +60,26 @@ def test_the_fast_estimator(both_routes, channel, antennas, told, options):
         assert_close(found, expected, atol=1e-5 * float((expected * 1.0).abs().max()), rtol=0)
 
 
+def watched(estimator):
+    """A hook has each step called by itself."""
+    estimator.iteration.grid.register_forward_hook(lambda *_: None)
+    return estimator
+
+
 @pytest.mark.parametrize(
     ("build", "kernels"),
     [
-        (lambda: uj.JPNCESBL(max_iterations=20), ("solutions", "shift_rows")),
-        (lambda: uj.JPNCESBL(phase_noise_variance=None, phase_rank=None, max_iterations=9), ("solve",)),
+        (lambda: uj.JPNCESBL(max_iterations=20), ("paper_iterations", "shift_rows")),
         (
-            lambda: uj.UnfoldedJPNCE.pretrained(None),
-            ("joint_steps", "ridge_fits", "path_features", "fit_sums"),
+            lambda: uj.JPNCESBL(phase_noise_variance=None, phase_rank=None, max_iterations=9),
+            ("paper_iterations",),
         ),
+        (
+            lambda: uj.JPNCESBL(phase_noise_variance=0, max_iterations=9, doppler_resolution=0.5),
+            ("paper_iterations",),
+        ),
+        (lambda: watched(uj.JPNCESBL(phase_rank=None, max_iterations=9)), ("solutions", "solve")),
+        (lambda: uj.UnfoldedJPNCE.pretrained(None), ("joint_steps", "ridge_fits", "path_features", "fits")),
         (lambda: uj.UnfoldedJPNCE.pretrained(weights="paper"), ("knob_values",)),
         (lambda: uj.UnfoldedJPNCE.pretrained(None, weights="tdl"), ("knob_values", "inverse_factors")),
     ],
@@ -78,8 +93,36 @@ def test_the_grid_estimators(both_routes, build, kernels):
         assert_close(getattr(fast, name), getattr(plain, name), atol=0, rtol=1e-4)
 
 
+@pytest.mark.parametrize("change", ["hook", "global hook", "subclass", "forward", "one more"])
+@torch.no_grad()
+def test_no_kernel_stands_in_for_a_step_that_a_user_has_changed(change):
+    sent, estimator, calls = frames(2), uj.JPNCESBL(max_iterations=3, tolerance=0), []
+    steps = estimator.iteration
+
+    class Own(uj.PosteriorUpdate):
+        def forward(self, state):
+            calls.append(1)
+            return super().forward(state)
+
+    def hook(module, *_):
+        calls.extend([1] * (module is steps.posterior))
+
+    with ExitStack() as stack:
+        if change == "hook":
+            steps.posterior.register_forward_pre_hook(hook)
+        elif change == "global hook":
+            stack.enter_context(torch.nn.modules.module.register_module_forward_hook(hook))
+        elif change == "forward":
+            steps.posterior.forward = Own().forward
+        else:
+            setattr(steps, "posterior" if change == "subclass" else "last", Own())
+        estimator(sent.received, sent.reference)
+    assert len(calls) == 3
+
+
 SPREAD = uj.JakesChannel(12, 3, 1, "sinc", (-4, 6))
-OF_PATHS, OF_SPREAD = ("linearised_paths", "updated_paths"), ("whitened_axes", "mode_atoms", "mode_marginals")
+OF_PATHS = "linearised_paths", "updated_paths"
+OF_SPREAD = "whitened_axes", "mode_atoms", "mode_marginals", "mode_taps"
 DENSE, BANDED = (
     ("symbol_responses", "dense_summaries"),
     ("banded_solutions", "banded_summaries", "add_echoes"),
@@ -102,7 +145,13 @@ ONCE = {"max_passes": 1}
             uj.Link(uj.design_frame(160, 3, 1, qam_order=16), SPREAD),
             20,
             ONCE,
-            (*OF_SPREAD, *BANDED, "learned_priors"),
+            (*OF_SPREAD, "spread_runs", "learned_priors"),
+        ),
+        (
+            uj.Link(uj.design_frame(150, 3, 1, qam_order=2, waveform="otfs"), SPREAD, num_antennas=2),
+            -2,
+            {"max_passes": 2, "rounds": 6, "phase_noise_variance": 0},
+            ("spread_runs",),
         ),
         (
             uj.Link(uj.design_frame(150, 4, 1), uj.JakesChannel(3, 4, 1), num_antennas=3),
@@ -122,6 +171,29 @@ def test_the_receiver(both_routes, link, snr_db, options, kernels):
     assert_close(fast.channel.matrix(), plain.channel.matrix(), atol=1e-5, rtol=0)
     for name in ("iterations", "status", "noise_variance", "expected_error"):
         assert_close(getattr(fast.channel, name), getattr(plain.channel, name), atol=0, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("link", "model", "kernel"),
+    [
+        (uj.Link(), "paths", "path_runs"),
+        (uj.Link(uj.design_frame(160, 3, 1), SPREAD), "spread", "spread_runs"),
+    ],
+)
+def test_a_run_that_breaks_down_raises_its_noise_and_leaves_the_next_alone(both_routes, link, model, kernel):
+    sent, start = frames(3, 15, 1e-4, link=link, data=True, dtype=DOUBLE), starts.FIRST
+    received = torch.nn.functional.normalize(sent.received).unsqueeze(1)
+
+    def run():
+        rounds, state = getattr(receiver_for(link)._retries(received), model).begin(received, start)
+        spoilt = replace(state, received=received.index_fill(0, torch.tensor(1), torch.nan))
+        found, taken = compiled_run.run(rounds, spoilt, start.schedule)
+        return (found.link.noise_variance / state.link.noise_variance)[:, 0], found.symbols, taken
+
+    fast, plain = both_routes(run, kernel)
+    assert_close(fast, plain, atol=1e-5, rtol=1e-4)
+    rise, symbols, taken = fast
+    assert (rise[1], symbols[1].any(), taken.isfinite().tolist()) == (4.0**15, False, [True, False, True])
 
 
 def test_tracking(both_routes):

@@ -10,6 +10,13 @@ import unfolded_jpnce as uj
 from tests.support import frames
 from unfolded_jpnce._core import compiled, threads
 from unfolded_jpnce._core.batching import tensors_in
+from unfolded_jpnce.receiver import joint
+
+
+def set_thread_samples(monkeypatch, samples):
+    monkeypatch.setattr(uj.Estimator, "_thread_samples", samples)
+    monkeypatch.setattr(uj.JPNCESBL, "_thread_samples", samples)
+    monkeypatch.setattr(joint, "_THREAD_SAMPLES", samples)
 
 
 @pytest.fixture
@@ -19,7 +26,7 @@ def kernel_threads(monkeypatch):
     monkeypatch.setattr(
         compiled, "_kernel", lambda name: seen.add(threading.current_thread()) or kernel(name)
     )
-    monkeypatch.setattr(threads, "_LEAST_SAMPLES", 8)
+    set_thread_samples(monkeypatch, 8)
     monkeypatch.setattr(compiled, "_LEAST_SECONDS", math.inf)
     torch.set_num_threads(3)
     yield seen
@@ -41,15 +48,49 @@ def test_threads_share_an_estimators_frames_and_change_nothing(kernel_threads, c
     assert not shared.gains.is_inference()
 
 
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_threads_share_a_receivers_frames_and_change_nothing(kernel_threads, antennas):
+    sent = frames(40, link=uj.Link(num_antennas=antennas), data=True)
+    receiver = uj.JointReceiver(uj.Frame(), num_antennas=antennas)
+    shared = receiver(sent.received)
+    assert len(kernel_threads) > 1
+    alone = torch.cat([receiver(part).llr for part in sent.received.split(8)])
+    assert_close(shared.llr, alone, atol=0.05, rtol=0.05)
+    assert not shared.llr.is_inference()
+
+
+def test_the_last_thread_at_work_gets_the_others_cores():
+    both, seen = threading.Barrier(2, timeout=30), []
+
+    def work(item):
+        both.wait()
+        seen.append(threads.idle_cores())
+        both.wait()
+        if item == 0:
+            for _ in range(3000):
+                time.sleep(0.01 * (threads.idle_cores() == 1))
+            threads.in_threads(seen.append, ["a", "a"], 2)
+            seen.append(threads.idle_cores())
+
+    threads.in_threads(work, range(2), 2)
+    assert seen == [1, 1, "a", "a", 2]
+
+
 @pytest.mark.parametrize(
-    "build", [uj.FastJPNCE, uj.UnfoldedJPNCE.pretrained, lambda: uj.JointReceiver(uj.Frame())]
+    "build",
+    [
+        uj.FastJPNCE,
+        uj.UnfoldedJPNCE.pretrained,
+        lambda: uj.JPNCESBL(max_iterations=3),
+        lambda: uj.JointReceiver(uj.Frame()),
+    ],
 )
 def test_threads_share_each_kernels_frames_and_change_nothing(kernel_threads, monkeypatch, build):
     subject = build()
     decodes = isinstance(subject, uj.JointReceiver)
     sent = frames(21, data=decodes)
     inputs = [sent.received] if decodes else [sent.received, sent.reference]
-    monkeypatch.setattr(threads, "_LEAST_SAMPLES", 10**9)
+    set_thread_samples(monkeypatch, 10**9)
     alone = subject(*inputs)
     monkeypatch.setattr(compiled, "_LEAST_SECONDS", 1e-12)
     assert all(map(torch.equal, tensors_in(subject(*inputs)), tensors_in(alone)))
@@ -69,9 +110,20 @@ def test_a_users_steps_and_hooks_are_called_in_turn(kernel_threads):
     assert kernel_threads == {threading.main_thread()}
 
 
+def test_a_users_waveform_is_called_in_turn(kernel_threads):
+    class Own(uj.OFDM):
+        pass
+
+    frame = uj.design_frame(64, 3, 0, waveform=Own())
+    link = uj.Link(frame, uj.JakesChannel(2, 3, 0))
+    uj.JointReceiver(frame, 3, 0, max_passes=1, spread=False)(frames(20, link=link, data=True).received)
+    assert kernel_threads == {threading.main_thread()}
+
+
 def test_threads_stay_within_the_memory_limit(kernel_threads):
     sent = frames(50)
     uj.FastJPNCE(memory_limit=2**20)(sent.received, sent.reference)
+    uj.JointReceiver(uj.Frame(), memory_limit=2**26)(frames(20, data=True).received)
     assert kernel_threads == {threading.main_thread()}
 
 

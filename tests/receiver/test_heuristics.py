@@ -7,8 +7,7 @@ import pytest
 import unfolded_jpnce as uj
 from tests.receiver.links import on_link
 from tests.support import decibels, error_rate, frames, subset, with_and_without
-from unfolded_jpnce.receiver import starts
-from unfolded_jpnce.receiver.banded_solver import BandedSolver
+from unfolded_jpnce.receiver import compiled_run, starts
 
 FRAME, DENSE, WEAK = uj.Frame(), uj.Frame(qam_order=16), uj.Frame(pilot_amplitude=2.2)
 # The frame, how many, the SNR, σ², and what the receiver is told of it.
@@ -36,7 +35,7 @@ def with_schedule(start, **changes):
         ("starts._SHORT", every_retry(after_search=None), "dense", 3, [20, 26, 27, 83]),
         ("starts._SHORT", every_retry(num_paths=None), "weak pilots", 2, [0, 6]),
         ("starts._SHORT", every_retry(relief=0), "weak pilots", 2, [0, 34, 43]),
-        ("sharp_paths.DROP_MARGIN", 1e9, "weak pilots", 2, [56]),
+        ("sharp_paths._DROP_MARGIN", 1e9, "weak pilots", 2, [56]),
         ("sharp_paths._LEAST_PHASE_NOISE", 0, "dense, σ² unknown", 1, [29, 70, 79]),
         ("starts.FIRST", with_schedule(starts.FIRST, softness=0), "noisy phase", 1, [116, 119]),
     ],
@@ -74,10 +73,14 @@ def test_noisy_frames_that_would_take_every_retry(monkeypatch):
 
 
 def test_locked_symbols_that_would_stay_soft(monkeypatch):
-    (receiver, sent), solve, solved = on_link("f", 8), BandedSolver.__call__, []
-    monkeypatch.setattr(
-        BandedSolver, "__call__", lambda *both: solved.append(len(both[1].phase)) or solve(*both)
-    )
+    (receiver, sent), run, solved = on_link("f", 8), compiled_run.run, []
+
+    def counted(propagation, state, schedule):
+        found, taken = run(propagation, state, schedule)
+        solved.append(taken.clamp_max(schedule.rounds).sum())
+        return found, taken
+
+    monkeypatch.setattr(compiled_run, "run", counted)
     monkeypatch.setattr(starts, "FIRST", starts.later_passes(short=False)[0][0])
     monkeypatch.setattr(receiver, "max_passes", 1)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from unfolded_jpnce._core.threads import idle_cores, in_threads
+from unfolded_jpnce._core.threads import check_interruption, idle_cores, in_threads
 
 Result = TypeVar("Result")
 
@@ -24,7 +24,7 @@ _LEAST_SECONDS, _MOST_SECONDS = 2.5e-4, 2.0
 # In each kernel's last call.
 _SECONDS_A_FRAME: dict[str, float] = {}
 # For each thread, since frames differ in their work. Kernels in lanes work on this many frames at once.
-_PIECES, _LANES, _IN_LANES = 4, 8, ("posterior.", "joint_step.")
+_PIECES, _LANES, _IN_LANES = 4, 8, ("posterior.", "joint_step.", "paper_iteration.")
 _PRECISIONS = {
     dtype: pair
     for pair in ((torch.float32, torch.complex64), (torch.float64, torch.complex128))
@@ -62,7 +62,7 @@ def constant(make: Callable[..., Result]) -> Callable[..., Result]:
 
 def run_kernel(name: str, count: int, *arguments: object) -> None:
     """Call ``module.function`` on ``count`` frames. It writes into the arguments that are made for it."""
-    given = [_as_array(part) if isinstance(part, Tensor) else part for part in arguments]
+    given = _as_arrays(arguments)
 
     def work(first: int, size: int) -> None:
         start, last = time.perf_counter(), min(first + size, count)
@@ -72,6 +72,7 @@ def run_kernel(name: str, count: int, *arguments: object) -> None:
     group, first = _LANES if name.startswith(_IN_LANES) else 1, 0
     while first < count:
         # A kernel cannot be interrupted, so a long one takes its frames in turns.
+        check_interruption()
         seconds = _SECONDS_A_FRAME.get(name, _MOST_SECONDS) + 1e-9
         share = min(count - first, group * math.ceil(idle_cores() * _MOST_SECONDS / seconds / group))
         threads = int(min(idle_cores(), share, share * seconds / _LEAST_SECONDS))
@@ -83,6 +84,14 @@ def run_kernel(name: str, count: int, *arguments: object) -> None:
             in_threads(functools.partial(work, size=size), starts, threads)
             share = len(starts) * size
         first += share
+
+
+def _as_arrays(arguments: tuple[object, ...]) -> tuple[object, ...]:
+    """Within plain tuples too. A named one holds settings."""
+    return tuple(
+        _as_array(part) if isinstance(part, Tensor) else _as_arrays(part) if type(part) is tuple else part
+        for part in arguments
+    )
 
 
 def _as_array(tensor: Tensor) -> object:

@@ -67,6 +67,14 @@ class Dictionary:
     def suits_kernels(self, *others: Tensor) -> bool:
         return self.table is None and is_compiled(self.copies, self.dopplers, *others)
 
+    def for_kernels(self, length: int) -> tuple[Tensor, Tensor]:
+        """The copies and their products, checked against the frames' ``length``, as a kernel cannot."""
+        assert self.lag_products is not None
+        num_delays = self.dopplers.shape[1]
+        return self.copies[0].expand(num_delays, length), self.lag_products[0].expand(
+            length, num_delays, length
+        )
+
     def atom_delays(self) -> Tensor:
         """``(B, M)``."""
         return self.delays.unsqueeze(-1).expand_as(self.dopplers).flatten(1)

@@ -1,7 +1,6 @@
 """The posterior solved in the samples' dimension, in a form that single precision can hold."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,6 +37,13 @@ class SamplePosterior(Posterior):
             return self.inverse_covariance
         given = self.inverse_covariance, self.signal, self.prior_variance, self.noise_precision
         return sample_posterior(*given).signal_precision
+
+    @property
+    def for_kernels(self) -> tuple[Tensor, ...]:
+        precision, length = self.inverse_covariance, self.signal.shape[-1]
+        kept = precision if isinstance(precision, Tensor) else self.signal.new_empty(0, length, length)
+        moments = self.mean, self.variance, self.determination, self.signal
+        return *moments, kept, self.strong, self.strong_root, self.strong_filters, self.failed
 
     def explaining(self, dictionary: Dictionary, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The ``mean (B, A, M)`` and the ``signal (B, A, N)`` of other ``frames`` with the same prior."""
@@ -83,63 +89,60 @@ def sample_posterior(
     ``alike`` says that the frames differ in ``signal`` alone, so that one inverse serves them all.
     Without ``keep_precision`` a kernel need not write out C⁻¹, which is most of what it writes.
     """
-    epsilon = torch.finfo(prior_variance.dtype).eps
-    count = active_set_size(signal.shape[-1], prior_variance.shape[-1])
-    strong_variance, strong = prior_variance.topk(count, sorted=False)
-    weak_variance = prior_variance.scatter(1, strong, 0.0)
-    # This loading and the one below are what rounding may take from each matrix's least eigenvalue.
-    noise = 1 / noise_precision + 2 * epsilon * weak_variance.mean(-1, keepdim=True) * count
-    atoms, given = dictionary.atoms(strong), (dictionary, signal, weak_variance, noise)
-    if dictionary.suits_kernels(signal, prior_variance, noise):
-        found = _by_kernel(*given, atoms, strong_variance, keep_precision)
-    else:
-        found = _by_torch(*given, atoms, strong_variance, alike)
-    determination, strong_posterior = (prior_variance * found.forms).clamp(0, 1), energy(found.strong_root)
+    if not dictionary.suits_kernels(signal, prior_variance, noise_precision):
+        return _by_torch(dictionary, signal, prior_variance, noise_precision, alike)
+    found = blank_posterior(dictionary, signal, prior_variance, noise_precision, keep_precision)
+    count, length = signal.shape
+    # A user's own step may have left any shape in the state, and a kernel would read past its end.
+    run_kernel(
+        "posterior.sample_posteriors",
+        count,
+        *(*dictionary.for_kernels(length), dictionary.dopplers.expand(count, -1, -1)),
+        *(prior_variance.expand_as(found.variance), noise_precision.expand(count, 1)[:, 0], signal),
+        found.for_kernels,
+    )
+    return found
+
+
+def blank_posterior(
+    dictionary: Dictionary,
+    like: Tensor,
+    prior_variance: Tensor,
+    noise_precision: Tensor,
+    keep_precision: bool,
+) -> SamplePosterior:
+    """For a kernel to fill in, for frames ``like (B, N)``."""
+    (count, length), num_atoms = like.shape, dictionary.dopplers.shape[1:].numel()
+    size = active_set_size(length, num_atoms)
     return SamplePosterior(
-        mean=(prior_variance * found.matches).scatter(1, strong, found.strong_mean),
-        variance=(prior_variance * (1 - determination)).scatter(1, strong, strong_posterior),
-        determination=determination.scatter(1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)),
-        signal=signal - noise * found.weighted_residual,
-        inverse_covariance=found.precision if len(found.precision) else dictionary,
-        strong=strong,
-        strong_root=found.strong_root,
-        strong_filters=found.strong_filters,
-        failed=found.failed,
+        mean=like.new_empty(count, num_atoms),
+        variance=prior_variance.new_empty(count, num_atoms),
+        determination=prior_variance.new_empty(count, num_atoms),
+        signal=like.new_empty(count, length),
+        inverse_covariance=like.new_empty(count, length, length) if keep_precision else dictionary,
+        strong=like.new_empty(count, size, dtype=torch.long),
+        strong_root=like.new_empty(count, size, size),
+        strong_filters=like.new_empty(count, size, length),
+        failed=like.new_empty(count, dtype=torch.bool),
         prior_variance=prior_variance,
         noise_precision=noise_precision,
     )
 
 
-class _Solved(NamedTuple):
-    """Each atom's ``a C⁻¹ aᴴ``, and its match with the weighted residual ``signal C⁻¹``."""
-
-    forms: Tensor
-    matches: Tensor
-    weighted_residual: Tensor
-    precision: Tensor
-    strong_mean: Tensor
-    strong_root: Tensor
-    strong_filters: Tensor
-    failed: Tensor
-
-
 def _by_torch(
-    dictionary: Dictionary,
-    signal: Tensor,
-    weak: Tensor,
-    noise: Tensor,
-    atoms: Tensor,
-    strong: Tensor,
-    alike: bool,
-) -> _Solved:
-    rows = slice(1 if alike else None)
+    dictionary: Dictionary, signal: Tensor, prior_variance: Tensor, noise_precision: Tensor, alike: bool
+) -> SamplePosterior:
+    epsilon, rows = torch.finfo(prior_variance.dtype).eps, slice(1 if alike else None)
+    count = active_set_size(signal.shape[-1], prior_variance.shape[-1])
+    strong_variance, strong = prior_variance.topk(count, sorted=False)
+    weak, atoms = prior_variance.scatter(1, strong, 0.0), dictionary.atoms(strong)
+    # This loading and the one below are what rounding may take from each matrix's least eigenvalue.
+    noise = 1 / noise_precision + 2 * epsilon * weak.mean(-1, keepdim=True) * count
     precision, failed = positive_inverse(select(dictionary, rows).covariance(weak[rows], noise[rows]))
     filtered = torch.cat((atoms, signal.unsqueeze(1)), 1) @ precision
     gram = filtered @ atoms.mH
-    rounding = (
-        32 * torch.finfo(weak.dtype).eps * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
-    )
-    root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong + rounding))
+    rounding = 32 * epsilon * precision.diagonal(dim1=1, dim2=2).real.mean(-1, keepdim=True)
+    root, strong_failed = inverse_factor(add_diagonal(gram[:, :-1], 1 / strong_variance + rounding))
     # Two atoms on one path make the covariance near singular, so only its root is ever applied.
     root_adjoint = root.mH.resolve_conj()
     explained = root_adjoint @ filtered[:, :-1]
@@ -149,56 +152,17 @@ def _by_torch(
     update = precision.baddbmm if alike or filtered.requires_grad else precision.baddbmm_
     precision, mean = update(explained.mH, explained, alpha=-1), (weights @ root_adjoint).squeeze(1)
     forms, matches = dictionary.project(precision, weighted)
-    return _Solved(forms, matches, weighted, precision, mean, root, explained, failed | strong_failed)
-
-
-def _by_kernel(
-    dictionary: Dictionary,
-    signal: Tensor,
-    weak: Tensor,
-    noise: Tensor,
-    atoms: Tensor,
-    strong: Tensor,
-    keeps: bool,
-) -> _Solved:
-    assert dictionary.lag_products is not None
-    (count, length), size, (_, num_delays, num_dopplers) = (
-        signal.shape,
-        strong.shape[1],
-        dictionary.dopplers.shape,
-    )
-    grid = count, num_delays, num_dopplers
-    forms, matches, checks = weak.new_empty(grid), signal.new_empty(grid), weak.new_empty(count)
-    shapes = (
-        (count, length),
-        (count * keeps, length, length),
-        (count, size),
-        (count, size, size),
-        (count, size, length),
-    )
-    others = [signal.new_empty(shape) for shape in shapes]
-    # A user's own step may have left any shape in the state, and a kernel would read past its end.
-    run_kernel(
-        "posterior.sample_posteriors",
-        count,
-        dictionary.copies[0].expand(num_delays, length),
-        dictionary.lag_products[0].expand(length, num_delays, length),
-        *(
-            dictionary.dopplers.expand(grid),
-            weak.unflatten(1, grid[1:]).expand(grid),
-            noise.expand(count, 1)[:, 0],
-        ),
-        *(
-            atoms.expand(count, size, length),
-            strong.expand(count, size),
-            signal,
-            forms,
-            matches,
-            *others,
-            checks,
-        ),
-    )
-    weighted, precision, mean, root, explained = others
-    return _Solved(
-        forms.flatten(1), matches.flatten(1), weighted, precision, mean, root, explained, ~checks.isfinite()
+    determination, strong_posterior = (prior_variance * forms).clamp(0, 1), energy(root)
+    return SamplePosterior(
+        mean=(prior_variance * matches).scatter(1, strong, mean),
+        variance=(prior_variance * (1 - determination)).scatter(1, strong, strong_posterior),
+        determination=determination.scatter(1, strong, (1 - strong_posterior / strong_variance).clamp_min(0)),
+        signal=signal - noise * weighted,
+        inverse_covariance=precision,
+        strong=strong,
+        strong_root=root,
+        strong_filters=explained,
+        failed=failed | strong_failed,
+        prior_variance=prior_variance,
+        noise_precision=noise_precision,
     )

@@ -1,7 +1,7 @@
 """Sharing a call's frames among the CPU's cores.
 
 Torch's own threads split each operation, and ours are too small for that. So threads share the frames of
-each long kernel, or take whole chunks of an estimator's large batch.
+each long kernel, or take whole chunks of a large batch.
 """
 
 import contextvars
@@ -15,22 +15,30 @@ from typing import TypeVar
 
 import torch
 
+from unfolded_jpnce._core.modules import is_as_shipped
+
 Item = TypeVar("Item")
 
-# They take turns at the interpreter, which holds a tenth to a half of the work.
+# They take turns at the interpreter, which holds a tenth of the work or more.
 MOST_THREADS = 8
-# For a thread's own chunks. With fewer, the threads mostly wait for each other between their kernels.
-_LEAST_SAMPLES = 2**13
 
 
 class _Interrupted(Exception):
     """Ends a thread's chunk once its call has failed."""
 
 
-class _Own(threading.local):
-    """The caller's ``cores`` while torch's threads are held down, and in shared work its ``stop`` signal."""
+class _Team:
+    """The threads that share one piece of work, and those of them that have ``finished``."""
 
-    stop: threading.Event | None = None
+    def __init__(self, size: int) -> None:
+        self.size, self.stop = size, threading.Event()
+        self.finished: list[int] = []
+
+
+class _Own(threading.local):
+    """The caller's ``cores`` while torch's threads are held down, and in shared work its ``team``."""
+
+    team: _Team | None = None
     cores: int | None = None
 
 
@@ -54,31 +62,36 @@ def without_torch_threads(wanted: bool) -> Iterator[None]:
 
 
 def idle_cores() -> int:
-    """Those that :func:`without_torch_threads` has freed, with this thread's own."""
-    return min(_OWN.cores or 1, MOST_THREADS) if _OWN.stop is None else 1
+    """Those that :func:`without_torch_threads` has freed, or a share of those that the team has left."""
+    if (team := _OWN.team) is None:
+        return min(_OWN.cores or 1, MOST_THREADS)
+    return team.size // (team.size - len(team.finished))
 
 
-def chunk_threads(samples: int, thread_bytes: float, memory_limit: int) -> int:
-    """How many threads should take chunks of this many ``samples``, if each needs ``thread_bytes``."""
+def chunk_threads(module: torch.nn.Module, most: int, thread_bytes: float, memory_limit: int) -> int:
+    """How many threads should take chunks, if the work suffices for ``most`` and each needs these bytes."""
+    threads = min(idle_cores(), most, int(memory_limit // thread_bytes))
+    # Chunks for some of the cores would leave the others out of the kernels too.
+    if threads <= 1 or 2 * threads <= idle_cores():
+        return 1
     # Torch's modes, such as a default device, hold for one thread only.
     if torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack():
         return 1
-    threads = min(idle_cores(), samples // _LEAST_SAMPLES, int(memory_limit // thread_bytes))
-    # Chunks for some of the cores would leave the others out of the kernels too.
-    return threads if 2 * threads > idle_cores() else 1
+    # A user's own steps and hooks may keep state, and expect to be called in turn.
+    return threads if is_as_shipped(module) else 1
 
 
 def check_interruption() -> None:
-    if _OWN.stop is not None and _OWN.stop.is_set():
+    if _OWN.team is not None and _OWN.team.stop.is_set():
         raise _Interrupted
 
 
 def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
     """Call ``work`` on every item, here and in other threads, without gradients."""
-    stop, waiting, inferring = threading.Event(), iter(items), torch.is_inference_mode_enabled()
+    team, waiting, inferring = _Team(threads), iter(items), torch.is_inference_mode_enabled()
 
     def run() -> None:
-        _OWN.stop = stop
+        outer, _OWN.team = _OWN.team, team
         try:
             with torch.inference_mode(inferring), torch.no_grad():
                 for item in waiting:
@@ -87,10 +100,11 @@ def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int
         except _Interrupted:
             pass
         except BaseException:
-            stop.set()
+            team.stop.set()
             raise
         finally:
-            _OWN.stop = None
+            _OWN.team = outer
+            team.finished.append(threading.get_ident())
 
     helpers = [_pool().submit(contextvars.copy_context().run, run) for _ in range(threads - 1)]
     try:
@@ -99,7 +113,7 @@ def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int
             if not helper.cancel():
                 helper.result()
     finally:
-        stop.set()
+        team.stop.set()
         wait([helper for helper in helpers if not helper.cancel()])
 
 

@@ -62,6 +62,8 @@ class Estimator(nn.Module, ABC):
     doppler_margin = 1.0
     # Whether kernels leave torch only small operations, which its own threads would not speed up.
     _is_mostly_compiled = False
+    # For a thread's own chunks. With fewer, the threads mostly wait for each other between their kernels.
+    _thread_samples = 2**13
 
     def __init__(
         self,
@@ -144,10 +146,7 @@ class Estimator(nn.Module, ABC):
     def _in_chunks(self, work: Callable[[slice], ChannelEstimate], frames: Tensor) -> ChannelEstimate:
         size = self.frames_per_chunk(frames)
         chunk_bytes = min(size, len(frames)) * self._values_per_frame * frames.element_size()
-        threads = chunk_threads(frames.numel(), chunk_bytes, self.memory_limit)
-        # A user's own steps and hooks may keep state, and expect to be called in turn.
-        if threads > 1 and not all(map(_is_as_shipped, self.modules())):
-            threads = 1
+        threads = chunk_threads(self, frames.numel() // self._thread_samples, chunk_bytes, self.memory_limit)
         return in_shared_chunks(work, len(frames), size, threads)
 
     @at_full_precision
@@ -205,14 +204,6 @@ class Estimator(nn.Module, ABC):
             _LAST_CHECK[self] = (weakref.ref(reference), version, message)
         if message:
             warnings.warn(message, AmbiguousReferenceWarning, stacklevel=6)
-
-
-def _is_as_shipped(module: nn.Module) -> bool:
-    is_ours = type(module).__module__.startswith("unfolded_jpnce.") or type(module) in (
-        nn.ModuleList,
-        nn.Identity,
-    )
-    return is_ours and not (module._forward_hooks or module._forward_pre_hooks)
 
 
 # Kept outside the modules so that they can still be copied and pickled.

@@ -28,6 +28,9 @@ class JPNCESBL(LayeredEstimator):
         True
     """
 
+    # An iteration is a single kernel.
+    _thread_samples = 2**10
+
     def __init__(
         self,
         num_subcarriers: int = 64,

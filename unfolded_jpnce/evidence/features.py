@@ -12,7 +12,8 @@ from torch import Tensor
 
 from unfolded_jpnce._core.compiled import is_compiled, run_kernel
 from unfolded_jpnce._core.numerics import energy, power
-from unfolded_jpnce.sbl.phase_noise import phase_noise_change
+from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE
+from unfolded_jpnce.sbl.phase_noise import LEAST_FREEDOM, phase_noise_change
 from unfolded_jpnce.sbl.state import SBLState
 
 NUM_FRAME_FEATURES = 9
@@ -44,8 +45,13 @@ class Fit:
     @classmethod
     def of(cls, state: SBLState) -> "Fit":
         posterior, length = state.posterior, state.phase.shape[-1]
-        misfit, along, strength = _sums(state)
-        misfit = misfit + _TINY
+        signal, prior = posterior.signal, posterior.prior_variance
+        if is_compiled(state.received, state.phase, signal, posterior.mean, prior, posterior.determination):
+            return cls._by_kernel(state)
+        residual = state.residual()
+        misfit = energy(residual).unsqueeze(-1) + _TINY
+        # Phase errors lie across the signal, so what lies along it is noise or missing paths.
+        along = (signal.conj() * residual).real.square() / (power(signal) + 1e-4 / length)
         determined = posterior.determination.sum(-1, keepdim=True)
         phase_freedom = torch.zeros_like(misfit) if state.phase_freedom is None else state.phase_freedom
         taken = (
@@ -53,7 +59,7 @@ class Fit:
         )
         noise = misfit / (length - state.num_held_out - taken).clamp_min(2)
         excess = noise * posterior.noise_precision
-        shown = strength / excess
+        shown = power(posterior.mean) / prior / excess
         ratio = (shown + 1e-7) / (posterior.determination + 1e-7)
         variance, unknown = state.phase_noise_variance, state.phase_noise_unknown
         unknown = torch.zeros_like(misfit) if unknown is None else unknown * torch.ones_like(misfit)
@@ -61,7 +67,7 @@ class Fit:
         features = (
             ((64 * noise).log() / 4 + 1.5).clamp_min(-2),
             excess.log().clamp(-8, 8) / 2,
-            2 * (2 * along / misfit + 1e-2).log(),
+            2 * (2 * along.sum(-1, keepdim=True) / misfit + 1e-2).log(),
             (variance / (length * noise) + 1e-4).log() / 4 + 0.5,
             (phase_freedom / length + 1e-2).log() / 2 + 1,
             (determined.clamp_max(64) + 0.6).log() - 2,
@@ -71,22 +77,24 @@ class Fit:
         )
         return cls(noise, change, shown, ratio, torch.stack(features))
 
+    @classmethod
+    def _by_kernel(cls, state: SBLState) -> "Fit":
+        posterior = state.posterior
+        (count, length), mean, prior = posterior.signal.shape, posterior.mean, posterior.prior_variance
+        freedoms, zero = (state.phase_freedom, state.doppler_freedom), prior.new_zeros(count, 1)
+        given = posterior.noise_precision, *freedoms, state.phase_noise_variance, state.phase_noise_unknown
+        scalars = torch.cat([zero if part is None else part.expand(count, 1) for part in given], 1)
+        frames = state.received.expand(count, length).unsqueeze(1), state.phase.expand(count, length)
+        atoms = [part.expand(count, mean.shape[1]) for part in (mean, prior, posterior.determination)]
+        limits = float(length - state.num_held_out), _TINY, PHASE_NOISE_RANGE[0], LEAST_FREEDOM
+        of_atoms = prior.new_empty(2, *atoms[0].shape)
+        of_frames = prior.new_empty(2 + NUM_FRAME_FEATURES, count, 1)
+        results = of_atoms, of_frames[..., 0]
+        run_kernel("networks.fits", count, limits, *frames, posterior.signal, *atoms, scalars, *results)
+        return cls(of_frames[0], of_frames[1], of_atoms[0], of_atoms[1], of_frames[2:])
+
     def beside(self, atom_features: tuple[Tensor, ...]) -> Tensor:
         return torch.stack((*atom_features, *self.features.expand(-1, -1, atom_features[0].shape[1])))
-
-
-def _sums(state: SBLState) -> tuple[Tensor, Tensor, Tensor]:
-    """The residual's energy and its part along the signal ``(B, 1)``, and each atom's ``|μ|²/γ``."""
-    signal, mean, prior = state.posterior.signal, state.posterior.mean, state.posterior.prior_variance
-    if is_compiled(state.received, state.phase, signal, mean, prior):
-        sums, strength = prior.new_empty(2, len(signal)), prior.new_empty(mean.shape)
-        frames = state.received.expand_as(signal).unsqueeze(1), state.phase.expand_as(signal), signal
-        run_kernel("networks.fit_sums", len(signal), *frames, mean, prior.expand_as(mean), sums, strength)
-        return sums[0, :, None], sums[1, :, None], strength
-    residual = state.residual()
-    # Phase errors lie across the signal, so what lies along it is noise or missing paths.
-    along = (signal.conj() * residual).real.square() / (power(signal) + 1e-4 / signal.shape[-1])
-    return energy(residual).unsqueeze(-1), along.sum(-1, keepdim=True), power(mean) / prior
 
 
 def path_features(state: SBLState, fit: Fit) -> Tensor:

@@ -110,6 +110,12 @@ class BandedSolver:
         block = num_antennas * max(num_lags, _SHORTEST_BLOCK)
         return num_antennas * frame.num_subcarriers * (12 * rows + 48 * block) + 4 * rows**2
 
+    @property
+    def for_kernels(self) -> tuple[int, int, float, float, Tensor, Tensor]:
+        rounding = _ROUNDING * torch.finfo(self._walks.dtype).eps
+        counts = self._num_repeated, self._num_known
+        return *counts, self._layout.amplitude, rounding, self._signals.mT, self._walks.T
+
     def __call__(self, model: GaussianModel) -> Solution:
         layout, channel, sites = self._layout, model.channel, model.sites
         (_, antennas, length), variance = model.derotated.shape, sites.variance[:, :1]
@@ -246,13 +252,8 @@ class BandedSolver:
         run_kernel(
             "banded.banded_solutions",
             count,
-            *(
-                self._num_repeated,
-                self._num_known,
-                self._layout.amplitude,
-                _ROUNDING * torch.finfo(like.dtype).eps,
-            ),
-            *(self._signals.mT, self._walks.T, channel.taps, given.atoms.mT, slopes, stepping, target, like),
+            *self.for_kernels,
+            *(channel.taps, given.atoms.mT, slopes, stepping, target, like),
             *(variance[:, 0], half_noise[:, 0], step, root, weights, forms, volume),
         )
         return _Found(step, root, weights.flatten(1), forms, volume)

@@ -21,8 +21,7 @@ class DenseSolver:
     shares_variance = False
 
     def __init__(self, layout: Layout) -> None:
-        # Sample by sample, with the prefix.
-        self.carriers = layout.extended(layout.carriers(layout.frame.data_indices)).T.contiguous()
+        self._carriers = layout.data_carriers
 
     @staticmethod
     def frame_values(length: int, num_parameters: int, num_antennas: int) -> int:
@@ -32,7 +31,7 @@ class DenseSolver:
 
     def responses(self, taps: Tensor) -> Tensor:
         """What each symbol adds to the frame ``(B, A, S, N)`` through ``taps (B, A, L, N)``."""
-        carriers, rows, (num_lags, length) = self.carriers, taps.flatten(0, 1), taps.shape[2:]
+        carriers, rows, (num_lags, length) = self._carriers, taps.flatten(0, 1), taps.shape[2:]
         if is_compiled(rows, carriers):
             by_sample = rows.new_empty(length, len(rows), carriers.shape[-1])
             run_kernel("taps.symbol_responses", len(rows), rows, carriers, by_sample)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from unfolded_jpnce._core.antennas import first_antenna, with_antenna_axis
 from unfolded_jpnce._core.batching import (
     chunk_length,
-    in_chunks,
+    in_shared_chunks,
     map_tensors,
     on_rows,
     select,
@@ -25,12 +25,13 @@ from unfolded_jpnce._core.checks import check_integer, check_memory
 from unfolded_jpnce._core.compiled import is_compiled
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
-from unfolded_jpnce._core.threads import without_torch_threads
+from unfolded_jpnce._core.threads import chunk_threads, without_torch_threads
 from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.estimators.levelling import Levelled, with_noise_levelled
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import BPSK
+from unfolded_jpnce.link.waveforms import Waveform
 from unfolded_jpnce.receiver.banded_solver import BandedSolver
 from unfolded_jpnce.receiver.beliefs import bit_llrs
 from unfolded_jpnce.receiver.bursts import Bursts
@@ -66,6 +67,8 @@ _USUAL_PATH_PARAMETERS = 24
 _CPU_ROUND_BYTES, _CPU_CHUNK_BYTES = 64 * 2**20, 192 * 2**20
 # Between rounds a frame is held as a few copies of its taps, and this many beliefs a sample.
 _TAP_COPIES, _TRACKED_TAP_COPIES, _BELIEF_VALUES = 6, 24, 120
+# For a thread's own chunks. With fewer, threads do better to share each kernel.
+_THREAD_SAMPLES = 2**12
 
 
 class JointReceiver(nn.Module):
@@ -165,10 +168,11 @@ class JointReceiver(nn.Module):
         with torch.no_grad(), without_torch_threads(is_compiled(frames)):
             with without_gradients(frames):
                 retries, alone = self._retries(frames), Bursts.of_single_frames(frames)
-                result = in_chunks(
+                result = in_shared_chunks(
                     lambda rows: self._decode(retries, select(alone, rows), tracked=False),
                     len(frames),
                     self._chunk_size(frames, _TAP_COPIES),
+                    self._threads(frames),
                 )
             return self._shaped(result, batch)
 
@@ -252,6 +256,15 @@ class JointReceiver(nn.Module):
         return estimator.chunk_size or chunk_length(
             like, values * like.element_size(), _CPU_CHUNK_BYTES, estimator.memory_limit
         )
+
+    def _threads(self, frames: Tensor) -> int:
+        # A user's own waveform may keep state too.
+        if type(self.frame.transform).__module__ != Waveform.__module__:
+            return 1
+        parameters = _USUAL_PATH_PARAMETERS if self._modes is None else 2 * self._modes[1].rank
+        needed = max(self._frame_values(parameters) * frames.real.element_size(), _CPU_ROUND_BYTES)
+        most = frames.numel() // _THREAD_SAMPLES
+        return chunk_threads(self, most, needed + _CPU_CHUNK_BYTES, self.estimator.memory_limit)
 
     def retry_starts(self) -> list[Start]:
         """Those of the later passes, for :meth:`round_llrs`."""

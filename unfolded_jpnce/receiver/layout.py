@@ -50,6 +50,11 @@ class Layout:
         return self.amplitude * self.frame.pilot_signal(self.like.dtype, self.like.device)
 
     @cached_property
+    def data_carriers(self) -> Tensor:
+        """Sample by sample, with the prefix: ``(N + L − 1, S)``."""
+        return self.extended(self.carriers(self.frame.data_indices)).T.contiguous()
+
+    @cached_property
     def _data_bins(self) -> Tensor:
         return torch.tensor(self.frame.data_indices).to(self.like.device)
 

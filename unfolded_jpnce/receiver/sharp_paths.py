@@ -21,11 +21,11 @@ from unfolded_jpnce.receiver.starts import Start
 
 # A gain's prior variance is its own power and this much more. A new path can then grow in a round or
 # two, and a false one takes little of the data with it.
-LEAST_GAIN_VARIANCE = 0.02
+_LEAST_GAIN_VARIANCE = 0.02
 # A step in Doppler or delay should stay within half a cell, where the linearisation holds.
-LEAST_PLACE_PRECISION = 4.0
+_LEAST_PLACE_PRECISION = 4.0
 # A path is dropped when its evidence falls this far below what it needed to be taken [nats].
-DROP_MARGIN = 4.0
+_DROP_MARGIN = 4.0
 # An unknown σ² hides behind the data at first. It starts at this multiple of the noise or more.
 _LEAST_PHASE_NOISE = 3.0
 _MEMBERS = ("gains", "delays", "dopplers", "present")
@@ -85,8 +85,8 @@ class SharpPaths:
             return self._linearised_by_kernels(model, channel, slots)
         paths = channel.resized(slots)
         gains, atoms = paths.live_gains, model.atoms(paths.delays, paths.dopplers, paths.present)
-        precision = model.prior_precision(power(gains).mean(1) + LEAST_GAIN_VARIANCE)
-        precision[:, 2 * slots :].clamp_(min=LEAST_PLACE_PRECISION)
+        precision = model.prior_precision(power(gains).mean(1) + _LEAST_GAIN_VARIANCE)
+        precision[:, 2 * slots :].clamp_(min=_LEAST_PLACE_PRECISION)
         deviation = paths.unknowns.repeated(precision.rsqrt())
 
         def of_gains(values: Tensor) -> tuple[Tensor, ...]:
@@ -102,7 +102,7 @@ class SharpPaths:
             if self.threshold is None:
                 return moved.resized(channel.gains.shape[-1])
             variance = torch.add(*of_gains(solution.root.square().sum(-1) * deviation.square()))
-            moved = _without_weakest(moved, variance, self.threshold - DROP_MARGIN)
+            moved = _without_weakest(moved, variance, self.threshold - _DROP_MARGIN)
             candidate = candidates.best_candidate(model, solution.residual, moved)
             moved = moved.resized(channel.gains.shape[-1])
             return candidates.with_candidate(moved, candidate, candidate.score > self.threshold).packed()
@@ -123,11 +123,19 @@ class SharpPaths:
         )
         return linear, updated
 
+    @property
+    def for_kernels(self) -> tuple[tuple[object, ...], tuple[object, ...]]:
+        """The first arguments of the kernel that linearises, and of the one that updates."""
+        model = candidates.kernel_settings(self.template)
+        threshold = math.nan if self.threshold is None else float(self.threshold)
+        limits = _LEAST_GAIN_VARIANCE, _LEAST_PLACE_PRECISION
+        return (model, *limits), (model, threshold, threshold - _DROP_MARGIN)
+
     def _linearised_by_kernels(
         self, model: PathModel, channel: Paths, slots: int
     ) -> tuple[LinearChannel, Update[Paths]]:
         (count, num_lags, length), antennas, copies = model.copies.shape, channel.gains.shape[1], model.copies
-        size, settings = slots * model.parameters_per_path(antennas), candidates.kernel_settings(model)
+        size, (of_linearising, of_updating) = slots * model.parameters_per_path(antennas), self.for_kernels
         taps, signal = (
             copies.new_empty(count, antennas, num_lags, length),
             copies.new_empty(count, antennas, length),
@@ -135,24 +143,17 @@ class SharpPaths:
         atoms = copies.new_zeros(count, length, slots)
         slopes = copies.new_empty(count, antennas, size - 2 * antennas * slots, length)
         offset, deviations = channel.delays.new_zeros(2, count, size)
-        given = (
-            settings,
-            LEAST_GAIN_VARIANCE,
-            LEAST_PLACE_PRECISION,
-            copies,
-            *(getattr(channel, name) for name in _MEMBERS),
-        )
+        given = *of_linearising, copies, *(getattr(channel, name) for name in _MEMBERS)
         run_kernel(
             "path_channel.linearised_paths", count, *given, taps, signal, atoms, slopes, offset, deviations
         )
 
         def updated(solution: Solution, _: PriorPace) -> Paths:
-            threshold = math.nan if self.threshold is None else float(self.threshold)
             moved = copied_members(channel)
             run_kernel(
                 "path_channel.updated_paths",
                 count,
-                *(settings, threshold, threshold - DROP_MARGIN, copies, *candidates.search_axes(model)),
+                *(*of_updating, copies, *candidates.search_axes(model)),
                 *(solution.step, solution.root, deviations, solution.residual, *moved.values()),
             )
             return replace(channel, **moved)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.linearisation import Derivatives
-from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.gaussian_model import LinearChannel, Solution
 from unfolded_jpnce.receiver.propagation import Update
@@ -70,14 +69,14 @@ class SpreadChannel:
             weights = channel.weights + solution.step.view_as(channel.weights)
             roots = solution.root.unflatten(1, weights.shape[1:])
             shown, expected = modes.marginals(prior, white, weights, roots)
-            courses = modes.as_matrix(as_complex(weights)) @ white.courses.unsqueeze(1)
-            taps = real_matmul(patterns.mT.unsqueeze(1), courses)
             learning = self.learning.paced(
                 self.learning_share * pace.profile, self.learning_share * pace.spectrum
             )
             found = prior.updated(shown, expected, learning)
             profile = found.profile * pace.gain**self.learning_share
-            return Spread(replace(found, profile=profile), taps, weights)
+            return Spread(
+                replace(found, profile=profile), modes.taps(patterns, white.courses, weights), weights
+            )
 
         linear = LinearChannel(
             taps=channel.taps,

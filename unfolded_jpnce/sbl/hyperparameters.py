@@ -16,7 +16,7 @@ NOISE_SHAPE = NOISE_RATE = 1e-6
 
 # Far outside anything that a unit-norm frame asks for; they only keep float32 finite.
 VARIANCE_RANGE = (1e-14, 1e3)
-_PRECISION_RANGE = (1e-2, 1e11)
+PRECISION_RANGE = (1e-2, 1e11)
 # Pruning stops at this share of the noise variance. There an atom costs nothing, yet can grow back
 # when stronger paths no longer hide it; deeper, a lost path would give no gradient to learn from.
 _PRUNING_FLOOR = 3e-3
@@ -68,7 +68,7 @@ class HyperparameterUpdate(nn.Module):
         return replace(
             state,
             prior_variance=variance.clamp(*VARIANCE_RANGE),
-            noise_precision=precision.clamp(*_PRECISION_RANGE),
+            noise_precision=precision.clamp(*PRECISION_RANGE),
         )
 
 

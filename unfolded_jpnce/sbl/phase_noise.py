@@ -11,7 +11,7 @@ from unfolded_jpnce._core.wiener import PHASE_NOISE_RANGE, roughness
 from unfolded_jpnce.sbl.state import SBLState
 
 # Keeps a track that has taken no freedom yet from moving σ².
-_LEAST_FREEDOM = 1e-6
+LEAST_FREEDOM = 1e-6
 # Early on, unpruned atoms explain the phase noise away, and a σ² that fell for that would never grow
 # back. So it falls at half pace when the track has this many degrees of freedom, and slower with fewer.
 _TRUSTED_FREEDOM = 15.0
@@ -46,7 +46,7 @@ class PhaseNoiseUpdate(nn.Module):
 def phase_noise_change(phase: Tensor, freedom: Tensor, variance: Tensor) -> Tensor:
     """The log of the track's roughness over what σ² expects of its degrees of freedom ``(B, 1)``."""
     shown = roughness(phase).unsqueeze(-1) / variance.clamp_min(PHASE_NOISE_RANGE[0])
-    return ((shown + _LEAST_FREEDOM) / (freedom + _LEAST_FREEDOM)).log()
+    return ((shown + LEAST_FREEDOM) / (freedom + LEAST_FREEDOM)).log()
 
 
 def changed_phase_noise(state: SBLState, change: Tensor) -> Tensor:

@@ -21,6 +21,10 @@ class _Axis:
     coordinates: Tensor
     modes: Tensor
 
+    @property
+    def for_kernels(self) -> tuple[float, Tensor, Tensor]:
+        return _LOADING, self.coordinates, self.modes
+
     def whitened(self, variances: Tensor) -> tuple[Tensor, Tensor]:
         """Modes ``(B, M, ·)`` whose weights are white under ``variances (B, G)``, and the coordinates.
 
@@ -30,7 +34,7 @@ class _Axis:
         if is_compiled(variances):
             modes = variances.new_empty(len(variances), *self.modes.shape, dtype=dtype)
             coordinates = modes.new_empty(len(variances), count, size)
-            given = _LOADING, self.coordinates, self.modes, variances
+            given = *self.for_kernels, variances
             run_kernel("spread_channel.whitened_axes", len(variances), *given, modes, coordinates)
             return modes, coordinates
         variances = variances.double()
@@ -103,12 +107,16 @@ class SpreadModes:
         courses, by_doppler = self.by_doppler.whitened(prior.spectrum)
         return WhiteModes(patterns.real, courses, by_delay, by_doppler)
 
-    def as_matrix(self, weights: Tensor) -> Tensor:
-        """``(..., R)`` as ``(..., I, J)``, zero where a product was cut."""
-        blank = weights.new_zeros(*weights.shape[:-1], self.counts[0] * self.counts[1])
-        return blank.index_copy(-1, self.pairs[0] * self.counts[1] + self.pairs[1], weights).unflatten(
-            -1, self.counts
-        )
+    def taps(self, patterns: Tensor, courses: Tensor, weights: Tensor) -> Tensor:
+        """``(B, A, L, N)``, of the real and then the imaginary parts of ``weights (B, A, 2R)``."""
+        if is_compiled(patterns, courses, weights):
+            taps = courses.new_empty(*weights.shape[:2], patterns.shape[-1], courses.shape[-1])
+            run_kernel("spread_channel.mode_taps", len(taps), self.pairs, patterns, courses, weights, taps)
+            return taps
+        (rows, columns), values = self.counts, torch.complex(*weights.chunk(2, -1))
+        blank = values.new_zeros(*values.shape[:-1], rows * columns)
+        matrix = blank.index_copy(-1, self.pairs[0] * columns + self.pairs[1], values)
+        return real_matmul(patterns.mT.unsqueeze(1), matrix.unflatten(-1, self.counts) @ courses.unsqueeze(1))
 
     def atom_coordinates(self, white: WhiteModes) -> Tensor:
         """The z ``(B, R, D·V)`` of each atom of the grid at unit gain."""

@@ -67,6 +67,15 @@ class Learning:
             self, profile_rate=profile * self.profile_rate, spectrum_rate=spectrum * self.spectrum_rate
         )
 
+    def for_kernels(self, prior: "SpreadPrior") -> tuple[float, tuple[float, float], Tensor, Tensor]:
+        profile, spectrum = prior.profile, prior.spectrum
+        return (
+            _TINY,
+            (float(self.profile_rate), float(self.spectrum_rate)),
+            _pool(profile.shape[-1], self.profile_pooling, profile),
+            _pool(spectrum.shape[-1], self.spectrum_pooling, spectrum),
+        )
+
 
 # Known frames allow full steps. Neighbouring cells still pool a little: one frame has few to spare.
 FROM_KNOWN_FRAMES = Learning(1, 1, 0.7, 0.7)
@@ -114,11 +123,9 @@ class SpreadPrior:
         if not any(isinstance(rate, Tensor) for rate in rates) and is_compiled(
             *factors, shown.by_delay, expected.by_delay
         ):
-            widths = learning.profile_pooling, learning.spectrum_pooling
-            pools = (_pool(part.shape[-1], width, part) for part, width in zip(factors, widths, strict=True))
             axes = (shown.by_delay, expected.by_delay), (shown.by_doppler, expected.by_doppler)
             found = [part.clone(memory_format=torch.contiguous_format) for part in factors]
-            given = _TINY, tuple(map(float, rates)), *pools, *(torch.stack(axis, 1) for axis in axes)
+            given = *learning.for_kernels(self), *(torch.stack(axis, 1) for axis in axes)
             run_kernel("spread_channel.learned_priors", len(self.profile), *given, *found)
             return SpreadPrior(*found)
         overall = shown.by_delay.sum(-1) / expected.by_delay.sum(-1).clamp_min(1e-30)

@@ -13,8 +13,9 @@ bounds, so callers make sure of the shapes.
 ``linearisation``   One Gauss-Newton step, with the phase eliminated
 ``phasors``         With ``taps``: signals through Dopplers, phases and taps
 ``posterior``       With ``joint_step`` and ``networks``: the sparse Bayesian estimators
+``paper_iteration`` The four steps of the paper's algorithm at once
 ``search``          With ``paths``, ``candidates``, ``refinement`` and ``uncertainty``: sharp paths
 ``rounds``          With ``path_channel``, ``spread_channel`` and ``banded``: a receiver's round
-``path_run``        With ``tree_search``: a whole run on a short frame
+``path_run``        With ``spread_run``, ``run_steps`` and ``tree_search``: a receiver's whole run
 ==================  ===========================================================================
 """

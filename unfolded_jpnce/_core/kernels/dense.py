@@ -68,6 +68,12 @@ def transpose(out: Array, values: Array) -> None:
 
 
 @leaf
+def is_finite(value: float) -> bool:
+    """Numba's own test subtracts the value from itself, which gives 0 once its sum is reordered."""
+    return abs(value) < math.inf
+
+
+@leaf
 def power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 

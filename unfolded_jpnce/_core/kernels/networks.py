@@ -1,4 +1,4 @@
-"""The small networks of the unfolded estimator; the twin of ``sbl.control`` and of ``path_features``."""
+"""The small networks of the unfolded estimator; the twin of ``sbl.control`` and of ``evidence.features``."""
 
 import math
 
@@ -8,6 +8,7 @@ from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, multiply, power
 from unfolded_jpnce._core.kernels.elementary import exponential, logarithm
 from unfolded_jpnce._core.kernels.phasors import derotate
+from unfolded_jpnce._core.kernels.wiener import roughness
 
 # The columns of features that are worked at a time, so that their activity stays in the first cache.
 _COLUMNS = 256
@@ -55,30 +56,58 @@ def knob_values(
 
 
 @kernel
-def fit_sums(
+def fits(
     first: int,
     last: int,
+    limits: tuple[float, float, float, float],
     received: Array,
     phase: Array,
     signal: Array,
     means: Array,
     priors: Array,
-    sums: Array,
-    shown: Array,
+    determinations: Array,
+    scalars: Array,
+    of_atoms: Array,
+    of_frames: Array,
 ) -> None:
-    """The residual's energy and its part along the signal; and each ``|μ|²/γ``."""
+    """``scalars (B, 5)`` are β, the phase's freedom, the Dopplers', σ², and whether that is unknown.
+
+    ``of_atoms`` and ``of_frames`` take the members of a ``Fit`` in their order.
+    """
+    num_samples, tiny, least_variance, least_freedom = limits
     real, derotated = phase.dtype.type, np.empty(received.shape[1:], received.dtype)
     for frame in range(first, last):
         derotate(derotated, received[frame], phase[frame])
-        misfit, along, floor = real(0), real(0), real(1e-4 / derotated.size)
-        for sample in range(derotated.size):
+        misfit, along, floor, length = real(tiny), real(0), real(1e-4 / derotated.size), derotated.size
+        for sample in range(length):
             fitted = signal[frame, sample]
             residual = derotated[0, sample] - fitted
             overlap = (fitted.conjugate() * residual).real
             misfit, along = misfit + power(residual), along + overlap * overlap / (power(fitted) + floor)
-        sums[0, frame], sums[1, frame] = misfit, along
-        for atom in range(means.shape[1]):
-            shown[frame, atom] = power(means[frame, atom]) / priors[frame, atom]
+        precision, freedom, doppler_freedom, variance, unknown = scalars[frame]
+        determined, shown, ratio = determinations[frame].sum(), of_atoms[0, frame], of_atoms[1, frame]
+        noise = misfit / max(num_samples - determined - (freedom + doppler_freedom) / 2, 2)
+        excess = real(noise * precision)
+        for atom in range(len(shown)):
+            shown[atom] = power(means[frame, atom]) / priors[frame, atom] / excess
+            ratio[atom] = (shown[atom] + real(1e-7)) / (determinations[frame, atom] + real(1e-7))
+        rough = roughness(phase[frame]) / max(variance, least_variance)
+        change = math.log((rough + least_freedom) / (freedom + least_freedom))
+        found = (
+            noise,
+            change,
+            max(math.log(64 * noise) / 4 + 1.5, -2),
+            min(max(math.log(excess), -8), 8) / 2,
+            2 * math.log(2 * along / misfit + 1e-2),
+            math.log(variance / (length * noise) + 1e-4) / 4 + 0.5,
+            math.log(freedom / length + 1e-2) / 2 + 1,
+            math.log(min(determined, 64) + 0.6) - 2,
+            unknown * min(max(change, -4), 4) / 2,
+            unknown - 0.5,
+            math.log(min(max(ratio.max(), 0.3), 64)) - 2,
+        )
+        for index, value in enumerate(found):
+            of_frames[index, frame] = value
 
 
 @kernel

@@ -1,21 +1,24 @@
-"""A whole run of sharp paths under the dense solver; the twin of ``Propagation.run``, one frame at a time.
-
-A short frame's round is over in less time than Python takes to prepare it. So this calls the kernels of
-a round itself, each on a batch of one.
-"""
+"""A whole run of sharp paths under the dense solver; a twin of ``Propagation.run``."""
 
 import math
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, inner, kernel
-from unfolded_jpnce._core.kernels.dense import copy, multiply
-from unfolded_jpnce._core.kernels.instructions import ADD, interleaved
+from unfolded_jpnce._core.kernels.compiler import Array, kernel
+from unfolded_jpnce._core.kernels.dense import copy
 from unfolded_jpnce._core.kernels.linearisation import linear_steps
 from unfolded_jpnce._core.kernels.path_channel import linearised_paths, updated_paths
 from unfolded_jpnce._core.kernels.phasors import derotate
-from unfolded_jpnce._core.kernels.rounds import commitments, dense_summaries, next_variances
-from unfolded_jpnce._core.kernels.settings import CommitSettings, PathSettings, RunSettings, VarianceSettings
+from unfolded_jpnce._core.kernels.rounds import dense_summaries
+from unfolded_jpnce._core.kernels.run_steps import (
+    NOISE,
+    PHASE_NOISE,
+    Rules,
+    close_round,
+    goes_on,
+    sent_copies,
+)
+from unfolded_jpnce._core.kernels.settings import PathSettings
 from unfolded_jpnce._core.kernels.taps import fill_responses
 
 
@@ -23,167 +26,75 @@ from unfolded_jpnce._core.kernels.taps import fill_responses
 def path_runs(
     first: int,
     last: int,
-    rules: RunSettings,
-    model: PathSettings,
-    of_sites: CommitSettings,
-    of_variances: VarianceSettings,
-    levels: Array,
+    rules: Rules,
     pilots: Array,
     carriers: Array,
-    grid_delays: Array,
-    grid_dopplers: Array,
     received: Array,
-    gains: Array,
-    delays: Array,
-    dopplers: Array,
-    present: Array,
     phases: Array,
-    beliefs: Array,
-    scalars: Array,
+    all_beliefs: Array,
+    all_scalars: Array,
+    rounding: float,
+    of_linearising: tuple[PathSettings, float, float],
+    of_updating: tuple[PathSettings, float, float],
+    grid: tuple[Array, Array],
+    all_paths: tuple[Array, Array, Array, Array],
 ) -> None:
-    """``pilots (N + L − 1,)`` and ``carriers (N + L − 1, S)`` have their prefix.
-
-    From ``gains`` on is the state. ``beliefs (B, 5, 1, 2S)`` are the symbols, the sites and the cavities.
-    ``scalars (B, 6, 1, 1)`` are the noise variance, σ² or 0, the softness, the doubt, the rounds taken,
-    and whether the symbols settled.
-    """
+    """The state is worked in place: the phases, the beliefs, the scalars and the paths."""
     (_, antennas, length), real, kind = received.shape, phases.dtype, received.dtype
-    num_lags, num_values = len(pilots) - length + 1, beliefs.shape[3]
+    num_lags, num_values, model = len(pilots) - length + 1, all_beliefs.shape[3], of_updating[0]
     taps, copies = np.empty((1, antennas, num_lags, length), kind), np.empty((1, num_lags, length), kind)
-    signal, residual, left = _frames(received), _frames(received), _frames(received)
-    responses, phase = np.empty((length, 1, antennas, num_values // 2), kind), np.empty((1, length), real)
-    cavities, found = np.empty((2, 1, num_values), real), np.empty((3, 1, num_values), real)
-    totals, summary, sureness = np.empty((1, 4), real), np.empty((2, 1), real), np.empty((2, 1), real)
-    half, ratio, next_scalars, freedoms = (
-        np.empty((1, 1), real),
-        np.empty(1, real),
-        np.empty((2, 1, 1), real),
-        np.empty((2, 1, 1), real),
-    )
+    frames, phase = np.empty((3, 1, antennas, length), kind), np.empty((1, length), real)
+    signal, residual, left = frames[0], frames[1], frames[2]
+    responses = np.empty((length, 1, antennas, num_values // 2), kind)
+    cavities, totals = np.empty((2, 1, num_values), real), np.empty((3, 1, 1), real)
+    solved, summary = np.empty((1, 4), real), np.empty((2, 1), real)
+    half, ratio = np.empty((1, 1), real), np.empty(1, real)
     for frame in range(first, last):
-        own, values, rows = scalars[frame], beliefs[frame], slice(frame, frame + 1)
-        paths = gains[rows], delays[rows], dopplers[rows], present[rows]
-        variance = own[1, : int(own[1, 0, 0] > 0)]
-        while own[4, 0, 0] < rules.max_rounds and not (own[5, 0, 0] and rules.stops_early):
+        scalars, beliefs, rows = all_scalars[frame], all_beliefs[frame], slice(frame, frame + 1)
+        paths = all_paths[0][rows], all_paths[1][rows], all_paths[2][rows], all_paths[3][rows]
+        variance = scalars[PHASE_NOISE, : int(scalars[PHASE_NOISE, 0, 0] > 0)]
+        while goes_on(rules[0], scalars):
             slots = 1
-            for slot in range(present.shape[1]):
-                slots = slot + 1 if present[frame, slot] else slots
+            for slot, is_present in enumerate(paths[3][0]):
+                slots = slot + 1 if is_present else slots
             num_slopes = slots * ((model.max_doppler > 0) + (model.pulse > 0))
             split = 2 * antennas * slots + num_slopes
-            atoms, slopes = (
-                np.zeros((1, length, slots), kind),
-                np.empty((1, antennas, num_slopes, length), kind),
-            )
+            atoms = np.zeros((1, length, slots), kind)
+            slopes = np.empty((1, antennas, num_slopes, length), kind)
             offset, loading = np.zeros((1, split + num_values), real), np.empty((1, split + num_values), real)
             step, variances = np.empty(offset.shape, real), np.empty(offset.shape, real)
             deviations, root = np.empty((1, split), real), np.empty((1, split, split + num_values), real)
 
-            _fill_copies(copies[0], pilots, carriers, values[0, 0])
+            sent_copies(copies[0], pilots, carriers, beliefs[0, 0])
             linearised_paths(
-                0,
-                1,
-                model,
-                rules.least_gain_variance,
-                rules.least_place_precision,
-                copies,
-                *paths,
-                taps,
-                signal,
-                atoms,
-                slopes,
-                offset,
-                deviations,
+                0, 1, *of_linearising, copies, *paths, taps, signal, atoms, slopes, offset, deviations
             )
             derotate(residual[0], received[frame], phases[frame])
             for antenna in range(antennas):
                 fill_responses(responses[:, 0, antenna], taps[0, antenna], carriers)
                 for sample in range(length):
                     residual[0, antenna, sample] -= signal[0, antenna, sample]
-            half[0, 0] = own[0, 0, 0] / 2
-            ratio[0] = own[1, 0, 0] / half[0, 0]
+            half[0, 0] = scalars[NOISE, 0, 0] / 2
+            ratio[0] = scalars[PHASE_NOISE, 0, 0] / half[0, 0]
             for index in range(offset.size):
-                loading[0, index] = half[0, 0] if index < split else half[0, 0] / values[2, 0, index - split]
+                loading[0, index] = half[0, 0] if index < split else half[0, 0] / beliefs[2, 0, index - split]
                 if index >= split:
-                    offset[0, index] = values[0, 0, index - split] - values[1, 0, index - split]
+                    offset[0, index] = beliefs[0, 0, index - split] - beliefs[1, 0, index - split]
             problem = atoms, slopes, responses, signal, residual, phases[rows], ratio, loading, offset
             linear_steps(
-                0, 1, rules.rounding, *problem, step, root, variances, phase, left, totals, phase, root[:0]
+                0, 1, rounding, *problem, step, root, variances, phase, left, solved, phase, root[:0]
             )
             for sample in range(length):
                 phase[0, sample] += phases[frame, sample]
-            solved = step, variances, loading, offset, left, phase, half, variance
+            found = step, variances, loading, offset, left, phase, half, variance
             dense_summaries(
-                0, 1, rules.least_share, *solved, values[0], values[1], values[2], cavities, summary
+                0, 1, rules[0].least_share, *found, beliefs[0], beliefs[1], beliefs[2], cavities, summary
             )
-            commitments(
-                0,
-                1,
-                of_sites,
-                levels,
-                cavities[0],
-                cavities[1],
-                values[1],
-                values[2],
-                own[2],
-                found,
-                sureness,
-            )
-
-            own[4, 0, 0] += 1
-            if totals[0, 0] or not math.isfinite(summary[1, 0] + totals[0, 1] + sureness[0, 0]):
-                own[0, 0, 0] *= rules.noise_rise
-                own[5, 0, 0] = own[3, 0, 0] < of_sites.settled_doubt
-                continue
-            own[5, 0, 0] = max(own[3, 0, 0], sureness[0, 0]) < of_sites.settled_doubt
-            own[3, 0, 0], own[2, 0, 0] = sureness[0, 0], sureness[1, 0]
-            freedoms[1, 0, 0] = totals[0, 2] - totals[0, 3]
-            freedoms[0, 0, 0] = 2 * signal.size - summary[0, 0] - freedoms[1, 0, 0]
-            learned = variance[: int(rules.learns_phase_noise)]
-            next_variances(
-                0, 1, of_variances, left, freedoms[0], phase, freedoms[1], own[0], learned, next_scalars
-            )
-            copy(own, next_scalars[: 1 + len(learned)])
-            for index in range(root.size):
-                root.flat[index] *= real.type(math.sqrt(half[0, 0]))
-            updated_paths(
-                0,
-                1,
-                model,
-                rules.to_add,
-                rules.to_keep,
-                copies,
-                grid_delays,
-                grid_dopplers,
-                step,
-                root,
-                deviations,
-                left,
-                *paths,
-            )
-            copy(values, found)
-            copy(values[3:], cavities)
-            copy(phases[frame], phase[0])
-
-
-@inner
-def _frames(like: Array) -> Array:
-    return np.empty((1, like.shape[1], like.shape[2]), like.dtype)
-
-
-@inner
-def _fill_copies(copies: Array, pilots: Array, carriers: Array, symbols: Array) -> None:
-    """The sent signal at every lag."""
-    count, mix = carriers.shape[1], np.empty((len(symbols), 2), symbols.dtype)
-    for index in range(count):
-        real, imaginary = symbols[index], symbols[count + index]
-        mix[2 * index, 0], mix[2 * index, 1], mix[2 * index + 1, 0], mix[2 * index + 1, 1] = (
-            real,
-            imaginary,
-            -imaginary,
-            real,
-        )
-    sent = np.empty((len(pilots), 1), pilots.dtype)
-    copy(sent, pilots)
-    multiply(interleaved(sent), interleaved(carriers), mix, ADD)
-    for lag in range(len(copies)):
-        copy(copies[lag], sent[len(copies) - 1 - lag : len(pilots) - lag])
+            totals[0, 0, 0] = solved[0, 2] - solved[0, 3]
+            totals[1, 0, 0] = 2 * signal.size - summary[0, 0] - totals[0, 0, 0]
+            totals[2, 0, 0] = math.inf if solved[0, 0] else summary[1, 0] + solved[0, 1]
+            if close_round(rules, beliefs, scalars, cavities, left, phase, totals):
+                for index in range(root.size):
+                    root.flat[index] *= real.type(math.sqrt(half[0, 0]))
+                updated_paths(0, 1, *of_updating, copies, *grid, step, root, deviations, left, *paths)
+                copy(phases[frame], phase[0])

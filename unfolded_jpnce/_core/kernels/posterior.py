@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from unfolded_jpnce._core.kernels.compiler import Array, kernel, strided
-from unfolded_jpnce._core.kernels.instructions import VECTOR_BYTES
+from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf, strided
+from unfolded_jpnce._core.kernels.dense import copy, dot, is_finite
+from unfolded_jpnce._core.kernels.instructions import VECTOR_BYTES, interleaved
 from unfolded_jpnce._core.kernels.lane_matrices import (
     LOWER,
     SET,
@@ -17,6 +18,27 @@ from unfolded_jpnce._core.kernels.lane_matrices import (
     scatter_row,
 )
 from unfolded_jpnce._core.kernels.lanes import add_product, conjugate, gather, scatter, zero_like
+from unfolded_jpnce._core.kernels.phasors import shift
+
+# As ``SamplePosterior.for_kernels``. The precision may be empty.
+Posteriors = tuple[Array, Array, Array, Array, Array, Array, Array, Array, Array]
+
+
+@leaf
+def strongest_atoms(chosen: Array, atoms: Array, priors: Array, copies: Array, dopplers: Array) -> None:
+    """Set the places of the largest ``priors``, and their ``atoms``."""
+    for atom in range(len(priors)):
+        place = min(atom, len(chosen))
+        while place and priors[atom] > priors[chosen[place - 1]]:
+            if place < len(chosen):
+                chosen[place] = chosen[place - 1]
+            place -= 1
+        if place < len(chosen):
+            chosen[place] = atom
+    for place in range(len(chosen)):
+        delay, column = divmod(chosen[place], dopplers.shape[1])
+        copy(atoms[place], copies[delay])
+        shift(atoms[place : place + 1], dopplers[delay, column:])
 
 
 @kernel
@@ -26,43 +48,46 @@ def sample_posteriors(
     copies: Array,
     lag_products: Array,
     dopplers: Array,
-    weak: Array,
-    noise: Array,
-    atoms: Array,
-    strong_variances: Array,
+    priors: Array,
+    noise_precisions: Array,
     frames: Array,
-    forms: Array,
-    matches: Array,
-    weighted: Array,
-    precision: Array,
-    strong_means: Array,
-    roots: Array,
-    filters: Array,
-    checks: Array,
+    results: Posteriors,
 ) -> None:
-    """From ``forms`` on, the results: each atom's ``a C⁻¹ aᴴ`` and its match with the ``weighted`` residual.
-
-    ``precision`` may be empty, and ``checks`` are not finite where a factorisation failed.
-    """
-    (_, size, length), width = atoms.shape, VECTOR_BYTES // weak.itemsize
+    means, variances, determinations, signals, precision, strong, roots, filters, failed = results
+    (_, size, length), width, real = filters.shape, VECTOR_BYTES // priors.itemsize, priors.dtype
+    grid, rounding = dopplers.shape, np.finfo(real).eps
+    # These take the lanes' results first: each atom's match with the weighted residual, and its a C⁻¹ aᴴ.
+    matches, forms = means.reshape(grid), determinations.reshape(grid)
+    all_weak, all_atoms = np.empty((width, *grid[1:]), real), np.empty((width, size, length), frames.dtype)
+    scalars, all_means = np.empty((width, size + 2), real), np.empty((width, size), frames.dtype)
     matrix, white = lane_zeros(length + size + 1, length, frames), lane_zeros(length, length, frames)
     small, root = lane_zeros(size + 1 + length, size + 1, frames), lane_zeros(size, size, frames)
     by_delay, waves = lane_zeros(len(copies), length, frames), lane_zeros(dopplers.shape[2], length, frames)
     rows, found = lane_zeros(3, length, frames), lane_zeros(2, len(waves), frames)
     covariance, whitened, explained, residual = matrix[:length], matrix[length:], small[size + 1 :], rows[2]
     for start in range(first, last, width):
-        group = slice(start, min(start + width, last))
+        count = min(width, last - start)
+        group, weak, atoms = slice(start, start + count), all_weak[:count], all_atoms[:count]
+        noise, checks, strong_variances = scalars[:count, -1], scalars[:count, -2], scalars[:count]
+        for lane, frame in enumerate(range(start, start + count)):
+            strongest_atoms(strong[frame], atoms[lane], priors[frame], copies, dopplers[frame])
+            own = weak[lane].reshape(-1)
+            copy(own, priors[frame])
+            for place, atom in enumerate(strong[frame]):
+                strong_variances[lane, place], own[atom] = own[atom], 0
+            noise[lane] = 1 / noise_precisions[frame] + 2 * rounding * size * own.mean()
+
         for delay in range(len(copies)):
             total = by_delay[delay]
             for column in range(len(waves)):
-                fill_wave(rows[0], gather(dopplers[group, delay, column]), gather(weak[group, delay, column]))
+                fill_wave(rows[0], gather(dopplers[group, delay, column]), gather(weak[:, delay, column]))
                 for lag in range(length):
                     total[lag] = total[lag] + rows[0, lag] if column else rows[0, lag]
         _fill_covariance(covariance, lag_products, by_delay)
         for sample in range(length):
-            covariance[sample, sample] += gather(noise[group])
+            covariance[sample, sample] += gather(noise)
         for place in range(size):
-            gather_row(whitened[place], atoms[group, place])
+            gather_row(whitened[place], atoms[:, place])
         gather_row(whitened[size], frames[group])
         check = factor(matrix, white)
         products(covariance, white, white, LOWER | UPPER_LEFT)
@@ -73,17 +98,15 @@ def sample_posteriors(
         for sample in range(length):
             trace += covariance[sample, sample].real
         for place in range(size):
-            small[place, place] += 1 / gather(strong_variances[group, place]) + trace * (
-                32 * np.finfo(weak.dtype).eps / length
-            )
-        scatter(checks[group], check + factor(small[:, :size], root))
+            small[place, place] += 1 / gather(strong_variances[:, place]) + trace * (32 * rounding / length)
+        scatter(checks, check + factor(small[:, :size], root))
         products(covariance, explained[:, :size], explained[:, :size], SUBTRACT | LOWER)
         products(explained[:, size:], explained[:, :size], small[size : size + 1, :size], SUBTRACT)
         for sample in range(length):
             residual[sample] = conjugate(explained[sample, size])
-        scatter_row(weighted[group], residual)
+        scatter_row(signals[group], residual)
         products(rows[:1, :size], small[size : size + 1, :size], root, SET)
-        scatter_row(strong_means[group], rows[0])
+        scatter_row(all_means[:count], rows[0])
         for place in range(size):
             scatter_row(roots[group, place], root[place])
             for sample in range(length):
@@ -107,6 +130,19 @@ def sample_posteriors(
             scatter_row(matches[group, delay], found[1])
             for column in range(len(waves)):
                 scatter(forms[group, delay, column], found[0, column].real)
+
+        for lane, frame in enumerate(range(start, start + count)):
+            failed[frame], one = not is_finite(checks[lane]), real.type(1)
+            mean, variance, determination = means[frame], variances[frame], determinations[frame]
+            for atom, prior in enumerate(priors[frame]):
+                determination[atom] = share = min(max(prior * determination[atom], one - one), one)
+                mean[atom], variance[atom] = prior * mean[atom], prior * (one - share)
+            for place, atom in enumerate(strong[frame]):
+                parts = interleaved(roots[frame, place])
+                mean[atom], variance[atom] = all_means[lane, place], dot(parts, parts)
+                determination[atom] = max(1 - variance[atom] / priors[frame, atom], 0)
+            for sample in range(length):
+                signals[frame, sample] = frames[frame, sample] - noise[lane] * signals[frame, sample]
 
 
 @strided

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, kernel
-from unfolded_jpnce._core.kernels.dense import dot, energy
+from unfolded_jpnce._core.kernels.dense import dot, energy, is_finite
 from unfolded_jpnce._core.kernels.elementary import exponential, logarithm
 from unfolded_jpnce._core.kernels.settings import CommitSettings, VarianceSettings
 from unfolded_jpnce._core.kernels.wiener import roughness
@@ -107,7 +107,7 @@ def commitments(
                 mean_ratio + ratios[index],
                 mean_variance + variance[index],
             )
-        doubt = real(doubt * rules.doubt_scale / size if math.isfinite(dot(mean, variance)) else math.nan)
+        doubt = real(doubt * rules.doubt_scale / size if is_finite(dot(mean, variance)) else math.nan)
         is_firm, shares = doubt < rules.settled_doubt, rules.shares_variance > 0
         damping, most = real(1 if is_firm else rules.damping), real(rules.largest_ratio)
         least = real(max(0 if is_firm else softness[frame, 0], 1 / rules.largest_certainty))

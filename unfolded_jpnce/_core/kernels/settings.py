@@ -66,10 +66,17 @@ class RunSettings(NamedTuple):
     max_rounds: float
     stops_early: float
     learns_phase_noise: float
-    rounding: float
     least_share: float
     noise_rise: float
-    least_gain_variance: float
-    least_place_precision: float
-    to_add: float
-    to_keep: float
+
+
+class IterationSettings(NamedTuple):
+    sparsity_rate: float
+    noise_count: float
+    noise_rate: float
+    least_variance: float
+    most_variance: float
+    least_precision: float
+    most_precision: float
+    loading: float
+    largest_move: float

@@ -6,6 +6,9 @@ from unfolded_jpnce._core.kernels.compiler import Array, kernel, leaf
 from unfolded_jpnce._core.kernels.dense import SET, UPPER, UPPER_LEFT, copy, dot, factor, multiply, transpose
 from unfolded_jpnce._core.kernels.instructions import CONJUGATE_LEFT, CONJUGATE_RIGHT, interleaved
 
+# The first arguments of whitened_axes, after its frames.
+Axis = tuple[float, Array, Array]
+
 
 @kernel
 def whitened_axes(
@@ -63,6 +66,21 @@ def mode_atoms(
 def _products(out: Array, first: Array, second: Array, pairs: Array) -> None:
     for index in range(len(out)):
         out[index] = first[np.uint64(pairs[0, index])] * second[np.uint64(pairs[1, index])]
+
+
+@kernel
+def mode_taps(
+    first: int, last: int, pairs: Array, patterns: Array, courses: Array, weights: Array, taps: Array
+) -> None:
+    """``taps (B, A, L, N)`` of ``weights (B, A, 2R)``."""
+    rank, matrix = pairs.shape[1], np.zeros((patterns.shape[1], courses.shape[1]), taps.dtype)
+    mixed = np.empty((len(matrix), taps.shape[3]), taps.dtype)
+    for frame in range(first, last):
+        for antenna, own in enumerate(weights[frame]):
+            for index in range(rank):
+                matrix[pairs[0, index], pairs[1, index]] = complex(own[index], own[rank + index])
+            multiply(mixed, matrix, courses[frame], SET)
+            multiply(interleaved(taps[frame, antenna]), patterns[frame].T, interleaved(mixed), SET)
 
 
 @kernel
