@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from unfolded_jpnce._core.numerics import inverse_factor
+from unfolded_jpnce.evaluation import link_benchmark
 from unfolded_jpnce.evaluation.arithmetic import count_operations
 
 ALWAYS_ZERO = """
@@ -32,6 +33,21 @@ def test_arithmetic_is_counted_as_the_textbooks_do():
     assert count_operations(lambda: torch.fft.fft(rows, 8)) == 15 * 5 * 8 * 3
     # Work that a kernel would do counts too.
     assert count_operations(lambda: inverse_factor(matrix[None])) == 6**3 / 3 + 6**3
+
+
+def test_a_short_call_is_timed_on_both_sides_of_a_long_one():
+    class Worker:
+        def __init__(self, *answers):
+            self.asked, self.answer = [], iter(answers).__next__
+            self.ask = self.asked.append
+
+    short, long, pair = (
+        Worker("[5, 10]", "[10, 50]"),
+        Worker("[100, 10]"),
+        [Worker("[20, 10]"), Worker("[40, 10]")],
+    )
+    assert link_benchmark._take_turns([[short], [long], pair]) == pytest.approx([15 / 60, 10, 1 / 0.75])
+    assert (short.asked, long.asked) == (["0.3", "10.0"], ["0.3"])
 
 
 @pytest.mark.slow

@@ -28,6 +28,9 @@ RECEIVER = "JointReceiver"
 _PATH_FIELDS = ("gains", "delays", "dopplers", "phase")
 # Enough that one frame's luck does not set the latency.
 _LONE_FRAMES = 8
+# Short calls are repeated for this long [s]. On a shared machine that is one spell, fast or slow, where a
+# long call averages many. So they go on after it, for this share of its time.
+_LEAST_SECONDS, _LEAST_SHARE = 0.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -107,16 +110,30 @@ def measure(
         teams = [
             [_Worker(each, link, sent, settings, stack) for _ in range(each.processes)] for each in contenders
         ]
-        turns = [[_take_turn(team) for team in teams] for _ in range(repeats)]
+        turns = [_take_turns(teams) for _ in range(repeats)]
         return [
             team[0].measurement(times) for team, times in zip(teams, zip(*turns, strict=True), strict=True)
         ]
 
 
-def _take_turn(team: list["_Worker"]) -> float:
+def _take_turns(teams: list[list["_Worker"]]) -> list[float]:
+    """Each team's seconds a frame."""
+    turns = [_work(team, _LEAST_SECONDS) for team in teams]
+    least = _LEAST_SHARE * max(seconds for seconds, _ in turns)
+    for index, (seconds, frames) in enumerate(turns):
+        if seconds < least:
+            more_seconds, more_frames = _work(teams[index], least - seconds)
+            turns[index] = seconds + more_seconds, frames + more_frames
+    return [seconds / frames for seconds, frames in turns]
+
+
+def _work(team: list["_Worker"], least_seconds: float) -> tuple[float, float]:
+    """The seconds that the team took, and the frames that its joint rate gives in them."""
     for worker in team:
-        worker.ask("time")
-    return 1 / sum(1 / float(worker.answer()) for worker in team)
+        worker.ask(str(least_seconds))
+    answers = [json.loads(worker.answer()) for worker in team]
+    longest = max(seconds for seconds, _ in answers)
+    return longest, longest * sum(frames / seconds for seconds, frames in answers)
 
 
 class _Worker:

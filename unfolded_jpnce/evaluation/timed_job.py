@@ -1,4 +1,4 @@
-"""Times a receiver or an estimator on a file of frames, once for each line that it reads.
+"""Times a receiver or an estimator on a file of frames for at least the seconds in each line that it reads.
 
 It needs only released names, so it runs with any checkout.
 """
@@ -17,8 +17,6 @@ import psutil
 import torch
 
 Result = TypeVar("Result")
-# Shorter calls are repeated for this long [s].
-_LEAST_SECONDS = 0.3
 
 
 def with_peak_memory(call: Callable[[], Result]) -> tuple[Result, int, int]:
@@ -73,9 +71,9 @@ def main(source: str, destination: str) -> None:
             print("saved", flush=True)
             continue
         start, calls = time.perf_counter(), 0
-        while time.perf_counter() - start < _LEAST_SECONDS:
+        while not calls or time.perf_counter() - start < float(line):
             found, calls = call(frames), calls + 1
-        print((time.perf_counter() - start) / calls / len(frames), flush=True)
+        print([time.perf_counter() - start, calls * len(frames)], flush=True)
 
 
 if __name__ == "__main__":
