@@ -10,6 +10,7 @@ import numpy as np
 
 from unfolded_jpnce._core.kernels.compiler import Array, disjoint, inner, kernel, leaf, strided
 from unfolded_jpnce._core.kernels.dense import (
+    LOWER_LEFT,
     SET,
     UPPER,
     UPPER_LEFT,
@@ -71,7 +72,7 @@ def banded_solutions(
         for index in range(count):
             wide, rows, start = chain[index], chain[index, :, 2 * size + 1 :], index * block
             _add_echoes(
-                wide, matrices, signals, index, length - taps.shape[2] + 1, amplitude, variances[frame], fixed
+                wide, matrices, signals, index, num_repeated, length, amplitude, variances[frame], fixed
             )
             for place in range(antennas * min(block, length - start)):
                 sample, antenna = start + place // antennas, place % antennas
@@ -100,8 +101,9 @@ def banded_solutions(
                 walk += block - before[0, size]
             _add_walk(wide, turns[index], before[0], walk, half_noise[frame], 2 * antennas)
             failed |= factor(wide)
-            multiply(gram, rows.T, rows, ADD | UPPER)
 
+        whitened = chain.reshape(count * size, -1)[:, 2 * size + 1 :]
+        multiply(gram, whitened.T, whitened, UPPER)
         for place in range(offset.shape[1]):
             gram[fixed + place, -1] -= offset[frame, place]
         for group in range(3):
@@ -143,16 +145,18 @@ def _add_echoes(
     matrices: Array,
     signals: Array,
     index: int,
-    unrepeated: int,
+    num_repeated: int,
+    length: int,
     amplitude: float,
     variance: float,
     fixed: int,
 ) -> None:
     """The covariance that the unrepeated sources give, and the echoes of ``signals``."""
     (_, block, num_signals), matrix, size = signals.shape, matrices[index], len(wide)
+    unrepeated = length - num_repeated
     scaled, products = (
         np.zeros(matrix.shape, matrix.dtype),
-        np.empty((size // 2, size + num_signals), matrix.dtype),
+        np.zeros((size // 2, size + num_signals), matrix.dtype),
     )
     gain, root = wide.dtype.type(amplitude**2 * variance), wide.dtype.type(math.sqrt(variance))
     for source in range(2 * block):
@@ -160,10 +164,17 @@ def _add_echoes(
             given, own = interleaved(matrix[source]), interleaved(scaled[source])
             for place in range(size):
                 own[place] = gain * given[place]
-    multiply(products[:, : size // 2], scaled.T, matrix, CONJUGATE_LEFT | UPPER)
-    multiply(products[:, size // 2 : size], scaled[block:].T, matrices[index + 1, :block], CONJUGATE_LEFT)
-    multiply(products[:, size:], matrix[:block].T, signals[index], CONJUGATE_LEFT | CONJUGATE_RIGHT)
-    multiply(products[:, size:], matrix[block:].T, signals[index + 1], ADD | CONJUGATE_LEFT | CONJUGATE_RIGHT)
+    # A sample hears the sources of its own block up to itself, and those of the block before from itself on.
+    earlier = CONJUGATE_LEFT | (UPPER_LEFT if size == 2 * block else SET)
+    later, covariance = ADD | CONJUGATE_LEFT | LOWER_LEFT, products[:, : size // 2]
+    multiply(covariance, scaled[:block].T, matrix[:block], earlier | UPPER)
+    multiply(covariance, scaled[block:].T, matrix[block:], later | UPPER)
+    multiply(products[:, size // 2 : size], scaled[block:].T, matrices[index + 1, :block], later)
+    # The repeated samples lie at the frame's two ends.
+    start = 0 if index == 0 or (index + 1) * block > unrepeated else num_repeated
+    echoes = products[:, size + start :]
+    multiply(echoes, matrix[:block].T, signals[index, :, start:], earlier | CONJUGATE_RIGHT)
+    multiply(echoes, matrix[block:].T, signals[index + 1, :, start:], later | CONJUGATE_RIGHT)
     num_probes = num_signals - fixed // 2
     for place in range(size // 2):
         found, real, imaginary = interleaved(products[place]), wide[2 * place], wide[2 * place + 1]
