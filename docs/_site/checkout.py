@@ -35,10 +35,8 @@ def _page_of(file: Path) -> Path:
 
 
 def _write(path: Path, text: str) -> None:
-    """An unchanged file keeps its date, so that Sphinx does not read it again."""
-    if not path.is_file() or path.read_text(encoding="utf-8") != text:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
 
 
 def _generate(_: Sphinx, config: object) -> None:
