@@ -57,6 +57,13 @@ def test_other_estimators_mat_output_units_and_plot(cli, estimator):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_plot_names_its_frame_and_what_is_wrong_with_it(cli):
+    beyond_the_range = paths([0.8, 0.3j], [2, 20], [1.5, -0.4]).apply(SENT.reference).reshape(-1)
+    np.savez("in.npz", received=np.stack([0 * REFERENCE, beyond_the_range]), reference=REFERENCE)
+    cli("estimate", "in.npz", *RANGES, "--plot", "map.svg")
+    assert "Frame 1: CONVERGED, structured_residual" in Path("map.svg").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize(
     ("flags", "weights", "pulse"),
     [

@@ -26,7 +26,7 @@ from unfolded_jpnce.cli.source import (
     sample_like,
     search_ranges,
 )
-from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.estimate import ChannelEstimate, status_and_flags
 from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS
 from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
@@ -103,7 +103,8 @@ def run(arguments: Sequence[str]) -> None:
         if plot is not None and pictured is not None:
             number, shown = pictured
             figure = shown.plot(figure=Figure((10, 3.8), layout="constrained"))
-            figure.suptitle(f"Frame {number}")
+            antenna = ", antenna 0" if capture.num_antennas > 1 else ""
+            figure.suptitle(f"Frame {number}{antenna}: {status_and_flags(shown, (0,))}")
             save_figure(figure, plot)
     if frames is None:
         recording.print_summary(summary)

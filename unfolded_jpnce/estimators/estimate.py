@@ -144,9 +144,7 @@ class ChannelEstimate(PathChannel):
         return {**facts, "status": status_counts(self.status), **raised}
 
     def _remark(self, place: tuple[int, ...]) -> str:
-        members = self.members()
-        raised = [name for name in _FLAGS if name in members and members[name][place]]
-        return ": " + ", ".join([Status(int(self.status[place])).name, *raised])
+        return f": {status_and_flags(self, place)}"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -185,6 +183,13 @@ def status_counts(status: Tensor) -> str:
     """Such as ``7 CONVERGED + 1 NO_SIGNAL``."""
     codes, counts = (part.tolist() for part in status.unique(return_counts=True))
     return " + ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+
+
+def status_and_flags(estimate: ChannelEstimate, place: tuple[int, ...]) -> str:
+    """Of one frame, such as ``CONVERGED, at_edge``."""
+    members = estimate.members()
+    raised = [name for name in _FLAGS if name in members and members[name][place]]
+    return ", ".join([Status(int(estimate.status[place])).name, *raised])
 
 
 def as_spread(
