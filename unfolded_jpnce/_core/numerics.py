@@ -43,6 +43,12 @@ def doppler_phasors(dopplers: Tensor, length: int) -> Tensor:
     return phasor(dopplers.unsqueeze(-1) * doppler_ramp(length, dopplers))
 
 
+def detrended(phase: Tensor) -> Tensor:
+    """Without its offset and slope, which a frame cannot tell from its gains and its Dopplers."""
+    time = torch.linspace(-1, 1, phase.shape[-1], dtype=phase.dtype, device=phase.device)
+    return phase - phase.mean(-1, keepdim=True) - time * (phase @ time).unsqueeze(-1) / (time @ time)
+
+
 def interleaved(values: Tensor) -> Tensor:
     """Complex ``(..., N)`` as real ``(..., 2N)``, so that a dot product gives ``Re(aᴴb)``."""
     return torch.view_as_real(values.resolve_conj()).flatten(-2)

@@ -7,16 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from unfolded_jpnce._core.atomic import atomic_path
+from unfolded_jpnce._core.numerics import detrended
 from unfolded_jpnce.evaluation.results import ERROR_RATES, METRIC_LABELS, Results, plotted
-from unfolded_jpnce.link.pictures import draw_paths, label_phase, without_trend
+from unfolded_jpnce.link.pictures import BLUE, ORANGE, draw_paths, label_phase
 
 _FAMILY_STYLES = {
-    "classical": ("#0072B2", "o"),
-    "unfolded": ("#D55E00", "s"),
+    "classical": (BLUE, "o"),
+    "unfolded": (ORANGE, "s"),
     "fast": ("#009E73", "D"),
     "joint": ("#009E73", "*"),
     "newton_omp": ("#CC79A7", "^"),
@@ -107,8 +109,7 @@ def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
             axes.grid(alpha=0.3)
         panels[0].set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
     for column, top, bottom in zip(columns, grid[0], grid[-1], strict=True):
-        title = results.conditions(*column)
-        top.set_title(title.replace(", pilot", ",\npilot") if is_wide else title, fontsize=10)
+        top.set_title(results.conditions(*column, narrow=is_wide), fontsize=10)
         bottom.set_xlabel(f"{results.axis_label} [dB]")
     _legend(figure, handles, len(columns) if is_wide else None)
     return figure
@@ -124,7 +125,7 @@ def example_figure(results: Results, example: Mapping[str, Any], with_map: bool 
         line = {**styles[name], "marker": ""}
         (handles[name],) = left.plot(found["phase"], **line)
         if not with_map:
-            right.plot(without_trend(found["phase"]), **line)
+            right.plot(detrended(torch.tensor(found["phase"], dtype=torch.float64)).numpy(), **line)
         elif "delays" in found:
             draw_paths(
                 right,

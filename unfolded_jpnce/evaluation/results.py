@@ -127,9 +127,10 @@ class Results:
     def axis_label(self) -> str:
         return _AXIS_LABELS[self.snr_axis]
 
-    def conditions(self, variance: float, speed: float | None = None) -> str:
+    def conditions(self, variance: float, speed: float | None = None, *, narrow: bool = False) -> str:
         """An error rate says little without the energy that went into the pilots."""
-        pilots = f", pilot share {self.pilot_share:.1%}" if self.config["metric"] == "ber" else ""
+        gap = "\n" if narrow else " "
+        pilots = f",{gap}pilot share {self.pilot_share:.1%}" if self.config["metric"] == "ber" else ""
         return ("" if speed is None else f"{speed:g} m/s, ") + f"σ² = {variance:g} rad²{pilots}"
 
     @property

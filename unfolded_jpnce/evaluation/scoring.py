@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.numerics import detrended
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, TapEstimate
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.link.channel import Channel, squared_error
@@ -51,7 +52,7 @@ def scores(answer: Answer, sent: Transmission) -> Record:
     if answer.phase is not None:
         phase_error = answer.phase.masked_fill(failed.unsqueeze(-1), 0) - truth.phase
         tallies["phase_raw"] = Tally.of(phase_error.square().flatten(1).mean(-1), 1.0)
-        tallies["phase"] = Tally.of(_detrended(phase_error).square().flatten(1).mean(-1), 1.0)
+        tallies["phase"] = Tally.of(detrended(phase_error).square().flatten(1).mean(-1), 1.0)
     record: Record = {"failed": int(_by_frame(failed).count_nonzero())}
     if answer.detection is not None:
         errors = (answer.detection.bits != sent.bits).sum(-1)
@@ -75,9 +76,3 @@ def _honesty(detection: Detection, errors: Tensor) -> dict[str, float]:
         "clean_frames": int(clean.sum()),
         "clean_unreliable": int((clean & flagged).sum()),
     }
-
-
-def _detrended(phase: Tensor) -> Tensor:
-    """Without its offset and slope, which trade against the gains and the Dopplers."""
-    time = torch.linspace(-1, 1, phase.shape[-1], dtype=phase.dtype, device=phase.device)
-    return phase - phase.mean(-1, keepdim=True) - time * (phase @ time).unsqueeze(-1) / (time @ time)

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
 from unfolded_jpnce._core.batching import map_tensors
-from unfolded_jpnce._core.numerics import power
+from unfolded_jpnce._core.numerics import detrended, power
 from unfolded_jpnce.link.ambiguity import doppler_spectrum
 from unfolded_jpnce.link.channel import Channel, PathChannel
 
@@ -70,8 +70,8 @@ def channel_figure(
         else:
             _draw_scattering(left, frame, label if truth is not None else "Power", as_contours=is_shaded)
             is_shaded = True
-        track = frame.phase.numpy()
-        right.plot(track if truth is None else without_trend(track), color=colour, label=label)
+        track = frame.phase if truth is None else detrended(frame.phase)
+        right.plot(track.numpy(), color=colour, label=label)
     label_phase(right, "Phase track" if truth is None else "Phase track, offset and slope removed")
     if truth is not None:
         right.legend()
@@ -146,10 +146,3 @@ def _label_map(axes: Axes) -> None:
 def label_phase(axes: Axes, title: str) -> None:
     axes.set(xlabel="Sample", ylabel="Phase [rad]", title=title)
     axes.grid(alpha=0.3)
-
-
-def without_trend(phase: ArrayLike) -> NDArray[Any]:
-    """A frame cannot tell an offset from a turn of the gains, nor a slope from a shift of the Dopplers."""
-    track = np.asarray(phase)
-    time = np.arange(len(track)) - (len(track) - 1) / 2
-    return track - track.mean() - time * (time @ track) / (time @ time)

@@ -14,7 +14,7 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import in_chunks, map_tensors, select
 from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
 from unfolded_jpnce._core.movable import Movable
-from unfolded_jpnce._core.summarised import Facts, Summarised, extent, has_values, share
+from unfolded_jpnce._core.summarised import Facts, Summarised, extent, has_values
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.link.frame import Frame, frame_facts
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
@@ -75,9 +75,10 @@ class Burst(Movable):
         Args:
             figure: The matplotlib figure to draw in; by default a new one of pyplot's.
         """
-        figure, reliable = self.result.plot(figure=figure), share(self.result.reliable)
-        figure.suptitle(f"Burst from sample {int(self.starts[0]):,}: {reliable} frames reliable")
-        return figure
+        from unfolded_jpnce.receiver.pictures import detection_figure
+
+        heading = f"Burst from sample {int(self.starts[0]):,}: "
+        return detection_figure(self.result, self.result.channel, figure, heading)
 
     def _facts(self) -> Facts:
         starts = {"starts": extent(self.starts, ".0f")} if has_values(self.starts) else {}

@@ -23,7 +23,9 @@ _LEAST_PLOTTED_BER = 1e-8
 _BLOCK = 8
 
 
-def detection_figure(detection: Detection, channel: Channel | None, figure: Figure | None) -> Figure:
+def detection_figure(
+    detection: Detection, channel: Channel | None, figure: Figure | None, heading: str = ""
+) -> Figure:
     """The constellation, each frame's expected errors and, if it is given, each frame's delay profile."""
     count = detection.llr.shape[:-1].numel()
     if count == 0:
@@ -32,13 +34,13 @@ def detection_figure(detection: Detection, channel: Channel | None, figure: Figu
     panels = figure.subplots(1, 2 if channel is None else 3)
     order = 2 ** (detection.bits.shape[-1] // detection.symbols.shape[-1])
     draw_constellation(panels[0], detection.equalized.detach().flatten(), order)
-    _draw_expected_errors(panels[1], detection.expected_ber.detach().flatten().cpu())
+    _draw_expected_errors(panels[1], detection)
     if channel is not None:
         _draw_profiles(panels[2], channel, count)
     for axes in panels[1:]:
         axes.set_xlabel("Frame")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    figure.suptitle(f"{share(detection.reliable)} frames reliable")
+    figure.suptitle(f"{heading}{share(detection.reliable)} frames reliable")
     return figure
 
 
@@ -53,9 +55,9 @@ def draw_constellation(axes: Axes, equalized: Tensor, order: int) -> None:
     axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel="I", ylabel="Q", title="Equalised symbols")
 
 
-def _draw_expected_errors(axes: Axes, expected_ber: Tensor) -> None:
-    rates, frames = expected_ber.clamp_min(_LEAST_PLOTTED_BER).numpy(), np.arange(len(expected_ber))
-    reliable = rates < RELIABLE_BER
+def _draw_expected_errors(axes: Axes, detection: Detection) -> None:
+    rates = detection.expected_ber.clamp_min(_LEAST_PLOTTED_BER).flatten().numpy(force=True)
+    frames, reliable = np.arange(len(rates)), detection.reliable.flatten().numpy(force=True)
     axes.plot(frames[reliable], rates[reliable], "o", color=BLUE, markersize=4)
     axes.plot(frames[~reliable], rates[~reliable], "x", color=ORANGE)
     axes.axhline(RELIABLE_BER, color=ORANGE, linestyle=":", label="Unreliable above")

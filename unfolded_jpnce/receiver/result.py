@@ -54,14 +54,14 @@ class Detection(Movable):
         return self.expected_ber < RELIABLE_BER
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
-        """Draw the equalised symbols, each frame's ``expected_ber`` and, for a receiver, its delay profile.
+        """Draw the equalised symbols, and each frame's ``expected_ber``.
 
         Args:
             figure: The matplotlib figure to draw in; by default a new one of pyplot's.
         """
         from unfolded_jpnce.receiver.pictures import detection_figure
 
-        return detection_figure(self, self.channel if isinstance(self, ReceiverResult) else None, figure)
+        return detection_figure(self, None, figure)
 
     def _facts(self) -> Facts:
         facts: Facts = {"bits": layout(self.bits)}
@@ -101,6 +101,12 @@ class ReceiverResult(Detection):
         """
         status = self.channel.status
         return status.amin(-1) if status.ndim == self.llr.ndim else status
+
+    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+        """As :meth:`Detection.plot`, with each frame's delay profile too."""
+        from unfolded_jpnce.receiver.pictures import detection_figure
+
+        return detection_figure(self, self.channel, figure)
 
     def _facts(self) -> Facts:
         status = {"status": status_counts(self.status)} if has_values(self.status) else {}
