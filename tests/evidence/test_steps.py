@@ -80,6 +80,31 @@ def test_two_atoms_on_one_path_do_not_throw_each_other_off(monkeypatch):
     assert guarded < 1.6 < unguarded
 
 
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_shortened_step_does_not_stop_two_atoms_on_one_spot(monkeypatch, compiled):
+    monkeypatch.setattr("unfolded_jpnce._core.compiled.ENABLED", compiled)
+    count, reference = 300, uj.Frame().pilot_signal(torch.complex128)
+    received = paths([[1.0]], [2], [0.5]).apply(reference) + 1e-3 * noise(count, 64)
+    state = uj.JPNCESBL(64, 3, 1, 0, structure="sparse").start(received, reference)
+    # A strong atom and a weak one, both strewn around the path.
+    pair, strewn = torch.tensor([[12, 13]]).expand(count, 2), noise(count, seed=1)
+    offsets = torch.stack((0.5 + 0.03 * strewn.real, -0.5 + 0.01 * strewn.imag), -1)
+    prior = torch.full_like(state.prior_variance, 1e-14)
+    prior[:, 12], prior[:, 13] = 1, 1e-3
+    state = replace(
+        state,
+        dictionary=state.dictionary.moved(pair, offsets),
+        prior_variance=prior,
+        noise_precision=torch.full_like(state.noise_precision, 1e7),
+    )
+    with torch.no_grad():
+        state = uj.PosteriorUpdate()(state)
+        stepped = uj.PosteriorUpdate()(uj.JointUpdate(None, 1.0)(state))
+    rises = (stepped.residual().norm(dim=-1) / state.residual().norm(dim=-1)).square()
+    assert rises.median() < 1
+    assert rises.max() < 3
+
+
 @pytest.mark.parametrize("options", [{"structure": "sparse"}, SPREAD, {"structure": "paper"}], ids=str)
 @pytest.mark.parametrize("length", [16, 96])
 def test_gradients_match_finite_differences_with_the_variance_unknown(monkeypatch, options, length):

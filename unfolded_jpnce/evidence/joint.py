@@ -35,7 +35,7 @@ _DOPPLER_PRECISION = 8.0
 # In machine epsilons: what rounding may take from the Gram matrix of unit-norm atoms.
 _ROUNDING = 16
 # Two atoms on one path can throw each other far off. A step that would raise the misfit by more than
-# this factor is shortened, as far as a quadratic rise asks.
+# this factor is shortened, as far as a quadratic rise asks, and dropped if the rise stays over twice this.
 _WORST_RISE = 1.5
 # Stands in for σ² = 0, by whose root the step divides.
 _LEAST_VARIANCE = 1e-18
@@ -115,10 +115,7 @@ class JointUpdate(nn.Module):
         limit, dopplers = clip * self.resolution / 2, slice(2 * count, 3 * count)
         offsets = limit * (size * found.steps[:, dopplers] / limit).tanh()
         phase_step = phase_size * found.phase * (variance > 0)
-        with torch.no_grad():
-            after = _ridge_fit(atoms, offsets, derotated * phasor(-phase_step) - weak, ridge)
-            rise = energy(after.residual) / energy(fitted.residual)
-            share = (1 + (rise - _WORST_RISE).clamp_min(0)).rsqrt().nan_to_num(1).unsqueeze(-1)
+        share = _safe_share(offsets, phase_step, (atoms, derotated, weak, ridge), energy(fitted.residual))
         return replace(
             state,
             dictionary=state.dictionary.moved(active, share * offsets),
@@ -184,6 +181,27 @@ def _ridge_fit(atoms: Tensor, offsets: Tensor | None, target: Tensor, ridge: Ten
     gram = add_diagonal(atoms.conj() @ atoms.mT, ridge)
     gains = solve_positive(gram, (atoms.conj() @ target.unsqueeze(-1)).squeeze(-1))[0]
     return _Fitted(gains, target - _sum(gains, atoms))
+
+
+@torch.no_grad()
+def _safe_share(offsets: Tensor, phase_step: Tensor, fit: tuple[Tensor, ...], misfit: Tensor) -> Tensor:
+    """How much of the step to take ``(B, 1)``. ``fit`` is the rest of :func:`_misfit_after`'s arguments."""
+    rise = _misfit_after(offsets, phase_step, *fit) / misfit
+    share = (1 + (rise - _WORST_RISE).clamp_min(0)).rsqrt().nan_to_num(1).unsqueeze(-1)
+    # A shortened step may stop two atoms that would have crossed on one spot, so it is tried too.
+    tried, allowed = (share * offsets, share * phase_step, *fit), 2 * _WORST_RISE * misfit
+    if not is_compiled(*tried):
+        return share.masked_fill((_misfit_after(*tried) > allowed).unsqueeze(-1), 0)
+    (shortened,) = (rise > _WORST_RISE).nonzero(as_tuple=True)
+    if len(shortened):
+        share[shortened[_misfit_after(*(part[shortened] for part in tried)) > allowed[shortened]]] = 0
+    return share
+
+
+def _misfit_after(
+    offsets: Tensor, phase_step: Tensor, atoms: Tensor, derotated: Tensor, weak: Tensor, ridge: Tensor
+) -> Tensor:
+    return energy(_ridge_fit(atoms, offsets, derotated * phasor(-phase_step) - weak, ridge).residual)
 
 
 def _step_by_kernel(
