@@ -5,9 +5,20 @@ import torch
 
 import unfolded_jpnce as uj
 from tests.receiver.links import error_over_expected, on_link, receiver_for
-from tests.support import frames, noise
+from tests.support import decibels, frames, noise
 
 FRAME, DENSE = uj.Frame(), uj.Frame(qam_order=16)
+# From where most frames are lost to where few are, on sharp paths and on the 3GPP links.
+SNR_RANGES = {
+    "4-QAM": (4, 24),
+    "16-QAM": (14, 34),
+    "a": (5, 25),
+    "b": (5, 20),
+    "c": (3, 18),
+    "d": (8, 24),
+    "e": (15, 35),
+    "f": (10, 26),
+}
 
 
 def check_claims(result, sent):
@@ -36,10 +47,7 @@ def test_the_joint_receiver_on_sharp_paths(frame, low, high):
     ("name", "count", "low", "high"),
     [
         ("b", 60, 5, 20),
-        *(
-            pytest.param(n, 100, *ends, marks=pytest.mark.slow)
-            for n, ends in {"a": (5, 25), "c": (3, 18), "e": (15, 35), "f": (10, 26)}.items()
-        ),
+        *(pytest.param(name, 100, *SNR_RANGES[name], marks=pytest.mark.slow) for name in "acef"),
     ],
 )
 def test_the_joint_receiver_on_a_spread(name, count, low, high):
@@ -47,6 +55,25 @@ def test_the_joint_receiver_on_a_spread(name, count, low, high):
     result = receiver(sent.received)
     check_claims(result, sent)
     assert abs(error_over_expected(result, sent)) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SNR_RANGES)
+def test_the_expected_error_of_sure_and_of_doubtful_frames(name):
+    if frame := {"4-QAM": FRAME, "16-QAM": DENSE}.get(name):
+        receiver = uj.JointReceiver(frame, 12, 3)
+        sent = frames(400, torch.linspace(*SNR_RANGES[name], 400), seed=31, link=uj.Link(frame), data=True)
+    else:
+        receiver, sent = on_link(name, 200, torch.linspace(*SNR_RANGES[name], 200), seed=31)
+    result = receiver(sent.received)
+    errors, is_sure = uj.squared_error(result.channel, sent.channel), result.expected_ber < 3e-3
+    sure, doubtful = (
+        decibels(errors[group].sum() / result.channel.expected_error[group].sum())
+        for group in (is_sure, ~is_sure)
+    )
+    print(f"{name}: error over expected {sure:+.1f} dB where sure, {doubtful:+.1f} dB in doubt")
+    assert abs(sure) < 1
+    assert abs(doubtful) < 3
 
 
 @pytest.mark.parametrize(("order", "guard", "snr_db"), [(256, 14, 20), (16, 0, 12)])
