@@ -24,7 +24,6 @@ def receiver_for(link, **options):
     return uj.JointReceiver(link.frame, **ranges, **options)
 
 
-def error_over_expected(result, sent):
-    return decibels(
-        uj.squared_error(result.channel, sent.channel).sum() / result.channel.expected_error.sum()
-    )
+def error_over_expected(result, sent, among=...):
+    errors = uj.squared_error(result.channel, sent.channel)
+    return decibels(errors[among].sum() / result.channel.expected_error[among].sum())

@@ -5,9 +5,10 @@ import torch
 
 import unfolded_jpnce as uj
 from tests.receiver.links import error_over_expected, on_link, receiver_for
-from tests.support import decibels, frames, noise
+from tests.support import frames, noise
 
-FRAME, DENSE = uj.Frame(), uj.Frame(qam_order=16)
+FRAME = uj.Frame()
+SHARP_FRAMES = {"4-QAM": FRAME, "16-QAM": uj.Frame(qam_order=16)}
 # From where most frames are lost to where few are, on sharp paths and on the 3GPP links.
 SNR_RANGES = {
     "4-QAM": (4, 24),
@@ -34,9 +35,10 @@ def over_snrs(frame, low, high, count=120):
     return frames(count, torch.linspace(low, high, count), link=uj.Link(frame), data=True)
 
 
-@pytest.mark.parametrize(("frame", "low", "high"), [(FRAME, 4, 24), (DENSE, 14, 34)], ids=["4-QAM", "16-QAM"])
-def test_the_joint_receiver_on_sharp_paths(frame, low, high):
-    sent = over_snrs(frame, low, high, 90)
+@pytest.mark.parametrize("name", SHARP_FRAMES)
+def test_the_joint_receiver_on_sharp_paths(name):
+    frame = SHARP_FRAMES[name]
+    sent = over_snrs(frame, *SNR_RANGES[name], 90)
     result = uj.JointReceiver(frame, 12, 3)(sent.received)
     check_claims(result, sent)
     assert not (result.status == uj.Status.CONVERGED)[~result.reliable].any()
@@ -46,7 +48,7 @@ def test_the_joint_receiver_on_sharp_paths(frame, low, high):
 @pytest.mark.parametrize(
     ("name", "count", "low", "high"),
     [
-        ("b", 60, 5, 20),
+        ("b", 60, *SNR_RANGES["b"]),
         *(pytest.param(name, 100, *SNR_RANGES[name], marks=pytest.mark.slow) for name in "acef"),
     ],
 )
@@ -60,17 +62,14 @@ def test_the_joint_receiver_on_a_spread(name, count, low, high):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SNR_RANGES)
 def test_the_expected_error_of_sure_and_of_doubtful_frames(name):
-    if frame := {"4-QAM": FRAME, "16-QAM": DENSE}.get(name):
+    if frame := SHARP_FRAMES.get(name):
         receiver = uj.JointReceiver(frame, 12, 3)
         sent = frames(400, torch.linspace(*SNR_RANGES[name], 400), seed=31, link=uj.Link(frame), data=True)
     else:
         receiver, sent = on_link(name, 200, torch.linspace(*SNR_RANGES[name], 200), seed=31)
     result = receiver(sent.received)
-    errors, is_sure = uj.squared_error(result.channel, sent.channel), result.expected_ber < 3e-3
-    sure, doubtful = (
-        decibels(errors[group].sum() / result.channel.expected_error[group].sum())
-        for group in (is_sure, ~is_sure)
-    )
+    is_sure = result.expected_ber < 3e-3
+    sure, doubtful = error_over_expected(result, sent, is_sure), error_over_expected(result, sent, ~is_sure)
     print(f"{name}: error over expected {sure:+.1f} dB where sure, {doubtful:+.1f} dB in doubt")
     assert abs(sure) < 1
     assert abs(doubtful) < 3
