@@ -87,7 +87,7 @@ ONCE = {"max_passes": 1}
 @pytest.mark.parametrize(
     ("link", "snr_db", "options", "kernels"),
     [
-        (uj.Link(), 9, {"max_passes": 2}, (*DENSE, "best_candidates", "likeliest")),
+        (uj.Link(), 9, {"max_passes": 2}, (*DENSE, "path_signals", "best_candidates", "likeliest")),
         (uj.Link(uj.Frame(qam_order=2), num_antennas=2), 5, {"phase_noise_variance": 0, **ONCE}, DENSE),
         (uj.Link(uj.Frame(qam_order=16), SPREAD), 25, {"schedule": "learned", **ONCE}, DENSE),
         (uj.Link(uj.design_frame(160, 3, 1, qam_order=16), SPREAD), 20, ONCE, BANDED),

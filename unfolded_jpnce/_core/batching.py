@@ -9,7 +9,7 @@ import functools
 import math
 import operator
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -51,16 +51,15 @@ def _field_names(kind: type) -> tuple[str, ...]:
     )
 
 
-def tensors_in(record: Any) -> Iterator[Tensor]:
-    """Through nested records and tuples."""
-    if isinstance(record, Tensor):
-        yield record
-    elif isinstance(record, tuple):
-        for part in record:
-            yield from tensors_in(part)
-    else:
-        for name in _field_names(record.__class__):
-            yield from tensors_in(getattr(record, name))
+def tensors_in(record: Any) -> list[Tensor]:
+    """Through nested records and tuples, the outer ones first."""
+    parts = [record]
+    for part in parts:
+        if isinstance(part, tuple):
+            parts += part
+        elif names := _field_names(part.__class__):
+            parts += [getattr(part, name) for name in names]
+    return [part for part in parts if isinstance(part, Tensor)]
 
 
 def select(record: Record, index: Tensor | slice) -> Record:

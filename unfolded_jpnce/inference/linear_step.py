@@ -143,7 +143,7 @@ class _StepByKernel(LinearStep):
             problem.rounding * torch.finfo(like.dtype).eps,
             given.atoms.expand(count, -1, length),
             slopes.expand(count, antennas, -1, length),
-            responses.expand(count, antennas, -1, length).permute(3, 0, 1, 2),
+            responses.expand(count, antennas, -1, length).mT,
             problem.signal,
             problem.residual.expand_as(problem.signal),
             problem.phase.expand(count, length),

@@ -40,6 +40,13 @@ def joined_columns(atoms: Array, slopes: Array, num_symbols: int, residual: Arra
     return columns
 
 
+@leaf
+def _set_responses(columns: Array, first: int, responses: Array) -> None:
+    for antenna in range(len(columns)):
+        for sample in range(columns.shape[1]):
+            copy(columns[antenna, sample, first:], responses[antenna, sample])
+
+
 @inner
 def data_gram(columns: Array, places: Array) -> Array:
     """The upper triangle ``(T + 1, T + 1)`` of the real unknowns' products."""
@@ -158,18 +165,29 @@ def covariance_root(gram: Array, failed: bool) -> Array:
     return root
 
 
+@leaf
+def _set_variances(variances: Array, root: Array) -> None:
+    for index in range(len(root)):
+        variances[index] = dot(root[index, index:], root[index, index:])
+
+
 @inner
 def phase_step(whitened: Array, scale: Array, ratio: float, step: Array, share: float) -> Array:
     """The δφ that goes with ``step``; ``share`` shortens its own part."""
-    found, root, value = np.empty(len(scale), scale.dtype), math.sqrt(ratio), 0.0
-    for sample in range(len(scale)):
-        found[sample] = dot(step, whitened[sample])
-    for sample in range(len(scale)):
-        value = (
-            scale[sample] * (share * whitened[sample, len(step)] - found[sample]) + scale[sample] ** 2 * value
-        )
-        found[sample] = root * value
+    found = np.empty(len(scale), scale.dtype)
+    _substitute_phase(found, whitened, scale, math.sqrt(ratio), step, share)
     return found
+
+
+@leaf
+def _substitute_phase(
+    out: Array, whitened: Array, scale: Array, root: float, step: Array, share: float
+) -> None:
+    value = 0.0
+    for sample in range(len(scale)):
+        own = share * whitened[sample, len(step)] - dot(step, whitened[sample])
+        value = scale[sample] * own + scale[sample] ** 2 * value
+        out[sample] = root * value
 
 
 @leaf
@@ -234,17 +252,12 @@ def linear_steps(
     phase_responses: Array,
 ) -> None:
     """``totals`` takes the failure, the log-determinant, and the phase's freedom with its shared part."""
-    length, _, antennas, num_symbols = responses.shape
+    _, antennas, length, num_symbols = responses.shape
     places = column_places(antennas, atoms.shape[1], slopes.shape[2], num_symbols)
     response = np.zeros((length, padded(steps.shape[1])), steps.dtype)
     for frame in range(first, last):
         columns = joined_columns(atoms[frame], slopes[frame], num_symbols, residual[frame])
-        for antenna in range(antennas if num_symbols else 0):
-            for sample in range(length):
-                copy(
-                    columns[antenna, sample, places.shape[1] - num_symbols - 1 :],
-                    responses[sample, frame, antenna],
-                )
+        _set_responses(columns, places.shape[1] - num_symbols - 1, responses[frame])
         gram, ratio = data_gram(columns, places), np.float64(ratios[frame])
         for index in range(len(gram) - 1):
             gram[index, index] += (
@@ -269,8 +282,7 @@ def linear_steps(
                 if imaginary >= 0:
                     mix[0, 2 * column + 1], mix[1, 2 * column] = -step[imaginary], step[imaginary]
             _remainder(remainders[frame, antenna], columns[antenna], mix, signal[frame, antenna], turn)
-        for index in range(len(step)):
-            variances[frame, index] = dot(root[index, index:], root[index, index:])
+        _set_variances(variances[frame], root)
         copy(roots[frame], root[: roots.shape[1]])
         copy(steps[frame], step)
         copy(phase_steps[frame], turn)

@@ -37,9 +37,9 @@ def correlated(taps: Tensor, heard: Tensor) -> Tensor:
 
 def _each_by_kernel(taps: Tensor, sent: Tensor) -> Tensor:
     rows = taps.flatten(0, 1)
-    by_sample = rows.new_empty(taps.shape[-1], len(rows), sent.shape[-1])
+    by_sample = rows.new_empty(len(rows), taps.shape[-1], sent.shape[-1])
     run_kernel(__name__, "symbol_responses", len(rows), rows, sent, by_sample)
-    return by_sample.permute(1, 2, 0).unflatten(0, taps.shape[:2])
+    return by_sample.mT.unflatten(0, taps.shape[:2])
 
 
 @accelerated(_each_by_kernel)

@@ -42,4 +42,4 @@ def fill_responses(responses: Array, taps: Array, carriers: Array) -> None:
 @kernel
 def symbol_responses(first: int, last: int, taps: Array, carriers: Array, responses: Array) -> None:
     for row in range(first, last):
-        fill_responses(responses[:, row], taps[row], carriers)
+        fill_responses(responses[row], taps[row], carriers)

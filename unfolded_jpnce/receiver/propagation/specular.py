@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.numerics import energy, phasor, power, real_matmul
+from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce.channel_models.specular import candidates
 from unfolded_jpnce.channel_models.specular.fit import fit_gains
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
 from unfolded_jpnce.channel_models.specular.search import PathSearch
+from unfolded_jpnce.channel_models.specular.signals import path_signals
 from unfolded_jpnce.inference.linearisation import Derivatives
 from unfolded_jpnce.inference.wiener import PHASE_NOISE_RANGE
-from unfolded_jpnce.linalg.doppler import doppler_phasors
 from unfolded_jpnce.receiver.propagation.gaussian_model import LinearChannel, Solution
 from unfolded_jpnce.receiver.propagation.loop import Update
 from unfolded_jpnce.receiver.propagation.schedule import PriorPace, Start
@@ -81,26 +81,17 @@ class SpecularChannel:
     def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Update[Paths]]:
         model, slots = replace(self.template, copies=copies), self.search.slots_in_use(channel)
         paths = channel.resized(slots)
-        gains, weights = paths.live_gains, model.pulse.weights(paths.delays, model.length)
-        phasors = doppler_phasors(paths.dopplers, model.length)
-        atoms = real_matmul(weights * paths.present.unsqueeze(-1), copies) * phasors
-        precision = model.prior_precision(power(gains).mean(1) + _LEAST_GAIN_VARIANCE)
+        paths, signals = replace(paths, gains=paths.live_gains), path_signals(model, paths)
+        precision = model.prior_precision(power(paths.gains).mean(1) + _LEAST_GAIN_VARIANCE)
         precision[:, 2 * slots :].clamp_(min=_LEAST_PLACE_PRECISION)
-        deviation = paths.unknowns.repeated(precision.rsqrt())
-
-        def of_gains(values: Tensor) -> tuple[Tensor, ...]:
-            """Those of the real parts and of the imaginary ones, each ``(B, A, K)``."""
-            return paths.unknowns.by_antenna(values)[..., : 2 * slots].chunk(2, -1)
+        scale = precision.rsqrt()
+        deviation = paths.unknowns.repeated(scale)
 
         def updated(solution: Solution, _: PriorPace) -> Paths:
-            step = solution.step * deviation
-            moved = paths.moved(model, step)
-            # The step holds each gain at the middle of the frame.
-            turn = phasor(math.pi * (paths.dopplers - moved.dopplers)).unsqueeze(1)
-            moved = replace(moved, gains=(gains + torch.complex(*of_gains(step))) * turn)
+            moved = _stepped(model, paths, solution.step * deviation)
             if self.threshold is None:
                 return moved.resized(channel.gains.shape[-1])
-            variance = torch.add(*of_gains(solution.root.square().sum(-1) * deviation.square()))
+            variance = torch.add(*_of_gains(paths, solution.root.square().sum(-1) * deviation.square()))
             moved, dropping = _without_weakest(moved, variance, self.threshold - _DROP_MARGIN)
             candidate = candidates.best_candidate(model, solution.residual, moved)
             moved, adding = moved.resized(channel.gains.shape[-1]), candidate.score > self.threshold
@@ -108,19 +99,14 @@ class SpecularChannel:
                 return moved
             return candidates.with_candidate(moved, candidate, adding).packed()
 
-        signal = gains @ atoms
-        waves = gains.unsqueeze(-1) * phasors.unsqueeze(1)
-        slopes, scale = (
-            model.derivatives(atoms, gains, paths.delays, paths.dopplers).slopes,
-            precision.rsqrt(),
-        )
+        atoms, slopes = signals.derivatives.atoms, signals.derivatives.slopes
         slopes = None if slopes is None else slopes * scale[:, None, 2 * slots :, None]
         linear = LinearChannel(
-            taps=real_matmul(weights.mT.unsqueeze(1), waves),
-            signal=signal,
+            taps=signals.taps,
+            signal=signals.signal,
             derivatives=Derivatives(atoms * scale[:, :slots, None], slopes),
-            offset=replace(paths, gains=gains).gain_parameters(deviation.shape[-1]) / deviation,
-            prediction=signal,
+            offset=paths.gain_parameters(deviation.shape[-1]) / deviation,
+            prediction=signals.signal,
         )
         return linear, updated
 
@@ -142,6 +128,18 @@ def as_paths(link: LinkState[Paths]) -> Paths:
 
 def as_link(paths: Paths) -> LinkState[Paths]:
     return LinkState(paths, paths.phase, paths.noise_variance, paths.phase_noise_variance)
+
+
+def _of_gains(paths: Paths, values: Tensor) -> tuple[Tensor, ...]:
+    """Of ``values (B, T)``, those of the gains' real and imaginary parts, each ``(B, A, K)``."""
+    return paths.unknowns.by_antenna(values)[..., : 2 * paths.gains.shape[-1]].chunk(2, -1)
+
+
+def _stepped(model: PathModel, paths: Paths, step: Tensor) -> Paths:
+    moved = paths.moved(model, step)
+    # The step holds each gain at the middle of the frame.
+    turn = phasor(math.pi * (paths.dopplers - moved.dopplers)).unsqueeze(1)
+    return replace(moved, gains=(paths.gains + torch.complex(*_of_gains(paths, step))) * turn)
 
 
 def _without_weakest(paths: Paths, gain_variance: Tensor, threshold: float) -> tuple[Paths, Tensor]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import uint64
 
-from unfolded_jpnce._jit.compiler import Array, disjoint, kernel
+from unfolded_jpnce._jit.compiler import Array, disjoint, inner, kernel
 from unfolded_jpnce._jit.elementary import exponential, logarithm
 
 
@@ -19,13 +19,8 @@ def extrinsic(
     prior: Array,
     llr: Array,
 ) -> None:
-    (num_levels, width), size, real = labels.shape, observed.shape[1], observed.dtype
-    weights, terms, sums = (
-        np.empty((num_levels, size), real),
-        np.empty((width + 2, size), real),
-        np.empty((2, size), real),
-    )
-    floor, factors = np.array([least], real)[0], np.empty((2, num_levels), real)
+    (num_levels, width), floor = labels.shape, observed.dtype.type(least)
+    weights, terms, factors, sums = _scratch(labels, observed, 2)
     for row in range(first, last):
         _weights(levels, labels, floor, observed[row], precision[row], prior[row], terms, weights)
         for bit in range(width):
@@ -48,19 +43,22 @@ def moments(
     mean: Array,
     variance: Array,
 ) -> None:
-    (num_levels, width), size, real = labels.shape, observed.shape[1], observed.dtype
-    weights, terms, sums = (
-        np.empty((num_levels, size), real),
-        np.empty((width + 2, size), real),
-        np.empty((3, size), real),
-    )
-    floor, powers = np.array([least], real)[0], np.empty((3, num_levels), real)
+    num_levels, floor = len(levels), observed.dtype.type(least)
+    weights, terms, powers, sums = _scratch(labels, observed, 3)
     for level in range(num_levels):
         powers[0, level], powers[1, level], powers[2, level] = 1, levels[level], levels[level] ** 2
     for row in range(first, last):
         _weights(levels, labels, floor, observed[row], precision[row], prior[row], terms, weights)
         _weighted_sums(powers, weights, sums)
         _moments(sums, mean[row], variance[row])
+
+
+@inner
+def _scratch(labels: Array, observed: Array, num_sums: int) -> tuple[Array, Array, Array, Array]:
+    """For :func:`_weights` and :func:`_weighted_sums`."""
+    (num_levels, width), size, real = labels.shape, observed.shape[1], observed.dtype
+    weights, terms = np.empty((num_levels, size), real), np.empty((width + 2, size), real)
+    return weights, terms, np.empty((num_sums, num_levels), real), np.empty((num_sums, size), real)
 
 
 @disjoint
