@@ -16,7 +16,7 @@ def test_wiener_system_equals_the_dense_one(size, exponent):
     matrix = torch.linalg.inv(wiener_covariance(size)) + weights.diag_embed()
     rows, system = noise(2, 3, size).real, WienerSystem(weights)
     assert_close(solve_wiener(weights, rows[:, 0]), torch.linalg.solve(matrix, rows[:, 0]))
-    assert_close(system.whiten(rows) @ system.whiten(rows).mT, rows @ matrix.inverse() @ rows.mT)
+    assert_close(system.solve(rows), rows @ matrix.inverse())
     assert_close(system.variances(), matrix.inverse().diagonal(dim1=1, dim2=2))
     assert_close(system.log_determinant(), matrix.logdet())
 

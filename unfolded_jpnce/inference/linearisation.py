@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.numerics import interleaved, power, real_matmul
+from unfolded_jpnce._core.numerics import interleaved, overlap, power, real_matmul
 from unfolded_jpnce.inference.unknowns import Unknowns, stacked_rows
 from unfolded_jpnce.inference.wiener import WienerSystem, roughness
 
@@ -73,12 +73,12 @@ class Linearisation:
             self._root = phase_to_noise.sqrt()
             self._weights = phase_to_noise * power(signal).sum(1)
             self.system = WienerSystem(self._weights)
-            turned = (signal.conj() * self._root.unsqueeze(1)).resolve_conj().unsqueeze(2)
-            coupling = self.unknowns.summed((rows * turned).imag)
+            turned = signal * (1j * self._root.unsqueeze(1))
+            coupling = self.unknowns.summed(overlap(turned.unsqueeze(2), rows))
             prior_gradient = pad(pad(phase, (1, 0)).diff(), (0, 1)).diff()
             coupling[:, -1] += prior_gradient / self._root.clamp_min(torch.finfo(phase.dtype).tiny)
-            self._whitened = self.system.whiten(coupling)
-            gram = gram.baddbmm(self._whitened, self._whitened.mT, alpha=-1)
+            self._solved = self.system.solve(coupling)
+            gram = gram.baddbmm(coupling, self._solved.mT, alpha=-1)
         self.information, self.gradient = gram[:, :-1, :-1], gram[:, -1, :-1]
 
     def change(self, step: Tensor) -> Tensor:
@@ -90,12 +90,12 @@ class Linearisation:
         if self.system is None:
             return torch.zeros_like(self._phase)
         mix = torch.cat((-step, length * torch.ones_like(step[:, :1])), -1).unsqueeze(1)
-        return self._root * self.system.complete(mix @ self._whitened).squeeze(1)
+        return self._root * (mix @ self._solved).squeeze(1)
 
     def phase_response(self, directions: Tensor) -> Tensor:
         """How the phase gives way ``(B, Q, N)`` to each change ``directions (B, Q, T)`` of δ."""
         assert self.system is not None
-        return -self._root.unsqueeze(-1) * self.system.complete(directions @ self._whitened[:, :-1])
+        return -self._root.unsqueeze(-1) * directions @ self._solved[:, :-1]
 
     def phase_freedom(self) -> Tensor:
         """The real degrees of freedom that the phase takes from the frame were δ known, ``(B, 1)``."""

@@ -46,8 +46,7 @@ def _solve_by_kernel(weights: Tensor, vector: Tensor) -> Tensor:
 @accelerated(_solve_by_kernel)
 def solve_wiener(weights: Tensor, vector: Tensor) -> Tensor:
     """``vector T⁻¹`` for the :class:`WienerSystem` of ``weights``; both are ``(B, N)``."""
-    system = WienerSystem(weights)
-    return system.complete(system.whiten(vector.unsqueeze(1))).squeeze(1)
+    return WienerSystem(weights).solve(vector.unsqueeze(1)).squeeze(1)
 
 
 class WienerSystem:
@@ -71,33 +70,25 @@ class WienerSystem:
             left, right = to_left / pivot, to_right / pivot
             self._levels.append((left, right, pivot))
             anchor, link = _pass_on(anchor, left, right), left * to_right
-        self._pivots = torch.cat([*(pivot for _, _, pivot in self._levels), anchor + link])
-        self._scale = self._pivots.rsqrt()
+        self._last_pivot = anchor + link
 
     def log_determinant(self) -> Tensor:
-        return self._pivots.log().sum((0, 1))
+        return torch.cat([*(pivot for _, _, pivot in self._levels), self._last_pivot]).log().sum((0, 1))
 
-    def whiten(self, rows: Tensor) -> Tensor:
-        """For ``rows (B, R, N)``, the X ``(B, R, ≥N)`` with ``X Xᵀ = rows T⁻¹ rowsᵀ``."""
+    def solve(self, rows: Tensor) -> Tensor:
+        """``rows T⁻¹`` for ``rows (B, R, N)``."""
         values, removed = self._inward(rows), []
-        for left, right, _ in self._levels:
-            removed.append(values[0::2])
+        for left, right, pivot in self._levels:
+            removed.append(values[0::2] / pivot)
             values = _pass_on(values, left, right)
-        return _outward(torch.cat([*removed, values]) * self._scale)
-
-    def complete(self, whitened: Tensor) -> Tensor:
-        """Finish what :meth:`whiten` began: ``rows T⁻¹``."""
-        own = whitened.permute(2, 1, 0).contiguous() * self._scale
-        values = own[-1:]
-        for left, right, _ in reversed(self._levels):
-            count = len(values)
-            removed = own[-2 * count : -count].addcmul(right, values).addcmul(left, _previous(values))
-            values = _weave(removed, values)
+        values = values / self._last_pivot
+        for (left, right, _), own in zip(reversed(self._levels), reversed(removed), strict=True):
+            values = _weave(own.addcmul(right, values).addcmul_(left, _previous(values)), values)
         return _outward(values[: self.length])
 
     def variances(self) -> Tensor:
         """The diagonal of ``T⁻¹``, shape ``(B, N)``."""
-        variance = self._pivots[-1:].reciprocal()
+        variance = self._last_pivot.reciprocal()
         with_previous = torch.zeros_like(variance)
         for left, right, pivot in reversed(self._levels):
             with_left = (left * _previous(variance)).addcmul(right, with_previous)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.numerics import interleaved, power, real_matmul
 from unfolded_jpnce._jit.dispatch import torch_only
 from unfolded_jpnce.channel_models.specular.model import PathModel
 from unfolded_jpnce.inference.linear_step import LinearProblem, LinearStep
@@ -45,7 +44,7 @@ def path_uncertainty(
 
     Gains are ``(B, A, K)``, and variances ``(B, 1)``. Slots of zero gain at every antenna are no paths.
     """
-    dtype, length = delays.dtype, model.length
+    dtype = delays.dtype
     model = replace(model, copies=model.copies.to(torch.complex128))
     gains, delays, dopplers = gains.to(torch.complex128), delays.double(), dopplers.double()
     present = (gains != 0).any(1)
@@ -65,25 +64,8 @@ def path_uncertainty(
         _ROUNDING,
     ).solved()
 
-    # Each parameter changes the taps by a function of the lag times one of time.
-    phasors = doppler_phasors(dopplers, length).unsqueeze(1) * present[:, None, :, None]
-    waves = phasors * gains.unsqueeze(-1)
-    weights = model.pulse.weights(delays, length)
-    delay_basis, doppler_basis = [weights, weights], [phasors, 1j * phasors]
-    if model.has_doppler:
-        delay_basis.append(weights)
-        doppler_basis.append(waves * (1j * doppler_ramp(length, waves)))
-    if model.pulse.is_continuous:
-        delay_basis.append(model.pulse.slopes(delays, length))
-        doppler_basis.append(waves)
-    error = channel_error(
-        found,
-        half_noise,
-        torch.cat(delay_basis, 1),
-        stacked_rows(doppler_basis, gains.shape[1]),
-        real_matmul(weights.mT.unsqueeze(1), waves),
-        phase_noise_variance,
-    )
+    bases = _tap_derivatives(model, gains, delays, dopplers, present)
+    error = channel_error(found, half_noise, *bases, gains, phase_noise_variance)
 
     blocks = unknowns.by_antenna(found.variances * half_noise).unflatten(2, (-1, gains.shape[-1]))
     variances, known = (blocks * present[:, None, None]).unbind(2), torch.zeros_like(gains.real)
@@ -99,29 +81,49 @@ def path_uncertainty(
     )
 
 
+def _tap_derivatives(
+    model: PathModel, gains: Tensor, delays: Tensor, dopplers: Tensor, present: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each parameter changes the taps by a function of the lag times one of time."""
+    phasors = doppler_phasors(dopplers, model.length).unsqueeze(1) * present[:, None, :, None]
+    waves, weights = phasors * gains.unsqueeze(-1), model.pulse.weights(delays, model.length)
+    delay_basis, doppler_basis = [weights], [phasors]
+    if model.has_doppler:
+        delay_basis.append(weights)
+        doppler_basis.append(waves * (1j * doppler_ramp(model.length, waves)))
+    if model.pulse.is_continuous:
+        delay_basis.append(model.pulse.slopes(delays, model.length))
+        doppler_basis.append(waves)
+    return torch.cat(delay_basis, 1), stacked_rows(doppler_basis, gains.shape[1])
+
+
 def channel_error(
     found: LinearStep,
     half_noise: Tensor,
     delay_basis: Tensor,
     doppler_basis: Tensor,
-    taps: Tensor,
+    gains: Tensor,
     phase_noise_variance: Tensor | None,
 ) -> Tensor:
-    """``E‖Ĥ − H‖²`` ``(B, A)`` of ``taps (B, A, L, N)`` and their phase, whose errors partly cancel.
+    """``E‖Ĥ − H‖²`` ``(B, A)`` of the taps and their phase, whose errors partly cancel.
 
-    Each real parameter that an antenna sees changes its taps by one of ``delay_basis (B, R, L)`` times one
-    of ``doppler_basis (B, A or 1, R, N)``. ``half_noise (B, 1)`` scales the covariance of ``found``.
+    Each unknown that an antenna sees changes its taps by one of ``delay_basis (B, R, L)`` times one of
+    ``doppler_basis (B, A or 1, R, N)``. The first K are the complex ``gains (B, A, K)``, whose sum the taps
+    are, and the others are real. ``half_noise (B, 1)`` scales the covariance of ``found``.
     """
-    unknowns, root = found.problem.unknowns, found.root
-    delay_basis, seen = delay_basis.unsqueeze(1), unknowns.by_antenna(root)
-    metric = (delay_basis @ delay_basis.mT) * (interleaved(doppler_basis) @ interleaved(doppler_basis).mT)
-    error = (metric * (seen @ seen.mT)).sum((2, 3))
+    count, root = gains.shape[-1], found.problem.unknowns.by_antenna(found.root)
+    real, imaginary, others = root.split((count, count, root.shape[2] - 2 * count), 2)
+    factor = torch.cat((torch.complex(real, imaginary), others), 2)
+    in_delay = (delay_basis @ delay_basis.mT).unsqueeze(1)
+    error = (in_delay * ((doppler_basis @ doppler_basis.mH) * (factor @ factor.mH)).real).sum((2, 3))
     if phase_noise_variance is None:
         return half_noise * error
     variances, response = found.phase_posterior()
     phase_variance = phase_noise_variance * variances + half_noise * response.square().sum(1)
-    along = real_matmul(delay_basis, taps)
-    turn = (doppler_basis.imag * along.real).addcmul_(doppler_basis.real, along.imag, value=-1)
-    cross = unknowns.by_antenna(root @ response) * turn
-    of_phase = (power(taps).sum(2) * phase_variance.unsqueeze(1)).sum(-1)
-    return half_noise * (error + 2 * cross.sum((2, 3))) + of_phase
+    # Each unknown's change, matched with the taps at every sample.
+    taps = (in_delay[..., :count] * gains.unsqueeze(2)) @ doppler_basis[:, :, :count]
+    matches = taps.conj_physical_().mul_(doppler_basis)
+    turns = torch.cat((matches[:, :, :count].imag, matches[:, :, :count].real, matches[:, :, count:].imag), 2)
+    cross = ((turns @ response.mT.unsqueeze(1)) * root).sum((2, 3))
+    tap_power = (gains.unsqueeze(2) @ matches[:, :, :count]).real.squeeze(2)
+    return half_noise * (error + 2 * cross) + (tap_power * phase_variance.unsqueeze(1)).sum(-1)

@@ -103,19 +103,14 @@ def _diffuse_estimate(trials: DiffuseTrials, report: _Report) -> ChannelEstimate
     solution, found = with_known_symbols(model)
     diffuse, white = updated(solution, PriorPace()), modes.whitened(link.channel.prior)
 
-    delay_basis, doppler_basis = (
+    weights = as_complex(diffuse.weights)
+    bases = (
         white.delay_basis[:, modes.pairs[0]] * math.sqrt(0.5),
-        white.doppler_basis[:, modes.pairs[1]],
+        white.doppler_basis[:, None, modes.pairs[1]],
     )
-    delay_basis, doppler_basis = (
-        delay_basis.repeat(1, 2, 1),
-        torch.cat((doppler_basis, 1j * doppler_basis), 1).unsqueeze(1),
-    )
-    error = channel_error(
-        found, link.noise_variance / 2, delay_basis, doppler_basis, diffuse.taps, link.phase_noise_variance
-    )
+    error = channel_error(found, link.noise_variance / 2, *bases, weights, link.phase_noise_variance)
     variances, atoms = link.channel.prior.variances().unsqueeze(1), modes.atom_coordinates(white)
-    gains = variances * (as_complex(diffuse.weights) @ atoms.conj()) * math.sqrt(0.5)
+    gains = variances * (weights @ atoms.conj()) * math.sqrt(0.5)
     shares = revealed_share(solution.root.unflatten(1, diffuse.weights.shape[1:])).unbind(1)
     revealed = variances * torch.stack([(atoms.conj() * (share @ atoms)).real.sum(1) for share in shares], 1)
     delays, dopplers = torch.cartesian_prod(*modes.grid.axes(gains)).T
