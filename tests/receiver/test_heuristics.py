@@ -98,7 +98,7 @@ def on_a_rich_channel(size, max_delay, num_paths, count, rows, **options):
 def test_late_power_that_would_be_lost(monkeypatch):
     receiver, sent = on_a_rich_channel(64, 2, 30, 80, [46, 73, 76])
     falling = {
-        "receiver.joint.initialisations.FLAT_PROFILE": replace(initialisations.FLAT_PROFILE, profile_fall=6)
+        "receiver.joint.initialisations._FLAT_PROFILE": replace(initialisations._FLAT_PROFILE, profile_fall=6)
     }
     usual, without = with_and_without(monkeypatch, falling, lambda: error_rate(receiver(sent.received), sent))
     assert usual < without / 4

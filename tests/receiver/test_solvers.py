@@ -16,7 +16,11 @@ from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.joint.patches import is_patchy
 from unfolded_jpnce.receiver.layout import Layout
 from unfolded_jpnce.receiver.propagation.banded_solver import BandedSolver
-from unfolded_jpnce.receiver.propagation.dense_solver import DenseSolver
+from unfolded_jpnce.receiver.propagation.dense_solver import (
+    DenseSolver,
+    negative_log_evidence,
+    with_known_symbols,
+)
 from unfolded_jpnce.receiver.propagation.gaussian_model import GaussianModel, LinearChannel
 from unfolded_jpnce.receiver.propagation.tree_search import likeliest_symbols
 
@@ -121,16 +125,25 @@ def test_solvers_give_the_textbook_posterior(solver, case, phase_noise, antennas
         "covariance": found.root[0] @ found.root[0].T,
         "phase": found.phase[0],
         "residual": stacked(found.residual.flatten()),
-        "cost": found.cost[0],
         "match": (found.cavity.mean - model.sites.mean)[0] * sharpness,
     }
     assert_close(exact, {name: expected[name] for name in exact}, rtol=1e-6, atol=1e-8)
+    assert not found.failed
     if solver is DenseSolver:
         assert_close(sharpness, expected["sharpness"])
     # The banded solver takes its traces from a few random probes.
     tolerance = 1e-6 if solver is DenseSolver else 0.05
     assert float(sharpness.mean()) == pytest.approx(float(expected["sharpness"].mean()), rel=tolerance)
     assert float(found.noise_freedom) == pytest.approx(float(expected["noise_freedom"]), rel=tolerance)
+
+
+@pytest.mark.parametrize(("phase_noise", "antennas"), [(True, 1), (False, 1), (True, 3)])
+def test_the_evidence_of_known_symbols_is_the_textbooks(phase_noise, antennas):
+    frame, lags = CASES["guards"]
+    model = random_model(frame, lags, phase_noise, antennas)
+    known = replace(model, sites=Gaussian(model.symbols, 0 * model.symbols))
+    found = negative_log_evidence(model, with_known_symbols(model)[1])
+    assert_close(found[0], textbook(frame, lags, known)["cost"])
 
 
 @pytest.mark.parametrize("case", CASES)

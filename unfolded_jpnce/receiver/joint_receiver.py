@@ -47,7 +47,7 @@ from unfolded_jpnce.receiver.propagation.diffuse import DiffuseChannel
 from unfolded_jpnce.receiver.propagation.gaussian_model import Solver
 from unfolded_jpnce.receiver.propagation.learned_schedule import LearnedSchedule
 from unfolded_jpnce.receiver.propagation.loop import Propagation
-from unfolded_jpnce.receiver.propagation.schedule import Start
+from unfolded_jpnce.receiver.propagation.schedule import AsDiffuse, AsSpecular, Start
 from unfolded_jpnce.receiver.propagation.specular import SpecularChannel
 from unfolded_jpnce.receiver.result import ReceiverResult, checked_prior
 from unfolded_jpnce.receiver.tracking.bursts import Bursts
@@ -66,7 +66,7 @@ _MOST_MODES_PER_SAMPLE = 3
 _USUAL_PATH_PARAMETERS = 24
 # What one iteration works on should stay near the cache. Many more frames wait their turn, so that the
 # few which are retried share each operation's overhead.
-_CPU_ITERATION_BYTES, _CPU_CHUNK_BYTES = 100 * 2**20, 192 * 2**20
+_CPU_ITERATION_BYTES, _CPU_CHUNK_BYTES = 200 * 2**20, 192 * 2**20
 # Between iterations a frame is held as a few copies of its taps, and this many beliefs a sample.
 _TAP_COPIES, _TRACKED_TAP_COPIES, _BELIEF_VALUES = 6, 24, 120
 # For a thread's own chunks. With fewer, threads do better to share each kernel.
@@ -284,12 +284,13 @@ class JointReceiver(Summarised, nn.Module):
         return chunk_threads(self, most, needed + _CPU_CHUNK_BYTES, self.estimator.memory_limit)
 
     def retry_starts(self) -> list[Start]:
-        """Those of the later passes, for :meth:`round_llrs`."""
-        return [start for planned in self._later_passes() for start in planned]
+        """Those of the later passes that keep the channel's model, for :meth:`round_llrs`."""
+        starts = [start for planned in self._later_passes() for start in planned]
+        return [start for start in starts if not isinstance(start, AsSpecular | AsDiffuse)]
 
     def _later_passes(self) -> tuple[tuple[Start, ...], ...]:
         is_short = self.frame.num_subcarriers <= _LONGEST_SHORT_FRAME
-        return later_passes(self.frame, is_short)[: self.max_passes - 1]
+        return later_passes(self.frame, is_short, self._diffuse_first)[: self.max_passes - 1]
 
     def round_llrs(self, received: Tensor, start: Start = FIRST) -> Iterator[Tensor]:
         """The LLRs ``(B, num_bits)`` after each iteration of one trial, for training and inspection.

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import BPSK
-from unfolded_jpnce.receiver.propagation.schedule import FromUnfolded, Schedule, Start
+from unfolded_jpnce.receiver.propagation.schedule import AsDiffuse, AsSpecular, FromUnfolded, Schedule, Start
 
 # Enough for most frames.
 _QUICK = Schedule(rounds=15, damping=0.85, softness=0.3, soft_rounds=11)
@@ -20,10 +20,6 @@ _BEFORE_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.6, soft_rounds=12)
 _AFTER_SEARCH = Schedule(rounds=8, damping=0.75, softness=0.1, soft_rounds=6, noise_rate=0.7)
 
 FIRST = Start(_QUICK)
-# Real delay profiles fall, and so do those of the other trials. They miss scattering whose power comes late.
-FLAT_PROFILE = Start(_SLOW, profile_fall=0, learning=0)
-# Wrong bits hide that a channel is a few paths, so a frame that is lost as diffuse tries them too.
-FEW_PATHS = Start(replace(_STEADY, noise_bias=1), num_paths=3, relief=4)
 # One for each sweep over a burst. Trials from the same guides must differ for their agreement to mean much.
 GUIDED = tuple(Start(schedule, learning=0.5) for schedule in (_QUICK, _STEADY, _SLOW))
 CARRIED_PATHS = Start(_QUICK, 0.1, resume=True)
@@ -44,13 +40,17 @@ _LONG = (
     (FromUnfolded(_SLOW, learning=0.2, num_paths=3, relief=4),),
     (Start(_STEADY, 0.03, profile_fall=3, num_paths=1, relief=6), Start(_SLOW, learning=0, resume=True)),
 )
+# Wrong bits hide that a channel is a few paths, so a frame that is lost as diffuse tries them too.
+_FEW_PATHS = AsSpecular(replace(_STEADY, noise_bias=1), num_paths=3, relief=4)
+# Real delay profiles fall, and so do those of the other trials. They miss scattering whose power comes late.
+_FLAT_PROFILE = AsDiffuse(_SLOW, profile_fall=0, learning=0)
 # Pilots with this share of the energy show the channel, and 4-QAM hides little of the phase from them.
 _STRONG_PILOTS = 0.9
 
 
-def later_passes(frame: Frame, short: bool) -> tuple[tuple[Start, ...], ...]:
+def later_passes(frame: Frame, short: bool, diffuse_first: bool) -> tuple[tuple[Start, ...], ...]:
     """The trials of the second and third passes. Only ``short`` frames are within a tree search's reach."""
+    is_easy = frame.qam_order == 4 and frame.pilot_share > _STRONG_PILOTS
     # The search takes I and Q alike.
-    if not short or frame.qam_order == BPSK:
-        return _LONG
-    return _SEARCHES_ALONE if frame.qam_order == 4 and frame.pilot_share > _STRONG_PILOTS else _SHORT
+    second, third = _LONG if not short or frame.qam_order == BPSK else _SEARCHES_ALONE if is_easy else _SHORT
+    return (*second, _FEW_PATHS) if diffuse_first else second, (_FLAT_PROFILE, *third)

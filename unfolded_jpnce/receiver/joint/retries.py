@@ -13,7 +13,7 @@ from unfolded_jpnce.receiver.joint import initialisations
 from unfolded_jpnce.receiver.joint.hypotheses import Hypotheses, Hypothesis
 from unfolded_jpnce.receiver.joint.trials import DiffuseTrials, SpecularTrials, trusted_iterations
 from unfolded_jpnce.receiver.propagation.diffuse import Diffuse
-from unfolded_jpnce.receiver.propagation.schedule import Start
+from unfolded_jpnce.receiver.propagation.schedule import AsDiffuse, AsSpecular, Start
 from unfolded_jpnce.receiver.propagation.specular import as_link
 from unfolded_jpnce.receiver.propagation.state import LinkState
 from unfolded_jpnce.receiver.result import RELIABLE_BER, expected_ber
@@ -93,19 +93,16 @@ class Retries:
         return self.on(changed & unswitched, self._with_other_model, progress)
 
     def _first_pass(self, received: Tensor, prior_llr: Tensor | None) -> Progress:
-        start, paths = (
-            self.limited(initialisations.FIRST),
-            as_link(self.specular.estimator.no_paths(received)),
-        )
+        start = self.limited(initialisations.FIRST)
+        paths = as_link(self.specular.estimator.no_paths(received))
         diffuse = None if self.diffuse is None else self.diffuse.unknown(received, start)
         every = torch.ones_like(received.real[:, 0, 0], dtype=torch.bool)
-        if self.diffuse is not None and diffuse is not None and self.diffuse_first:
-            (found, diffuse), clear = self.diffuse.run(received, start, diffuse, prior_llr), every
+        if self.diffuse is not None and self.diffuse_first:
+            (found, diffuse), clear = self.diffuse.run(received, start, None, prior_llr), every
         else:
             found, paths, clear = self.specular.run(received, start, paths, prior_llr)
         done = clear & (found.iterations <= trusted_iterations(self.specular.loop))
-        # Each later pass has its own trials, and one that may change the model.
-        hypotheses = Hypotheses.of(found, 1 + sum(len(planned) + 1 for planned in self.later_passes))
+        hypotheses = Hypotheses.of(found, 1 + sum(map(len, self.later_passes)))
         is_diffuse = every & self.diffuse_first
         return Progress(received, hypotheses, paths, diffuse, is_diffuse, done, every.long(), prior_llr)
 
@@ -114,23 +111,21 @@ class Retries:
             progress = replace(progress, passes=progress.passes.masked_fill(~progress.done, number))
             # A diffuse channel with reliable bits has found its profile, and has beaten the paths.
             lost = ~progress.is_diffuse | (expected_ber(progress.hypotheses.llr()) > RELIABLE_BER)
-            if number == 3 and self.diffuse is not None:
-                flat = partial(self._with_diffuse, self.limited(initialisations.FLAT_PROFILE))
-                progress = self.on(lost & ~progress.done, flat, progress)
             for start in planned:
-                progress = self._again(progress, self.limited(start))
-            if number == 2 and self.diffuse_first:
-                few = partial(self._with_specular, self.limited(initialisations.FEW_PATHS))
-                progress = self.on(lost & ~progress.done & progress.is_diffuse, few, progress)
+                progress = self._again(progress, self.limited(start), lost)
         return progress
 
-    def _again(self, progress: Progress, start: Start) -> Progress:
-        """One more trial of each frame that is not done, with the model of its best one."""
+    def _again(self, progress: Progress, start: Start, lost: Tensor) -> Progress:
+        """One more trial of each frame that is not done. Only the ``lost`` ones may change their model."""
+        by_paths, by_diffuse = partial(self._with_specular, start), partial(self._with_diffuse, start)
         specular, diffuse = ~progress.done & ~progress.is_diffuse, ~progress.done & progress.is_diffuse
-        progress = self.on(specular, partial(self._with_specular, start), progress)
-        if self.diffuse is None:
-            return progress
-        return self.on(diffuse, partial(self._with_diffuse, start), progress)
+        if isinstance(start, AsSpecular):
+            return self.on(lost & diffuse, by_paths, progress)
+        if isinstance(start, AsDiffuse):
+            diffuse = lost & ~progress.done
+        else:
+            progress = self.on(specular, by_paths, progress)
+        return progress if self.diffuse is None else self.on(diffuse, by_diffuse, progress)
 
     def _with_specular(self, start: Start, progress: Progress) -> Progress:
         return self.with_paths(progress, start, progress.paths)

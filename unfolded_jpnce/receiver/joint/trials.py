@@ -117,11 +117,8 @@ class DiffuseTrials:
 
     def unknown(self, received: Tensor, start: Start) -> LinkState[Diffuse]:
         """Before anything is received. All of the data count as noise."""
-        layout, variance, phase = (
-            self.loop.layout,
-            self.phase_noise_variance,
-            torch.zeros_like(received.real[:, 0]),
-        )
+        layout, variance = self.loop.layout, self.phase_noise_variance
+        phase = torch.zeros_like(received.real[:, 0])
         variance = _FIRST_DRIFT / layout.frame.num_subcarriers if variance is None else variance
         channel, column = self.fine.unknown(received, start.profile_fall), torch.ones_like(phase[:, :1])
         return LinkState(channel, phase, layout.data_power * column, variance * column if variance else None)
@@ -145,7 +142,7 @@ class DiffuseTrials:
         return slowed, _first_state(self.loop, received, link, llr, prior_llr)
 
     def run(
-        self, received: Tensor, start: Start, best: LinkState[Diffuse], prior_llr: Tensor | None
+        self, received: Tensor, start: Start, best: LinkState[Diffuse] | None, prior_llr: Tensor | None
     ) -> tuple[Hypothesis, LinkState[Diffuse]]:
         state, taken = _propagated(*self.begin(received, start, best, prior_llr), start)
         llr = _last_llr(self.loop, state)

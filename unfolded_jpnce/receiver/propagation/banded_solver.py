@@ -46,15 +46,15 @@ class _Found:
 
     Attributes:
         weights: C⁻¹ times the target, in blocks ``(B, n·m)``.
-        forms: ``xᵀC⁻¹x`` of the probing symbols, the probing walks and the target.
-        log_determinant: Infinite where a factorisation broke down.
+        forms: ``xᵀC⁻¹x`` of the probing symbols and of the probing walks.
+        failed: Where a factorisation broke down ``(B,)``.
     """
 
     step: Tensor
     root: Tensor
     weights: Tensor
     forms: Tensor
-    log_determinant: Tensor
+    failed: Tensor
 
 
 class BandedSolver:
@@ -127,10 +127,10 @@ class BandedSolver:
             found.weights[:, : 2 * samples].unflatten(-1, (length, antennas, 2))
         ).mT
 
-        scalars = torch.cat((variance, half_noise, step_size), -1)
-        phase, (sharpness, phase_freedom, noise_freedom, cost) = self._summary(
-            found, channel.offset, stepping, weights, scalars
-        )
+        of_symbols, phase_freedom = found.forms.reshape(-1, 2, _PROBES).mean(-1).split(1, -1)
+        of_parameters = channel.offset.shape[-1] - found.root.square().sum((1, 2)).unsqueeze(-1)
+        sharpness = of_symbols / (2 * layout.num_symbols)
+        steps = step_size * (stepping.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
         return Solution(
             step=found.step,
             root=found.root,
@@ -138,40 +138,11 @@ class BandedSolver:
                 sites.mean.addcdiv(layout.matched(channel.taps, weights), sharpness),
                 (sharpness.reciprocal() - variance).maximum(LEAST_SHARE * variance).expand_as(sites.mean),
             ),
-            phase=phase,
+            phase=steps.cumsum(-1),
             residual=half_noise.unsqueeze(1) * weights,
-            noise_freedom=noise_freedom,
+            noise_freedom=2 * samples - (variance * of_symbols + phase_freedom + of_parameters),
             phase_freedom=phase_freedom,
-            cost=(cost[:, 0] + found.log_determinant) / 2,
-        )
-
-    def _summary(
-        self, found: _Found, offset: Tensor, stepping: Tensor, weights: Tensor, scalars: Tensor
-    ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The phase; and the symbols' sharpness, two freedoms, and twice the cost without its determinant."""
-        (variance, half_noise, step_size), forms = scalars.split(1, -1), found.forms
-        of_symbols, phase_freedom = (
-            forms[:, :_PROBES].mean(-1, keepdim=True),
-            forms[:, _PROBES:-1].mean(-1, keepdim=True),
-        )
-        taken = (
-            variance * of_symbols
-            + phase_freedom
-            + offset.shape[-1]
-            - found.root.square().sum((1, 2)).unsqueeze(-1)
-        )
-        values = 2 * weights.shape[1:].numel()
-        cost = (
-            forms[:, -1:]
-            + offset.square().sum(-1, keepdim=True)
-            - (found.weights.shape[1] - values) * half_noise.log()
-        )
-        steps = step_size * (stepping.conj() * weights).real.sum(1).flip(-1).cumsum(-1).flip(-1)
-        return steps.cumsum(-1), (
-            of_symbols / (2 * self._layout.num_symbols),
-            phase_freedom,
-            values - taken,
-            cost,
+            failed=found.failed,
         )
 
     def _solved_by_kernel(
@@ -181,7 +152,7 @@ class BandedSolver:
         slopes = target.new_empty(count, antennas, 0, length) if given.slopes is None else given.slopes
         step, root = like.new_empty(like.shape), like.new_zeros(*like.shape, like.shape[-1])
         weights = like.new_empty(count, self._num_blocks, 2 * antennas * self._block)
-        forms, volume = like.new_empty(count, 2 * _PROBES + 1), like.new_empty(count)
+        forms, failed = like.new_empty(count, 2 * _PROBES), like.new_empty(count, dtype=torch.bool)
         run_kernel(
             __name__,
             "banded_solutions",
@@ -189,9 +160,9 @@ class BandedSolver:
             *(self._num_repeated, self._num_known, self._layout.amplitude),
             *(_ROUNDING * torch.finfo(like.dtype).eps, self._signals.mT, self._walks.T),
             *(channel.taps, given.atoms.mT, slopes, stepping, target, like),
-            *(variance[:, 0], half_noise[:, 0], step, root, weights, forms, volume),
+            *(variance[:, 0], half_noise[:, 0], step, root, weights, forms, failed),
         )
-        return _Found(step, root, weights.flatten(1), forms, volume)
+        return _Found(step, root, weights.flatten(1), forms, failed)
 
     @accelerated(_solved_by_kernel)
     def _solved(
@@ -217,18 +188,17 @@ class BandedSolver:
         gram, parameters = _eliminate(gram, split, 1, _ROUNDING)
         groups.append(parameters)
 
-        coefficients, volume = pad(-torch.ones_like(variance), (2 * _PROBES, 0)), chain.log_determinant
+        coefficients, failed = pad(-torch.ones_like(variance), (2 * _PROBES, 0)), chain.failed
         for group in reversed(groups):
             found = -group.sign * group.root @ (group.coupling @ coefficients.unsqueeze(-1))
             coefficients = torch.cat((found.squeeze(-1), coefficients), -1)
-            volume = volume - 2 * group.root.diagonal(dim1=1, dim2=2).log().sum(-1)
-            volume = volume.masked_fill(group.failed, torch.inf)
+            failed = failed | group.failed
         return _Found(
             step=coefficients[:, -split - 2 * _PROBES - 1 : -2 * _PROBES - 1],
             root=parameters.root,
             weights=chain.complete(-coefficients.unsqueeze(1) @ whitened)[:, 0],
-            forms=gram.diagonal(dim1=1, dim2=2),
-            log_determinant=volume,
+            forms=gram.diagonal(dim1=1, dim2=2)[:, :-1],
+            failed=failed,
         )
 
     def _banded(self, matrices: Tensor, variance: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 
 from unfolded_jpnce._jit.compiler import Array, disjoint, inner, kernel, leaf, strided
 from unfolded_jpnce._jit.instructions import ADD, CONJUGATE_LEFT, CONJUGATE_RIGHT, SUBTRACT, interleaved
-from unfolded_jpnce.linalg.cholesky_kernel import factor, invert, log_determinant, substitute
+from unfolded_jpnce.linalg.cholesky_kernel import factor, invert, substitute
 from unfolded_jpnce.linalg.product_kernel import LOWER_LEFT, SET, UPPER, UPPER_LEFT, copy, multiply
 
 
@@ -36,7 +36,7 @@ def banded_solutions(
     roots: Array,
     weights: Array,
     forms: Array,
-    log_determinants: Array,
+    failures: Array,
 ) -> None:
     """``signals (n + 1, block, ·)`` are the repeated, the known and the probing ones at the sources."""
     (_, antennas, length), real, count, block = target.shape, offset.dtype, len(signals) - 1, signals.shape[1]
@@ -92,7 +92,7 @@ def banded_solutions(
             gram[fixed + place, -1] -= offset[frame, place]
         for group in range(3):
             failed |= _eliminate(gram, groups[group], groups[group + 1], group == 1, rounding * (group == 2))
-        volume, solution = log_determinant(gram[: groups[3]]), np.zeros(chain.shape[2], real)
+        solution = np.zeros(chain.shape[2], real)
         solution[-1] = -1
         substitute(solution[2 * size + 1 :], gram[: groups[3]])
         copy(steps[frame], solution[2 * size + 1 + fixed : 2 * size + 1 + groups[3]])
@@ -101,12 +101,11 @@ def banded_solutions(
             forms[frame, place] = gram[groups[3] + place, groups[3] + place]
         for index in range(count - 1, -1, -1):
             substitute(solution, chain[index])
-            volume += log_determinant(chain[index])
             for place in range(size):
                 solution[size + place] = solution[place]
                 solution[2 * size] += solution[place] * turns[index, place]
             copy(weights[frame, index], solution[:size])
-        log_determinants[frame] = math.inf if failed else volume
+        failures[frame] = failed
 
 
 @leaf

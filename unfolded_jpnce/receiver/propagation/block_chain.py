@@ -19,7 +19,7 @@ class BlockChain:
         values_per_step: The walk takes a step every this many values.
 
     Attributes:
-        log_determinant: Of C ``(B,)``; infinite where C was not positive definite.
+        failed: Where C was not positive definite ``(B,)``.
     """
 
     def __init__(self, banded: Tensor, turn: Tensor, noise: Tensor, values_per_step: int) -> None:
@@ -46,10 +46,7 @@ class BlockChain:
             self._inverses.append(inverse)
             self._gains.append(gain)
             failures.append(failure)
-        pivots = torch.cat([inverse.diagonal(dim1=1, dim2=2) for inverse in self._inverses], -1)
-        self.log_determinant = (-2 * pivots.log().sum(-1)).masked_fill(
-            torch.stack(failures).any(0), torch.inf
-        )
+        self.failed = torch.stack(failures).any(0)
 
     def whiten(self, rows: Tensor) -> Tensor:
         """For ``rows (B, n, K, m)``, the X ``(B, K, n·m)`` with ``X Xᵀ = rows C⁻¹ rowsᵀ``."""

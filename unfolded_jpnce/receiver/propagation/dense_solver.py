@@ -39,10 +39,8 @@ class DenseSolver:
 
     def symbol_posterior(self, model: GaussianModel) -> tuple[Tensor, Tensor, Tensor]:
         """The symbols' mean ``(B, 2S)`` and covariance, and where they could not be found."""
-        found, split = (
-            _problem(model, self.responses(model.channel.taps)).solved(),
-            model.channel.offset.shape[-1],
-        )
+        found = _problem(model, self.responses(model.channel.taps)).solved()
+        split = model.channel.offset.shape[-1]
         mean, root = model.symbols + found.step[:, split:], found.root[:, split:, split:]
         covariance = root @ root.mT * (model.noise_variance / 2).unsqueeze(-1)
         return mean, covariance, found.failed | ~mean.sum(-1).isfinite()
@@ -54,6 +52,17 @@ def with_known_symbols(model: GaussianModel) -> tuple[Solution, LinearStep]:
     model = replace(model, symbols=none, sites=Gaussian(none, none))
     found = _problem(model, None).solved()
     return _solution(model, found), found
+
+
+def negative_log_evidence(model: GaussianModel, found: LinearStep) -> Tensor:
+    """``(B,)`` [nats], less ``AN log 2π``; infinite where the step broke down."""
+    loading, half_noise = found.problem.loading, model.noise_variance[:, 0] / 2
+    misfit = total_energy(found.residual) + (loading * (found.problem.offset + found.step).square()).sum(-1)
+    cost = misfit / half_noise + 2 * model.derotated.shape[1:].numel() * half_noise.log()
+    if model.phase_noise_variance is not None:
+        cost = cost + roughness(model.phase + found.phase_step) / model.phase_noise_variance[:, 0]
+    cost = (cost - loading.log().sum(-1) + found.log_determinant) / 2
+    return cost.masked_fill(found.failed | cost.isnan(), math.inf)
 
 
 def _problem(model: GaussianModel, responses: Tensor | None) -> LinearProblem:
@@ -72,28 +81,16 @@ def _problem(model: GaussianModel, responses: Tensor | None) -> LinearProblem:
 
 def _solution(model: GaussianModel, found: LinearStep) -> Solution:
     half_noise, split = model.noise_variance / 2, model.channel.offset.shape[-1]
-    phase, phase_freedom = model.phase + found.phase_step, found.phase_freedom - found.shared_freedom
-    cavity, taken, cost = _summary(model, found, phase, half_noise)
+    symbols = Gaussian(model.symbols + found.step[:, split:], half_noise * found.variances[:, split:])
+    taken = (1 - found.problem.loading * found.variances).sum(-1, keepdim=True)
+    phase_freedom = found.phase_freedom - found.shared_freedom
     return Solution(
         step=found.step[:, :split],
         root=found.root[:, :split] * half_noise.sqrt().unsqueeze(-1),
-        cavity=cavity,
-        phase=phase,
+        cavity=symbols.without(model.sites),
+        phase=model.phase + found.phase_step,
         residual=found.residual,
-        noise_freedom=2 * model.derotated.shape[1:].numel() - (taken.unsqueeze(-1) + phase_freedom),
+        noise_freedom=2 * model.derotated.shape[1:].numel() - (taken + phase_freedom),
         phase_freedom=phase_freedom,
-        cost=((cost + found.log_determinant) / 2).masked_fill(found.failed, math.inf),
+        failed=found.failed,
     )
-
-
-def _summary(
-    model: GaussianModel, found: LinearStep, phase: Tensor, half_noise: Tensor
-) -> tuple[Gaussian, Tensor, Tensor]:
-    """The cavity, the freedom that the unknowns take, and twice the cost without its determinant."""
-    loading, split = found.problem.loading, model.channel.offset.shape[-1]
-    misfit = total_energy(found.residual) + (loading * (found.problem.offset + found.step).square()).sum(-1)
-    cost = misfit / half_noise[:, 0] + 2 * model.derotated.shape[1:].numel() * half_noise[:, 0].log()
-    if model.phase_noise_variance is not None:
-        cost = cost + roughness(phase) / model.phase_noise_variance[:, 0]
-    symbols = Gaussian(model.symbols + found.step[:, split:], half_noise * found.variances[:, split:])
-    return symbols.without(model.sites), (1 - loading * found.variances).sum(-1), cost - loading.log().sum(-1)

@@ -61,8 +61,7 @@ class Solution:
         residual: The mean of the noise ``(B, A, N)``.
         noise_freedom: How many of the frame's 2AN real values are left to the noise ``(B, 1)``.
         phase_freedom: How many of them the phase takes ``(B, 1)``.
-        cost: The negative log evidence ``(B,)`` [nats], less ``AN log 2π``. Not finite where
-            a factorisation broke down.
+        failed: Where a factorisation broke down ``(B,)``.
     """
 
     step: Tensor
@@ -72,7 +71,7 @@ class Solution:
     residual: Tensor
     noise_freedom: Tensor
     phase_freedom: Tensor
-    cost: Tensor
+    failed: Tensor
 
     @property
     def noise_variance(self) -> Tensor:

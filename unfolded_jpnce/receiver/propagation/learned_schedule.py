@@ -104,19 +104,23 @@ class Situation:
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedValues(IterationValues):
-    """With five ``shaping`` values, which a fixed schedule lacks: see :meth:`widened`."""
+    """With the values of :meth:`widened`, which a fixed schedule lacks."""
 
-    shaping: tuple[Tensor, ...]
+    cavity_width: Tensor
+    posterior_width: Tensor
+    symbol_gain: Tensor
+    symbol_momentum: Tensor
+    symbol_pull: Tensor
 
     def widened(
         self, last: State[Any], cavity: Gaussian, posterior: Gaussian, settled: Tensor, order: int
     ) -> tuple[Tensor, tuple[Gaussian, Gaussian]]:
         """The symbols to linearise at, and the cavity and the posterior to make the sites from."""
-        cavity_width, posterior_width, gain, momentum, pull = self.shaping
-        wider = replace(cavity, variance=cavity.variance * cavity_width)
+        wider = replace(cavity, variance=cavity.variance * self.cavity_width)
         soft = on_constellation(wider, order, last.prior_llr)
-        soft = replace(soft, variance=soft.variance * posterior_width)
-        symbols = gain * soft.mean + momentum * (soft.mean - last.symbols) + pull * (cavity.mean - soft.mean)
+        soft = replace(soft, variance=soft.variance * self.posterior_width)
+        symbols = self.symbol_gain * soft.mean + self.symbol_momentum * (soft.mean - last.symbols)
+        symbols = symbols + self.symbol_pull * (cavity.mean - soft.mean)
         matched = choose(settled, cavity, wider), choose(settled, posterior, soft)
         return choose(settled, posterior.mean, symbols), matched
 
@@ -161,20 +165,23 @@ class LearnedSchedule(Summarised, nn.Module):
         offsets = self.by_stage[stage].lerp(self.by_stage[stage + 1], place - stage)
         # The features only steer. A gradient through them would loop back on every iteration, and explode.
         features = _features(run, now, place / (_STAGES - 1)).detach().nan_to_num(0, 0, 0)
-        mean, variance, floor, *others = self.control(features, offsets)
-        shaping, (noise_rate, noise_bias, phase_rate, phase_bias), pace = others[:5], others[5:9], others[9:]
+        knobs = dict(zip((knob.name for knob in _KNOBS), self.control(features, offsets), strict=True))
         fixed = schedule.values(now.last.variance_floor)
         values = LearnedValues(
-            mean_damping=fixed.mean_damping * mean,
+            mean_damping=fixed.mean_damping * knobs["mean_damping"],
             # Beyond a full step a variance could turn negative, so the factor acts on what is left.
-            variance_damping=1 - (1 - fixed.variance_damping) ** variance,
-            variance_floor=fixed.variance_floor + floor,
-            noise_rate=fixed.noise_rate * noise_rate,
-            noise_bias=fixed.noise_bias * noise_bias,
-            phase_noise_rate=fixed.phase_noise_rate * phase_rate,
-            phase_noise_bias=phase_bias,
-            prior=PriorPace(*pace),
-            shaping=tuple(shaping),
+            variance_damping=1 - (1 - fixed.variance_damping) ** knobs["variance_damping"],
+            variance_floor=fixed.variance_floor + knobs["variance_floor"],
+            noise_rate=fixed.noise_rate * knobs["noise_rate"],
+            noise_bias=fixed.noise_bias * knobs["noise_bias"],
+            phase_noise_rate=fixed.phase_noise_rate * knobs["phase_noise_rate"],
+            phase_noise_bias=knobs["phase_noise_bias"],
+            prior=PriorPace(knobs["profile_rate"], knobs["spectrum_rate"], knobs["prior_gain"]),
+            cavity_width=knobs["cavity_width"],
+            posterior_width=knobs["posterior_width"],
+            symbol_gain=knobs["symbol_gain"],
+            symbol_momentum=knobs["symbol_momentum"],
+            symbol_pull=knobs["symbol_pull"],
         )
         return values, self.correction(now.symbols, features)
 
@@ -209,16 +216,16 @@ class LearnedSchedule(Summarised, nn.Module):
         return self.settings()
 
 
-def _features(run: TrialKind, now: Situation, progress: float) -> Tensor:
+def _features(trial: TrialKind, now: Situation, progress: float) -> Tensor:
     """``(_NUM_FEATURES, B, 1)``, each about ±1. Saved weights depend on all of these numbers."""
-    unsure = (mean_variance(now.symbols.posterior, run.qam_order).unsqueeze(-1) + 1e-3).log()
-    variance = now.symbols.cavity.variance.mean(-1, keepdim=True) / level_spacing(run.qam_order) ** 2
+    unsure = (mean_variance(now.symbols.posterior, trial.qam_order).unsqueeze(-1) + 1e-3).log()
+    variance = now.symbols.cavity.variance.mean(-1, keepdim=True) / level_spacing(trial.qam_order) ** 2
     of_frame = (
         unsure / 1.5 + 2,
         (unsure - (now.last.mean_variance.unsqueeze(-1) + 1e-3).log()).clamp_min(-1) * 2,
         (variance + 1e-2).log() + 1.5,
         5 * now.symbols.scatter.mean(-1, keepdim=True).log().clamp(-0.5, 0.5),
-        (now.noise * run.qam_order).clamp(1e-2, 1e2).log(),
+        (now.noise * trial.qam_order).clamp(1e-2, 1e2).log(),
         2 * now.noise_change.log().clamp(-1, 1),
         4 * now.noise_freedom - 2,
         3 * now.last.variance_floor.clamp_min(0) - 1,
@@ -226,7 +233,7 @@ def _features(run: TrialKind, now: Situation, progress: float) -> Tensor:
     of_trial = (
         3 * progress - 1.5,
         2 / (1 + now.index) - 0.5,
-        (run.prior_learning or 0) - 0.5,
-        *run.features(),
+        (trial.prior_learning or 0) - 0.5,
+        *trial.features(),
     )
     return torch.stack((*of_frame, *(torch.full_like(unsure, value) for value in of_trial)))

@@ -17,7 +17,11 @@ from unfolded_jpnce.link.qam import axis_alphabet
 from unfolded_jpnce.receiver.beliefs import Gaussian, level_spacing, on_constellation, prior_sites
 from unfolded_jpnce.receiver.layout import Layout
 from unfolded_jpnce.receiver.propagation import annealing
-from unfolded_jpnce.receiver.propagation.dense_solver import DenseSolver, with_known_symbols
+from unfolded_jpnce.receiver.propagation.dense_solver import (
+    DenseSolver,
+    negative_log_evidence,
+    with_known_symbols,
+)
 from unfolded_jpnce.receiver.propagation.gaussian_model import GaussianModel, LinearChannel, Solution, Solver
 from unfolded_jpnce.receiver.propagation.learned_schedule import LearnedSchedule, Situation, TrialKind
 from unfolded_jpnce.receiver.propagation.schedule import IterationValues, PriorPace, Schedule, Start
@@ -41,6 +45,12 @@ class ChannelPrior(Protocol[Channel]):
 
     def linearised(self, channel: Channel, copies: Tensor) -> tuple[LinearChannel, Update[Channel]]:
         """Given the sent signal at every lag ``(B, L, N)``. Also returns the way to the next channel."""
+
+
+@dataclass(frozen=True)
+class _Refit(Generic[Channel]):
+    link: LinkState[Channel]
+    cost: Tensor
 
 
 @dataclass(frozen=True)
@@ -118,7 +128,7 @@ class Propagation(Generic[Channel]):
 
         link = self._next_link(state.link, updated, solution, values, _LEAST_NOISE * self.layout.data_power)
         stepped = State(state.received, link, symbols, sites, cavity, variance, floor, state.prior_llr)
-        sound = (solution.cost + variance).isfinite()
+        sound = (variance + link.noise_variance[:, 0]).isfinite() & ~solution.failed
         if self.stop_early and not on_accelerator(sound) and sound.all():
             return stepped
         noisier = replace(state.link, noise_variance=_NOISE_RISE * state.link.noise_variance)
@@ -152,22 +162,22 @@ class Propagation(Generic[Channel]):
 
         With no symbols it is fitted to the pilots, and keeps its variances.
         """
-        state, rate = self.first_state(received, link), float(symbols is not None)
-        state = state if symbols is None else replace(state, symbols=symbols)
+        rate = float(symbols is not None)
+        values = IterationValues(noise_rate=rate, phase_noise_rate=rate)
 
-        # The states carry the cost in the place of their mean variance.
-        def work(part: State[Channel]) -> State[Channel]:
-            model, updated = self.model(part)
-            solution, _ = with_known_symbols(model)
-            values = IterationValues(noise_rate=rate, phase_noise_rate=rate)
-            link = choose(
-                solution.cost.isfinite(), self._next_link(part.link, updated, solution, values), part.link
-            )
-            return replace(part, link=link, mean_variance=solution.cost.nan_to_num(math.inf, math.inf))
+        def work(rows: slice) -> _Refit[Channel]:
+            state = self.first_state(received[rows], select(link, rows))
+            state = state if symbols is None else replace(state, symbols=symbols[rows])
+            for _ in range(steps):
+                model, updated = self.model(state)
+                solution, found = with_known_symbols(model)
+                cost = negative_log_evidence(model, found)
+                stepped = self._next_link(state.link, updated, solution, values)
+                state = replace(state, link=choose(cost.isfinite(), stepped, state.link))
+            return _Refit(state.link, cost)
 
-        for _ in range(steps):
-            state = self._in_chunks(work, state)
-        return state.link, state.mean_variance
+        refit = in_chunks(work, len(received), self.chunk_size)
+        return refit.link, refit.cost
 
     def _begun(self, state: State[Channel], schedule: Schedule) -> State[Channel]:
         link, floor = state.link, torch.full_like(state.variance_floor, schedule.softness)

@@ -110,3 +110,13 @@ class Start:
 @dataclass(frozen=True)
 class FromUnfolded(Start):
     """Begins with the symbols that :class:`UnfoldedReceiver` finds, on the links that suit that."""
+
+
+@dataclass(frozen=True)
+class AsSpecular(Start):
+    """A retry with specular paths, where the best trial's channel is diffuse."""
+
+
+@dataclass(frozen=True)
+class AsDiffuse(Start):
+    """A retry with a diffuse channel, whichever the best trial's is."""
