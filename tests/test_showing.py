@@ -141,7 +141,7 @@ def test_taps_are_darkest_at_their_delay_and_doppler(delay, doppler):
     assert len(drawn(axes, ContourSet)) == 1
 
 
-def test_a_spread_is_shaded():
+def test_a_diffuse_channel_is_shaded():
     axes = paths(torch.ones(40), torch.arange(40) % 4, torch.linspace(-1, 1, 40)).plot().axes[0]
     assert (len(drawn(axes, QuadMesh)), drawn(axes, PathCollection)) == (1, [])
 

@@ -91,7 +91,7 @@ def test_noise_on_eight_antennas_shows_no_path():
     assert (estimate.num_paths[:, 0] > 0).sum() <= 3
 
 
-def test_a_spread_is_shared_too():
+def test_a_diffuse_prior_is_shared_too():
     link = antennas(4, channel=uj.SionnaChannel(speed=300))
     sent = frames(6, link=link)
     together, alone = (

@@ -107,7 +107,7 @@ def test_long_frames_need_no_square_matrix():
     assert above_bound(estimate, sent, 1e-4) < 1
 
 
-def test_spread_model_stays_on_its_device():
+def test_the_diffuse_model_stays_on_its_device():
     estimator = uj.FastJPNCE(64, 2, 1, None, pulse="sinc", tolerance=0, max_iterations=1)
     with FakeTensorMode(allow_non_fake_inputs=True):
         received = torch.empty(2, 64, dtype=torch.complex64, device="meta")

@@ -22,7 +22,7 @@ def gap_to_oracle(profile, delay_spread, speed, snr_db, count, oracle_frames):
     return uj.nmse_db(estimate, sent.channel) - uj.nmse_db(oracle, sent.channel)
 
 
-def test_fast_is_near_the_oracle_on_a_spread_channel():
+def test_fast_is_near_the_oracle_on_a_diffuse_channel():
     assert -1 < gap_to_oracle("TDL-A", 300e-9, 450, 30, 50, 2000) < 4
 
 

@@ -8,7 +8,7 @@ from tests.receiver.links import error_over_expected, on_link, receiver_for
 from tests.support import frames, noise
 
 FRAME = uj.Frame()
-SHARP_FRAMES = {"4-QAM": FRAME, "16-QAM": uj.Frame(qam_order=16)}
+SPECULAR_FRAMES = {"4-QAM": FRAME, "16-QAM": uj.Frame(qam_order=16)}
 # From where most frames are lost to where few are, on sharp paths and on the 3GPP links.
 SNR_RANGES = {
     "4-QAM": (4, 24),
@@ -35,9 +35,9 @@ def over_snrs(frame, low, high, count=120):
     return frames(count, torch.linspace(low, high, count), link=uj.Link(frame), data=True)
 
 
-@pytest.mark.parametrize("name", SHARP_FRAMES)
-def test_the_joint_receiver_on_sharp_paths(name):
-    frame = SHARP_FRAMES[name]
+@pytest.mark.parametrize("name", SPECULAR_FRAMES)
+def test_the_joint_receiver_on_specular_paths(name):
+    frame = SPECULAR_FRAMES[name]
     sent = over_snrs(frame, *SNR_RANGES[name], 90)
     result = uj.JointReceiver(frame, 12, 3)(sent.received)
     check_claims(result, sent)
@@ -52,7 +52,7 @@ def test_the_joint_receiver_on_sharp_paths(name):
         *(pytest.param(name, 100, *SNR_RANGES[name], marks=pytest.mark.slow) for name in "acef"),
     ],
 )
-def test_the_joint_receiver_on_a_spread(name, count, low, high):
+def test_the_joint_receiver_on_a_diffuse_channel(name, count, low, high):
     receiver, sent = on_link(name, count, torch.linspace(low, high, count))
     result = receiver(sent.received)
     check_claims(result, sent)
@@ -62,7 +62,7 @@ def test_the_joint_receiver_on_a_spread(name, count, low, high):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SNR_RANGES)
 def test_the_expected_error_of_sure_and_of_uncertain_frames(name):
-    if frame := SHARP_FRAMES.get(name):
+    if frame := SPECULAR_FRAMES.get(name):
         receiver = uj.JointReceiver(frame, 12, 3)
         sent = frames(400, torch.linspace(*SNR_RANGES[name], 400), seed=31, link=uj.Link(frame), data=True)
     else:

@@ -21,7 +21,7 @@ LONG = replace(SHORT, frame=uj.design_frame(160, 2, 1, pilot_share=0.25))
 
 
 @pytest.mark.parametrize("link", [uj.Link(), SHORT, LONG], ids=["paths", "dense", "banded"])
-def test_untrained_it_is_the_fixed_schedule_in_half_the_rounds(link):
+def test_untrained_it_is_the_fixed_schedule_in_half_the_iterations(link):
     received = frames(2, 12, 1e-4, link=link, data=True, dtype=torch.complex128).received
     learned = list(receiver_for(link, schedule=uj.LearnedSchedule().double()).round_llrs(received))
     assert len(learned) == len(list(receiver_for(link).round_llrs(received))) // 2
@@ -45,7 +45,7 @@ def test_every_knob_gets_a_gradient_from_the_bits(link):
 
 
 @pytest.mark.parametrize(("name", "count"), [("b", 64), ("f", 24)])
-def test_the_shipped_schedule_needs_half_the_rounds(name, count):
+def test_the_shipped_schedule_needs_half_the_iterations(name, count):
     fixed, sent = on_link(name, count)
     learned = receiver_for(described_by(f"link_{name}")[1], schedule="learned")
     ours, theirs = (

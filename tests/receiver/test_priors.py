@@ -81,7 +81,7 @@ def test_without_interference_a_bits_own_prior_stays_out_of_its_extrinsic_llr():
     assert_close(uj.EPDetector(frame)(received, flat, level, prior).extrinsic, expected)
 
 
-def test_turbo_rounds_decode_blocks_that_one_round_loses():
+def test_turbo_iterations_decode_blocks_that_one_iteration_loses():
     link = link_of(96, qam_order=16, share=0.3)
     code = code_of(link.frame)
     sent, message = coded_frames(link, code, 24, 9.5)

@@ -84,7 +84,7 @@ def test_ocdm_knows_its_errors():
 @pytest.mark.parametrize(
     ("order", "snr_db", "factor"), [pytest.param(4, 15, 1, marks=pytest.mark.slow), (16, 25, 2)]
 )
-def test_a_designed_frame_on_sharp_paths(order, snr_db, factor):
+def test_a_designed_frame_on_specular_paths(order, snr_db, factor):
     frame = uj.design_frame(256, 12, 3, pilot_share=0.2, qam_order=order)
     sent = frames(32, snr_db, 1e-4, link=uj.Link(frame), data=True)
     assert error_rate(uj.JointReceiver(frame, 12, 3)(sent.received), sent) <= factor * with_perfect_csi(
@@ -119,7 +119,7 @@ def test_each_frame_gets_the_model_of_its_channel(num_paths, spread):
     assert not is_diffuse(receiver_for(link, spread=False, max_passes=1)(sent.received[:2])).any()
 
 
-def test_many_whole_sample_paths_are_taken_for_a_spread():
+def test_many_whole_sample_paths_are_taken_for_diffuse():
     link = uj.Link(uj.design_frame(128, 3, 1), uj.JakesChannel(num_paths=40, max_delay=3, max_doppler=1))
     sent = frames(8, 25, 1e-4, link=link, data=True)
     result = receiver_for(link)(sent.received)
@@ -169,7 +169,7 @@ def test_bad_frames_say_so_and_leave_the_others_alone(size):
 
 
 @pytest.mark.slow
-def test_the_banded_spread_stays_on_its_device():
+def test_the_banded_diffuse_model_stays_on_its_device():
     options = {"rounds": 1, "max_passes": 1, "tolerance": 0, "max_iterations": 1, "max_paths": 2}
     receiver = receiver_for(sinc_link(130), **options)
     with FakeTensorMode(allow_non_fake_inputs=True):

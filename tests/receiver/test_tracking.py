@@ -82,7 +82,7 @@ def test_single_and_empty_bursts(shape):
     assert torch.equal(result.bits, sent.bits[:count].view(*shape, uj.Frame().num_bits))
 
 
-def test_a_preamble_serves_sharp_paths_too():
+def test_a_preamble_serves_specular_paths_too():
     frame = uj.Frame(pilot_amplitude=0.6)
     received, bits = burst(frame, 5, 22, 0.8, delays=(0, 1, 4), rays=1, variance=1e-5)
     receiver = uj.JointReceiver(frame, 4, 1, max_passes=1, spread=False)
