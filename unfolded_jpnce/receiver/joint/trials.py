@@ -38,7 +38,7 @@ _CROWDED = 0.5
 _FIRST_DRIFT = 0.03
 # What the few steps of learning its prior add to a diffuse channel's evidence [nats].
 _DIFFUSE_PENALTY = 8.0
-# Trials of half the iterations end less sure than the fixed ones, to which the weighing of trials and the
+# A learned schedule ends less sure than the fixed one, to which the weighing of trials and the
 # calibration are fitted. This factor on their LLRs gives the least cross-entropy.
 _LEARNED_SURENESS = 1.4
 # The unfolded receiver's LLRs count this much in the first sites, so that its errors can be undone.

@@ -109,7 +109,17 @@ class Start:
 
 @dataclass(frozen=True)
 class FromUnfolded(Start):
-    """Begins with the symbols that :class:`UnfoldedReceiver` finds, on the links that suit that."""
+    """Begins with the symbols that :class:`UnfoldedReceiver` finds, on the links that suit that.
+
+    A learned schedule leaves it as it is. Its values are trained for symbols that begin unknown.
+    """
+
+    @property
+    def is_learnable(self) -> bool:
+        return False
+
+    def halved(self) -> Start:
+        return self
 
 
 @dataclass(frozen=True)
