@@ -44,13 +44,13 @@ _LONG = (
 _FEW_PATHS = AsSpecular(replace(_STEADY, noise_bias=1), num_paths=3, relief=4)
 # Real delay profiles fall, and so do those of the other trials. They miss scattering whose power comes late.
 _FLAT_PROFILE = AsDiffuse(_SLOW, profile_fall=0, learning=0)
-# Pilots with this share of the energy show the channel, and 4-QAM hides little of the phase from them.
+# Pilots with this share of the energy show a few paths, and 4-QAM hides little of the phase from them.
 _STRONG_PILOTS = 0.9
 
 
 def later_passes(frame: Frame, short: bool, diffuse_first: bool) -> tuple[tuple[Start, ...], ...]:
     """The trials of the second and third passes. Only ``short`` frames are within a tree search's reach."""
-    is_easy = frame.qam_order == 4 and frame.pilot_share > _STRONG_PILOTS
+    is_easy = frame.qam_order == 4 and frame.pilot_share > _STRONG_PILOTS and not diffuse_first
     # The search takes I and Q alike.
     second, third = _LONG if not short or frame.qam_order == BPSK else _SEARCHES_ALONE if is_easy else _SHORT
     return (*second, _FEW_PATHS) if diffuse_first else second, (_FLAT_PROFILE, *third)
