@@ -67,10 +67,8 @@ def test_crowded_paths_that_would_be_trusted(monkeypatch):
 
 def test_strong_pilots_on_a_diffuse_channel_need_more_than_searches(monkeypatch):
     receiver, sent = on_link("a", 500, 22, seed=3)
-    sent, fewer = (
-        subset(sent, [268, 296]),
-        {"receiver.joint.initialisations._SHORT": initialisations._SEARCHES_ALONE},
-    )
+    sent = subset(sent, [268, 296])
+    fewer = {"receiver.joint.initialisations._SHORT": initialisations._SEARCHES_ALONE}
     usual, without = with_and_without(monkeypatch, fewer, lambda: error_rate(receiver(sent.received), sent))
     assert usual < without / 2
 

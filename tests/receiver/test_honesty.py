@@ -9,7 +9,7 @@ from tests.support import frames, noise
 
 FRAME = uj.Frame()
 SPECULAR_FRAMES = {"4-QAM": FRAME, "16-QAM": uj.Frame(qam_order=16)}
-# From where most frames are lost to where few are, on sharp paths and on the 3GPP links.
+# From where most frames are lost to where few are, on specular paths and on the 3GPP links.
 SNR_RANGES = {
     "4-QAM": (4, 24),
     "16-QAM": (14, 34),
