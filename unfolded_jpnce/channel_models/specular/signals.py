@@ -33,8 +33,8 @@ def _signals_by_kernel(model: PathModel, paths: Paths) -> PathSignals:
 
 @accelerated(_signals_by_kernel)
 def path_signals(model: PathModel, paths: Paths) -> PathSignals:
-    """Empty slots add nothing, whatever they hold."""
-    gains, atoms = paths.live_gains, model.atoms(paths.delays, paths.dopplers, paths.present)
+    """The gains of empty slots must be zero."""
+    gains, atoms = paths.gains, model.atoms(paths.delays, paths.dopplers, paths.present)
     waves = gains.unsqueeze(-1) * doppler_phasors(paths.dopplers, model.length).unsqueeze(1)
     taps = real_matmul(model.pulse.weights(paths.delays, model.length).mT.unsqueeze(1), waves)
     return PathSignals(taps, gains @ atoms, model.derivatives(atoms, gains, paths.delays, paths.dopplers))

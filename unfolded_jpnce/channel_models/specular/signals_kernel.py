@@ -25,8 +25,7 @@ def path_signals(
     atoms: Array,
     slopes: Array,
 ) -> None:
-    places, live = np.empty((2, delays.shape[1]), delays.dtype), np.empty(gains.shape[1:], gains.dtype)
-    waves = np.empty(atoms.shape[1:], atoms.dtype)
+    places, waves = np.empty((2, delays.shape[1]), delays.dtype), np.empty(atoms.shape[1:], atoms.dtype)
     for frame in range(first, last):
         reference = copies[frame % len(copies)]
         weights = pulse_weights(model, delays[frame], reference, 0.0)
@@ -34,15 +33,13 @@ def path_signals(
             places[0, path], places[1, path] = delays[frame, path], dopplers[frame, path]
             for lag in range(len(reference)):
                 weights[path, lag] *= present[frame, path]
-            for antenna in range(len(live)):
-                live[antenna, path] = gains[frame, antenna, path] if present[frame, path] else 0
         copy(atoms[frame], delayed(weights, reference))
         shift(atoms[frame], places[1])
-        multiply(signal[frame], live, atoms[frame], SET)
-        copy(slopes[frame], path_slopes(model, reference, places, live, atoms[frame]))
-        for antenna in range(len(live)):
+        multiply(signal[frame], gains[frame], atoms[frame], SET)
+        copy(slopes[frame], path_slopes(model, reference, places, gains[frame], atoms[frame]))
+        for antenna in range(gains.shape[1]):
             for path in range(len(waves)):
                 for sample in range(atoms.shape[2]):
-                    waves[path, sample] = live[antenna, path]
+                    waves[path, sample] = gains[frame, antenna, path]
             shift(waves, places[1])
             multiply(interleaved(taps[frame, antenna]), weights.T, interleaved(waves), SET)

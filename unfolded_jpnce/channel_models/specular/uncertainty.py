@@ -121,8 +121,8 @@ def channel_error(
     variances, response = found.phase_posterior()
     phase_variance = phase_noise_variance * variances + half_noise * response.square().sum(1)
     # Each unknown's change, matched with the taps at every sample.
-    taps = (in_delay[..., :count] * gains.unsqueeze(2)) @ doppler_basis[:, :, :count]
-    matches = taps.conj_physical_().mul_(doppler_basis)
+    projected = (in_delay[..., :count] * gains.unsqueeze(2)) @ doppler_basis[:, :, :count]
+    matches = projected.conj_physical_().mul_(doppler_basis)
     turns = torch.cat((matches[:, :, :count].imag, matches[:, :, :count].real, matches[:, :, count:].imag), 2)
     cross = ((turns @ response.mT.unsqueeze(1)) * root).sum((2, 3))
     tap_power = (gains.unsqueeze(2) @ matches[:, :, :count]).real.squeeze(2)

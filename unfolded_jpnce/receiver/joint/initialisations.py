@@ -50,7 +50,15 @@ _STRONG_PILOTS = 0.9
 
 def later_passes(frame: Frame, short: bool, diffuse_first: bool) -> tuple[tuple[Start, ...], ...]:
     """The trials of the second and third passes. Only ``short`` frames are within a tree search's reach."""
-    is_easy = frame.qam_order == 4 and frame.pilot_share > _STRONG_PILOTS and not diffuse_first
+    second: tuple[Start, ...]
+    third: tuple[Start, ...]
     # The search takes I and Q alike.
-    second, third = _LONG if not short or frame.qam_order == BPSK else _SEARCHES_ALONE if is_easy else _SHORT
-    return (*second, _FEW_PATHS) if diffuse_first else second, (_FLAT_PROFILE, *third)
+    if not short or frame.qam_order == BPSK:
+        second, third = _LONG
+    elif frame.qam_order == 4 and frame.pilot_share > _STRONG_PILOTS and not diffuse_first:
+        second, third = _SEARCHES_ALONE
+    else:
+        second, third = _SHORT
+    if diffuse_first:
+        second = (*second, _FEW_PATHS)
+    return second, (_FLAT_PROFILE, *third)

@@ -81,7 +81,8 @@ class SpecularChannel:
     def linearised(self, channel: Paths, copies: Tensor) -> tuple[LinearChannel, Update[Paths]]:
         model, slots = replace(self.template, copies=copies), self.search.slots_in_use(channel)
         paths = channel.resized(slots)
-        paths, signals = replace(paths, gains=paths.live_gains), path_signals(model, paths)
+        paths = replace(paths, gains=paths.live_gains)
+        signals = path_signals(model, paths)
         precision = model.prior_precision(power(paths.gains).mean(1) + _LEAST_GAIN_VARIANCE)
         precision[:, 2 * slots :].clamp_(min=_LEAST_PLACE_PRECISION)
         scale = precision.rsqrt()
