@@ -8,8 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -48,6 +46,8 @@ def write_weights(
     kind: str = ESTIMATOR,
     trained_for: Any = None,
 ) -> None:
+    import safetensors.torch
+
     # Copies, because safetensors refuses layers that share their weights.
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
     text = json.dumps(header(settings, kind, trained_for))
@@ -63,6 +63,8 @@ def read_weights(path: str | PathLike[str], kind: str = ESTIMATOR) -> Stored:
         found, weights = _read_checkpoint(path) if zipfile.is_zipfile(path) else _read_safetensors(path)
         version, settings = found["format_version"], settings_in(found)
         finite = all(value.isfinite().all() for value in weights.values())
+    except ImportError:
+        raise
     except Exception as error:  # The readers raise many kinds of error on a damaged file.
         raise ValueError(
             f"{path} is damaged, or is not a weights file or checkpoint of this library that holds "
@@ -104,6 +106,8 @@ def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:
 
 
 def _read_safetensors(path: Path) -> tuple[Any, dict[str, Tensor]]:
+    import safetensors.torch
+
     with safetensors.safe_open(path, framework="pt") as stored:
         found = json.loads(stored.metadata()[HEADER_KEY])
     return found, safetensors.torch.load(path.read_bytes())

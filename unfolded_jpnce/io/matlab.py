@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.io
 from numpy.typing import NDArray
@@ -25,6 +24,8 @@ _HEADER_BYTES, _COMPRESSED = 128, 15
 
 
 def read_matlab(path: Path, wanted: Collection[str] | None) -> Variables:
+    import h5py
+
     if is_octave_text(path):
         found = read_octave_text(path)
     elif h5py.is_hdf5(path):
@@ -91,6 +92,8 @@ def _loaded(path: Path, names: list[str], **options: bool) -> Iterator[tuple[str
 
 def _datasets(group: Any, name: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
     """Links and storage that lead to other files are not followed."""
+    import h5py
+
     keys = [key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)]
     # Octave wraps each variable in a group with its type.
     wrapped = "OCTAVE_NEW_FORMAT" in group.attrs
@@ -107,6 +110,8 @@ def _datasets(group: Any, name: str, seen: set[Any]) -> Iterator[tuple[str, Any]
 
 
 def _dataset(path: Path, dataset: Any) -> Stored:
+    import h5py
+
     location, chunk_bytes = dataset.name, math.prod(dataset.chunks or (0,)) * dataset.dtype.itemsize
     size, packed = dataset.size * dataset.dtype.itemsize, dataset.id.get_storage_size()
 

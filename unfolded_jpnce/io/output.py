@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import h5py
 import numpy as np
 import scipy.io
 from numpy.typing import NDArray
@@ -146,6 +145,8 @@ def _write_npy_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, .
 def _write_mat(
     path: Path, blocks: Iterable[NDArray[Any]], shape: tuple[int, ...], kind: SampleType, sample_rate: float
 ) -> None:
+    import h5py
+
     pair = np.dtype([("real", kind.component), ("imag", kind.component)])
     with h5py.File(path, "w", userblock_size=512) as file:
         received = file.create_dataset("received", (math.prod(shape[1:]), shape[0]), pair)

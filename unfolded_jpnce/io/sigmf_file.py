@@ -8,8 +8,6 @@ from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import sigmf
-
 from unfolded_jpnce._core.checks import check_integer, check_positive
 from unfolded_jpnce.io.archive import open_archive
 from unfolded_jpnce.io.samples import SampleType, Spool, read_bytes, sample_stream
@@ -97,6 +95,8 @@ def write_sigmf_metadata(
     sample_rate: float,
     settings: dict[str, Any],
 ) -> None:
+    import sigmf
+
     fields = {
         "core:datatype": kind.name,
         "core:sample_rate": sample_rate,

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
 from numpy.typing import NDArray
 
 from unfolded_jpnce.io.stored import Capture, Stored, reading
@@ -21,6 +20,8 @@ def is_wave(path: Path) -> bool:
 
 
 def read_wave(path: Path) -> Capture:
+    import soundfile
+
     # Given an open file, libsndfile needs to understand neither the name nor the suffix.
     with reading(path), path.open("rb") as file:
         info = soundfile.info(file)
