@@ -7,6 +7,7 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
+from tests.gpu.memory import share_of_limit
 from tests.support import frames
 from unfolded_jpnce._core.batching import iterate
 
@@ -25,7 +26,12 @@ def test_frames_stop_alone_however_rarely_the_host_looks(targets, interval):
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """A switch after which CPU tensors take the branches that are meant for a GPU."""
-    return lambda: monkeypatch.setattr("unfolded_jpnce._core.batching.on_accelerator", lambda _: True)
+
+    def switch():
+        for module in ("_core.batching", "linalg.cholesky"):
+            monkeypatch.setattr(f"unfolded_jpnce.{module}.on_accelerator", lambda _: True)
+
+    return switch
 
 
 def test_a_gpu_is_asked_for_its_stop_flags_only_every_fourth_step(as_on_a_gpu):
@@ -102,3 +108,13 @@ def test_the_diffuse_fit_fills_the_memory_of_a_gpu_and_no_more():
     assert chunks() == {200}
     # A frame's fit takes about 1 MiB.
     assert 50 < max(chunks(memory_limit=120 * 2**20, chunk_size=200)) <= 120
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_jpnce.OutsideTrainingWarning")
+@pytest.mark.parametrize(
+    "name", ["classical", "unfolded, long", "fast, every slot", "fast, most slots", "unfolded receiver"]
+)
+def test_a_gpus_chunks_use_the_memory_limit_and_keep_it(as_on_a_gpu, monkeypatch, name):
+    monkeypatch.setattr("unfolded_jpnce._jit.dispatch.ENABLED", False)
+    as_on_a_gpu()
+    assert 0.2 < share_of_limit(name, "cpu", 8 * 2**20) < 1

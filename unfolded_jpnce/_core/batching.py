@@ -5,7 +5,6 @@ of length 1 is shared by all frames.
 """
 
 import dataclasses
-import functools
 import math
 import operator
 import threading
@@ -18,11 +17,15 @@ from torch import Tensor
 
 from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT
 from unfolded_jpnce._core.threads import check_interruption, in_threads
+from unfolded_jpnce._core.tracing import check_can_stop, may_need_gradient
 
 Record = TypeVar("Record")
 
 # Reading a stop flag makes a GPU wait, so there it is read only this often.
 _ACCELERATOR_CHECK_INTERVAL = 4
+# Of a memory limit. The rest is for the chunk that this one is a step of, and for the libraries' workspaces.
+_CHUNK_SHARE = 0.5
+_FIELD_NAMES: dict[type, tuple[str, ...]] = {}
 
 
 def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record) -> Record:
@@ -30,7 +33,7 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     record: Any = first
     if isinstance(record, Tensor):
         record = function(first, *others)
-    elif names := _field_names(record.__class__):
+    elif names := _field_names(record):
         old = [getattr(record, name) for name in names]
         new = [
             map_tensors(function, part, *[getattr(other, name) for other in others])
@@ -42,13 +45,14 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     return result
 
 
-@functools.cache
-def _field_names(kind: type) -> tuple[str, ...]:
-    return (
-        tuple(field.name for field in dataclasses.fields(kind) if field.init)
-        if dataclasses.is_dataclass(kind)
-        else ()
-    )
+def _field_names(record: Any) -> tuple[str, ...]:
+    if not hasattr(record, "__dataclass_fields__"):
+        return ()
+    # The compiler would start again whenever the cache grew.
+    known = {} if torch.compiler.is_dynamo_compiling() else _FIELD_NAMES
+    if (kind := type(record)) not in known:
+        known[kind] = tuple(field.name for field in dataclasses.fields(record) if field.init)
+    return known[kind]
 
 
 def tensors_in(record: Any) -> list[Tensor]:
@@ -57,7 +61,7 @@ def tensors_in(record: Any) -> list[Tensor]:
     for part in parts:
         if isinstance(part, tuple):
             parts += part
-        elif names := _field_names(part.__class__):
+        elif names := _field_names(part):
             parts += [getattr(part, name) for name in names]
     return [part for part in parts if isinstance(part, Tensor)]
 
@@ -104,7 +108,9 @@ def chunk_length(
     like: Tensor, item_bytes: float, cpu_bytes: int, memory_limit: int = DEFAULT_MEMORY_LIMIT
 ) -> int:
     """How many items to work at a time: a CPU is fastest near its cache, a GPU when it is full."""
-    budget = memory_limit if on_accelerator(like) else min(cpu_bytes, memory_limit)
+    budget = _CHUNK_SHARE * memory_limit
+    if not on_accelerator(like):
+        budget = min(budget, cpu_bytes)
     return max(1, int(budget // item_bytes))
 
 
@@ -115,7 +121,7 @@ def in_chunks(function: Callable[[slice], Record], count: int, chunk_size: int) 
     if count <= chunk_size:
         return first
     starts = range(chunk_size, count, chunk_size)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in(first)):
+    if torch.is_grad_enabled() and any(map(may_need_gradient, tensors_in(first))):
         return concatenate([first, *(function(slice(i, i + chunk_size)) for i in starts)])
     # Filling one buffer keeps small results from fragmenting the heap between large temporaries.
     whole = map_tensors(lambda part: part.new_empty(count, *part.shape[1:]), first)
@@ -175,6 +181,8 @@ def iterate(
     With ``stop_early`` off, every step runs and nothing is read back to the host.
     """
     state, done = step(state, 0)
+    if stop_early:
+        check_can_stop(done)
     steps = torch.ones_like(done, dtype=torch.long)
     frames = torch.arange(len(done), device=done.device)
     interval = check_interval or (_ACCELERATOR_CHECK_INTERVAL if on_accelerator(done) else 1)

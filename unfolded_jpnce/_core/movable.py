@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import map_tensors
-from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
+from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice, real_dtype
+from unfolded_jpnce._core.pytrees import register_result
 from unfolded_jpnce._core.summarised import Facts, Summarised, layout
 
 Target = torch.dtype | torch.device | str | int | Tensor | None
@@ -20,7 +21,9 @@ def moved(tensor: Tensor, device: Target, precision: Target, **options: Any) -> 
     """Complex values stay complex and real ones real; counts, flags and bits keep their types."""
     kind = None
     if isinstance(precision, torch.dtype) and (tensor.is_complex() or tensor.is_floating_point()):
-        kind = precision.to_complex() if tensor.is_complex() else precision.to_real()
+        kind = (
+            torch.promote_types(precision, torch.complex64) if tensor.is_complex() else real_dtype(precision)
+        )
     return tensor.to(device=cast(Any, device), dtype=kind, **options)
 
 
@@ -43,7 +46,11 @@ def _in_any_order(to: Method) -> Method:
 
 
 class Movable(Summarised):
-    """What all results share: they move as a tensor does, and print as a short summary."""
+    """What all results share: they move as a tensor does, are pytrees, and print as a short summary."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        register_result(cls)
 
     def _facts(self) -> Facts:
         """Each tensor's shape, and the kind of each nested result."""
@@ -76,6 +83,10 @@ class Movable(Summarised):
     def cuda(self, device: torch.device | str | int | None = None, non_blocking: bool = False) -> Self:
         """On a CUDA device."""
         return map_tensors(lambda tensor: tensor.cuda(device, non_blocking), self)
+
+    def pin_memory(self) -> Self:
+        """In page-locked memory, as a ``DataLoader`` asks for."""
+        return map_tensors(lambda tensor: tensor.contiguous().pin_memory(), self)
 
     def detach(self) -> Self:
         """Without gradients."""

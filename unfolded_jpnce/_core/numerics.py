@@ -9,12 +9,12 @@ def power(values: Tensor) -> Tensor:
     if not values.is_complex():
         return values.square()
     real, imaginary = torch.view_as_real(values.resolve_conj()).unbind(-1)
-    return (real * real).addcmul_(imaginary, imaginary)
+    return (real * real).addcmul(imaginary, imaginary)
 
 
 def overlap(first: Tensor, second: Tensor) -> Tensor:
     """``Re(conj(first)·second)``, without the imaginary part's work."""
-    return (first.real * second.real).addcmul_(first.imag, second.imag)
+    return (first.real * second.real).addcmul(first.imag, second.imag)
 
 
 def energy(values: Tensor) -> Tensor:
@@ -65,6 +65,9 @@ def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
 
 
 def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
-    """Add ``values`` to the diagonal of a freshly computed ``matrix``, in place."""
+    """Add ``values`` to the diagonal of a freshly computed ``matrix``, in place where that is safe."""
+    if matrix.is_complex() and torch.compiler.is_compiling():
+        # Inductor may run a write into a view of a complex tensor after the reads that need it.
+        return matrix + (torch.zeros_like(matrix.real[..., 0]) + values).diag_embed()
     matrix.diagonal(dim1=-2, dim2=-1).add_(values)
     return matrix

@@ -8,17 +8,25 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import tensors_in
+from unfolded_jpnce._core.constants import for_one_call
+from unfolded_jpnce._core.tracing import keep_complex_writes_in_order, run_while_compiling
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _DEVICE_TYPES = ("cpu", "cuda")
+# Libraries keep their reduced precision for matrices that fill a tile.
+_PROBE_SIZE = 128
+_INEXACT_PRODUCTS = (
+    "this program needs matrix products at full precision: run it outside autocast, "
+    "and after torch.set_float32_matmul_precision('highest')"
+)
 
 
 class _SharedSettings:
@@ -72,9 +80,17 @@ def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Argumen
 
     @functools.wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_dynamo_compiling():
+            keep_complex_writes_in_order()
+            # A graph cannot change the settings, but is compiled again when they change.
+            if _shared_settings_are_full():
+                return _traced_without_autocast(functools.partial(function, *args, **kwargs))
+            # With fullgraph=True this line is the error, and is shown.
+            warnings.warn("not compiled at reduced precision; call it within full_precision()", stacklevel=1)
+            return torch.compiler.disable(guarded)(*args, **kwargs)
         nested, _NESTING.inside = _NESTING.inside, True
         try:
-            with full_precision():
+            with full_precision(), nullcontext() if nested else for_one_call():
                 result = function(*args, **kwargs)
         finally:
             _NESTING.inside = nested
@@ -85,6 +101,38 @@ def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Argumen
         return result
 
     return guarded
+
+
+def assert_exact_products(like: Tensor) -> None:
+    """A traced program runs without :func:`full_precision`, so each run first tries a product of its own."""
+    if torch.compiler.is_compiling():
+        identity = torch.eye(_PROBE_SIZE, dtype=like.real.dtype, device=like.device)
+        # TF32 keeps 10 bits, and rounds every entry to a whole number.
+        probe = identity + (1 + 2**-12)
+        torch._assert_async(((probe @ identity - probe).abs() < 2**-16).all(), _INEXACT_PRODUCTS)
+
+
+def _traced_without_autocast(call: Callable[[], Result]) -> Result:
+    for device_type in _DEVICE_TYPES:
+        if torch.is_autocast_enabled(device_type):
+            with torch.autocast(device_type, enabled=False):
+                return _traced_without_autocast(call)
+    return call()
+
+
+def _shared_settings_are_full() -> bool:
+    return torch.get_default_dtype().itemsize >= torch.float32.itemsize and _products_are_exact()
+
+
+@run_while_compiling
+def _products_are_exact() -> bool:
+    if not hasattr(torch.backends, "fp32_precision"):
+        return torch.get_float32_matmul_precision() == "highest"
+    return all(backend.fp32_precision in ("none", "ieee") for backend in _backends())
+
+
+def _backends() -> tuple[Any, ...]:
+    return torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
 def _guard_backward_pass(_: tuple[Tensor, ...]) -> None:
@@ -110,11 +158,10 @@ def _widen_default_dtype(undo: ExitStack) -> None:
 
 def _use_exact_products(undo: ExitStack) -> None:
     """From torch 2.9 each backend has a setting beside the older global one; both are kept."""
+    if _products_are_exact():
+        return
     if hasattr(torch.backends, "fp32_precision"):
-        backends: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-        if all(backend.fp32_precision in ("none", "ieee") for backend in backends):
-            return
-        for backend in backends:
+        for backend in _backends():
             undo.callback(_restore_backend, backend, backend.fp32_precision)
             # The global setting refuses to be read while a backend contradicts it.
             backend.fp32_precision = "ieee"

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import energy, interleaved
 
 # The least share of a frame's energy that is taken for noise. A fit of many atoms leaves about
@@ -62,8 +63,8 @@ class UnitFrames:
         return ~(self.invalid | self.silent)
 
 
-@dataclass(frozen=True)
-class Scale:
+@dataclass(frozen=True, repr=False)
+class Scale(Movable):
     """What was taken from each frame and its reference to give both unit norm, ``(B,)`` or ``(B, A)``.
 
     Attributes:

@@ -18,6 +18,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from unfolded_jpnce._core.modules import is_as_shipped
+from unfolded_jpnce._core.tracing import is_traced
 
 Item = TypeVar("Item")
 
@@ -50,8 +51,7 @@ _OWN = _Own()
 @contextmanager
 def without_torch_threads(wanted: bool) -> Iterator[None]:
     """For code whose operations are all small. Torch's threads would spin between them, and hold up ours."""
-    cores = torch.get_num_threads()
-    if cores == 1 or not wanted:
+    if not wanted or (cores := torch.get_num_threads()) == 1:
         yield
         return
     with _torch_on_one_thread():
@@ -88,6 +88,8 @@ def idle_cores() -> int:
 
 def chunk_threads(module: torch.nn.Module, most: int, thread_bytes: float, memory_limit: int) -> int:
     """How many threads should take chunks, if the work suffices for ``most`` and each needs these bytes."""
+    if is_traced():
+        return 1
     threads = min(idle_cores(), most, int(memory_limit // thread_bytes))
     # Chunks for some of the cores would leave the others out of the kernels too.
     if threads <= 1 or 2 * threads <= idle_cores():

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import torch
 from threadpoolctl import threadpool_limits
-from torch.profiler import DeviceType, ProfilerActivity, profile
 
 from unfolded_jpnce._core.batching import in_chunks
 from unfolded_jpnce._core.graphs import CUDAGraphed
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
+from unfolded_jpnce.benchmark.counts import peak_bytes
 from unfolded_jpnce.benchmark.timed_job import with_peak_memory
 from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, RECEIVERS, UNFOLDED_RECEIVER, Method
@@ -28,8 +28,8 @@ from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 
 NUMPY = "numpy"
 SUBJECTS = (*ESTIMATORS, *RECEIVERS)
-# Those that read nothing back to the host, so that a CUDA graph can hold them.
-STATIC_SUBJECTS = ("classical", "unfolded")
+# Those that a CUDA graph can hold. The receiver then takes every layer for every frame.
+STATIC_SUBJECTS = ("classical", "unfolded", UNFOLDED_RECEIVER)
 # The middle of the ranges that the results cover.
 PHASE_NOISE_VARIANCE, SNR_DB = 1e-3, 20.0
 # The SNR [dB] and σ² of the coded link, where next to no block is lost.
@@ -100,8 +100,10 @@ class Workload:
             ).received
 
         received = in_chunks(draw, self.frames, 64).to(device)
-        receiver = UnfoldedReceiver(link.frame, **link.receiver_settings(), code=code).to(device)
-        return lambda: _finished(receiver(received), device)
+        settings = link.receiver_settings()
+        receiver = UnfoldedReceiver(link.frame, **settings, code=code, early_stop=not self.graphed).to(device)
+        call = CUDAGraphed(receiver, received) if self.graphed else receiver
+        return lambda: _finished(call(received), device)
 
 
 def default_link(num_subcarriers: int) -> Link:
@@ -137,31 +139,12 @@ def peak_memory(workload: Workload) -> tuple[int, int]:
         return pool.submit(_watch_memory, workload).result()
 
 
-def cuda_memory(workload: Workload) -> tuple[int, int]:
-    """As :func:`peak_memory`, of the GPU's. Its allocator counts exactly, so this process serves."""
-    call = workload.prepare()
-    torch.cuda.reset_peak_memory_stats(workload.device)
-    before = torch.cuda.memory_allocated(workload.device)
-    call()
-    peak = torch.cuda.max_memory_allocated(workload.device)
-    return peak - before, peak
-
-
-def cuda_launches(workload: Workload) -> int:
-    """The kernels and copies of a call after the first."""
-    call = workload.prepare()
-    call()
-    with profile(activities=[ProfilerActivity.CUDA]) as trace:
-        call()
-    return sum(event.device_type == DeviceType.CUDA for event in trace.events())
-
-
 def _watch_memory(workload: Workload) -> tuple[int, int]:
     # Loading the kernels takes the same memory for any number of frames.
     replace(workload, frames=1).prepare()()
-    if workload.device != "cpu" and workload.subject != NUMPY:
-        return cuda_memory(workload)
-    call = workload.prepare()
+    call, device = workload.prepare(), torch.device(workload.device)
+    if device.type == "cuda" and workload.subject != NUMPY:
+        return peak_bytes(call, device), torch.cuda.max_memory_allocated(device)
     _, before, peak = with_peak_memory(call)
     return peak - before, peak
 

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce._core.threads import MOST_THREADS
 from unfolded_jpnce.benchmark import estimators as benchmark
+from unfolded_jpnce.benchmark.counts import launches, peak_bytes
 from unfolded_jpnce.benchmark.estimators import NUMPY, SUBJECTS, Workload, peak_memory
 from unfolded_jpnce.benchmark.links import THIS_CHECKOUT, check_checkout
 from unfolded_jpnce.cli import benchmark_turns as turns
@@ -137,6 +138,7 @@ def _print_device(options: argparse.Namespace, base: Workload) -> None:
     device = torch.device(base.device)
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
     print(f"\n{hardware}; classical runs 100 iterations, and unfolded_receiver has N = 256 and a code")
+    print("As a graph, unfolded_receiver cannot stop early")
     print(f"{'':20}{'batch':>8}{'frames/s':>12}{'as a graph':>12}{'peak [MiB]':>12}{'launches':>10}")
     for name in (name for name in _DEVICE_SUBJECTS if name in options.estimators):
         for frames in options.batches:
@@ -144,11 +146,10 @@ def _print_device(options: argparse.Namespace, base: Workload) -> None:
             calls = [workload, *[replace(workload, graphed=True)] * (name in benchmark.STATIC_SUBJECTS)]
             rates = [f"{1 / seconds:,.0f}" for seconds in benchmark.seconds_per_frame(calls, options.repeats)]
             rate, graphed, *_ = *rates, "-"
-            memory, launches = "-", "-"
-            if device.type == "cuda":
-                memory = f"{benchmark.cuda_memory(workload)[0] / 2**20:,.0f}"
-                launches = f"{benchmark.cuda_launches(workload):,}"
-            print(f"{name:20}{frames:8}{rate:>12}{graphed:>12}{memory:>12}{launches:>10}", flush=True)
+            call = workload.prepare()
+            call()
+            memory, count = peak_bytes(call, device) / 2**20, launches(call, device)
+            print(f"{name:20}{frames:8}{rate:>12}{graphed:>12}{memory:12,.1f}{count:10,}", flush=True)
 
 
 def _print_growth(axis: str, values: Sequence[int], times: dict[tuple[str, int], float]) -> None:

@@ -30,17 +30,20 @@ def layered_iteration(graph: Graph, posterior: Tensor, messages: Tensor) -> tupl
 
     ``posterior (B, bits)`` is L, and ``messages (B, E, Z)`` are m, from the checks to the bits.
     """
-    # Blocks side by side, so that every gather moves whole rows.
-    posterior, updated = posterior.T.contiguous(), []
+    # Blocks side by side, so that every gather moves whole rows. Halved, as tanh takes and artanh gives them.
+    posterior, messages, updated = (
+        (posterior.T / 2).contiguous(),
+        (messages.permute(1, 2, 0) / 2).contiguous(),
+        [],
+    )
     degrees = [row.stop - row.start for row in graph.rows]
-    for row, old in zip(graph.rows, messages.permute(1, 2, 0).contiguous().split(degrees), strict=True):
+    for row, old in zip(graph.rows, messages.split(degrees), strict=True):
         bits = graph.neighbours[row].flatten()
-        soft = ((posterior.index_select(0, bits).view_as(old) - old) / 2).tanh()
-        sign, logs = torch.ones_like(soft).copysign(soft.detach()), soft.abs().clamp_min(_LEAST_SURE).log()
-        others = _SUREST * (logs.sum(0) - logs).clamp_max(0).exp()
-        updated.append(((1 + others) / (1 - others)).log() * (sign * sign.prod(0)))
+        soft = (posterior.index_select(0, bits).view_as(old) - old).tanh()
+        soft = soft.abs().clamp_min(_LEAST_SURE).copysign(soft.detach())
+        updated.append((_SUREST * soft.prod(0) / soft).atanh())
         posterior = posterior.index_add(0, bits, (updated[-1] - old).flatten(0, 1))
-    return posterior.T, torch.cat(updated).permute(2, 0, 1)
+    return 2 * posterior.T, 2 * torch.cat(updated).permute(2, 0, 1)
 
 
 def _share_by_kernel(graph: Graph, posterior: Tensor) -> Tensor:
@@ -54,7 +57,7 @@ def unsatisfied_share(graph: Graph, posterior: Tensor) -> Tensor:
     """The share of the checks ``(B,)`` that the signs of ``posterior (B, bits)`` fail."""
     llr = posterior.detach().T
     signs = ((llr > _ERASED).to(llr.dtype) - (llr < -_ERASED).to(llr.dtype)).contiguous()[graph.neighbours]
-    return torch.cat([signs[row].prod(0) <= 0 for row in graph.rows]).to(llr.dtype).mean(0)
+    return (torch.cat([signs[row].prod(0) for row in graph.rows]) <= 0).to(llr.dtype).mean(0)
 
 
 def _for_kernels(graph: Graph) -> tuple[np.ndarray, Tensor, Tensor]:

@@ -23,10 +23,11 @@ from unfolded_jpnce._core.checks import (
     check_number,
     check_signal,
 )
-from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.precision import assert_exact_products, at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce._core.summarised import Facts, Summarised
 from unfolded_jpnce._core.threads import chunk_threads, without_torch_threads
+from unfolded_jpnce._core.tracing import is_readable, is_traced
 from unfolded_jpnce._jit.dispatch import is_compiled
 from unfolded_jpnce.estimators.diagnosis import diagnosed
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, restore
@@ -163,9 +164,9 @@ class Estimator(Summarised, nn.Module, ABC):
         self.warn_if_ambiguous(reference)
         if len(frames) == 0:
             frames = references = frames.new_zeros(self.num_antennas, self.num_subcarriers)
+        assert_exact_products(frames)
         inputs = (frames, references, *self.parameters())
-        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        if recording:
+        if is_traced() or torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             return with_batch_shape(self._estimate_all(frames, references), received.shape[:-1])
         with torch.no_grad(), without_torch_threads(self._is_mostly_compiled and is_compiled(frames)):
             with without_gradients(frames):
@@ -216,7 +217,7 @@ class Estimator(Summarised, nn.Module, ABC):
         return self.chunk_size or chunk_length(frames, frame_bytes, self.cpu_chunk_bytes, self.memory_limit)
 
     def warn_if_ambiguous(self, reference: Tensor) -> None:
-        if not self.check_reference or reference.is_meta:
+        if not (self.check_reference and is_readable(reference)):
             return
         version = None if reference.is_inference() else reference._version
         known, checked_version, message = _LAST_CHECK.get(self, (lambda: None, None, ""))

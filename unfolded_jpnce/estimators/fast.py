@@ -40,7 +40,7 @@ from unfolded_jpnce.inference.wiener import FIRST_DRIFT
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.transform import lagged_copies
 
-# Chunks are sized for this many paths, since most frames use few of their slots.
+# A CPU's cache should hold a chunk with this many paths, since most frames use few of their slots.
 _USUAL_PATHS = 6
 # The diffuse channel's fit costs N³, and beyond this takes seconds a frame.
 _LONGEST_DEFAULT_DIFFUSE = 512
@@ -130,11 +130,19 @@ class FastJPNCE(Estimator):
         # Complex values: the FFTs and lagged references of the search, and each path's derivatives.
         search, path = length * (10 * delays + 2 * self.pulse.num_lags), 16 * length + delays * dopplers
         path, diffuse_atoms = path + 16 * length * (self.num_antennas - 1), diffuse_atoms * self.num_antennas
+        self._most_search_values = search + self.max_paths * path
         self.reserve(
             f"{delays:,} delays × {dopplers:,.0f} Dopplers",
-            max(search + self.max_paths * path, self._diffuse_values),
+            max(self._most_search_values, self._diffuse_values),
             usual=search + _USUAL_PATHS * path + length * diffuse_atoms,
         )
+
+    def frames_per_chunk(self, frames: Tensor) -> int:
+        # One frame with all its paths widens the whole chunk, and the error bars are in double precision.
+        unknowns = self.max_paths * (2 * self.num_antennas + 2)
+        most_bytes = (self._most_search_values + 2 * unknowns**2) * torch.complex128.itemsize
+        fitting = chunk_length(frames, most_bytes, self.memory_limit, self.memory_limit)
+        return self.chunk_size or min(super().frames_per_chunk(frames), fitting)
 
     def model(self, reference: Tensor) -> PathModel:
         copies = lagged_copies(reference, self.pulse.lags, self.c1)

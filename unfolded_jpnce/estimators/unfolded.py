@@ -13,6 +13,7 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import on_accelerator
 from unfolded_jpnce._core.checks import check_choice, check_integer
 from unfolded_jpnce._core.threads import without_torch_threads
+from unfolded_jpnce._core.tracing import is_readable
 from unfolded_jpnce._core.weights_file import Stored, check_weights_fit, read_weights, write_weights
 from unfolded_jpnce._jit.dispatch import is_compiled
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
@@ -97,9 +98,9 @@ class UnfoldedJPNCE(LayerStack):
         """Estimate from ``received (..., N)``, prefix removed, and ``reference (N,)`` or ``(..., N)``."""
         estimate = super().forward(received, reference)
         looks = self.check_reference and not (
-            received.is_meta or self._has_looked and on_accelerator(received)
+            self._has_warned or self._has_looked and on_accelerator(received)
         )
-        if self.trained_for is not None and looks and not self._has_warned:
+        if looks and self.trained_for is not None and is_readable(estimate.gains):
             self._has_looked = True
             with torch.no_grad(), without_torch_threads(is_compiled(received)):
                 reasons = list(self.trained_for.against_frames(estimate, received))

@@ -98,9 +98,9 @@ class Dictionary(Movable):
         count, num_delays, _, length = self.phasors.shape
         correlation = real_matmul(variances.view(count, num_delays, 1, -1), self.phasors)
         diagonals = correlation.squeeze(2).permute(2, 0, 1).contiguous() @ self.lag_products[0]
-        diagonals[0] += noise
+        main, others = diagonals.transpose(0, 1).split((1, length - 1), 1)
         # Row n of the matrix is its diagonals moved n places to the right.
-        rows = diagonals.transpose(0, 1).contiguous().mT.reshape(count, -1)
+        rows = torch.cat((main + noise.unsqueeze(1), others), 1).mT.reshape(count, -1)
         return rows.unfold(1, length, length - 1)[:, :length]
 
     def project(self, matrix: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,10 +114,10 @@ class Dictionary(Movable):
         diagonals = matrix.flatten(1)[:, :-1].view(count, length - 1, length + 1)
         weights, half = self.lag_products[0, ..., :-1].mH, (length + 1) // 2
         near = diagonals[..., :half].permute(2, 0, 1).contiguous() @ weights[:half]
-        near[0] = (near[0] + matrix[:, -1, -1:] * self.lag_products[0, 0, :, -1]) / 2
+        main = (near[:1] + matrix[:, -1, -1:] * self.lag_products[0, 0, :, -1]) / 2
         # The far diagonals are short.
         far = diagonals[:, : length - half, half:length].permute(2, 0, 1).contiguous()
-        sums = torch.cat((near, far @ weights[half:, : length - half]))
+        sums = torch.cat((main, near[1:], far @ weights[half:, : length - half]))
         products = self.copies.conj() * signal.unsqueeze(1)
         rows = interleaved(torch.stack((sums.permute(1, 2, 0), products, -1j * products), 2))
         half_forms, real, imaginary = (rows @ interleaved(self.phasors).mT).unbind(2)

@@ -62,10 +62,13 @@ class SamplePosterior(Posterior):
         prior, is_weak, atoms = prior[rows], is_weak[rows], atoms[rows]
         weak_filters = (atoms * (prior.unsqueeze(-1) * is_weak)) @ self.signal_precision[rows]
         half = (weak_filters @ atoms.mH) * (prior.unsqueeze(1) * (is_weak.mT / 2 - 1))
-        covariance[rows] += half + half.mH
-        filters[rows] += weak_filters
-        covariance.diagonal(dim1=1, dim2=2).copy_(self.variance.gather(1, index))
-        return covariance, filters
+        if isinstance(rows, slice):
+            covariance, filters = covariance + half + half.mH, filters + weak_filters
+        else:
+            covariance[rows] += half + half.mH
+            filters[rows] += weak_filters
+        on_diagonal = torch.eye(index.shape[1], dtype=torch.bool, device=index.device)
+        return torch.where(on_diagonal, self.variance.gather(1, index).unsqueeze(1), covariance), filters
 
 
 def sample_values(length: int, num_atoms: int) -> int:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.numerics import add_diagonal
+from unfolded_jpnce._core.tracing import may_need_gradient
 from unfolded_jpnce._jit.dispatch import accelerated, run_kernel
 from unfolded_jpnce.inference.dictionary import Dictionary
 from unfolded_jpnce.linalg.cholesky import inverse_factor, positive_inverse
@@ -98,7 +99,7 @@ def solve_split(system: SplitSystem, keep_precision: bool) -> SplitSolution:
     weights = gram[:, -1:].clone() @ root
     weighted = filtered[:, -1] - (weights @ filters).squeeze(1)
     # Autograd needs the old matrix; without it the update saves a copy by working in place.
-    update = precision.baddbmm if filtered.requires_grad else precision.baddbmm_
+    update = precision.baddbmm if may_need_gradient(filtered) else precision.baddbmm_
     precision, gains = update(filters.mH, filters, alpha=-1), (weights @ root_adjoint).squeeze(1)
     forms, matches = dictionary.project(precision, weighted)
     return SplitSolution(precision, weighted, forms, matches, gains, root, filters, failed | strong_failed)

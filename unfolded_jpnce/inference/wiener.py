@@ -83,7 +83,7 @@ class WienerSystem:
             values = _pass_on(values, left, right)
         values = values / self._last_pivot
         for (left, right, _), own in zip(reversed(self._levels), reversed(removed), strict=True):
-            values = _weave(own.addcmul(right, values).addcmul_(left, _previous(values)), values)
+            values = _weave(own.addcmul(right, values).addcmul(left, _previous(values)), values)
         return _outward(values[: self.length])
 
     def variances(self) -> Tensor:
@@ -108,7 +108,7 @@ def _outward(values: Tensor) -> Tensor:
 def _pass_on(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Share the removed samples' values out to the neighbours that stay."""
     kept = values[1::2].addcmul(right, values[0::2])
-    kept[:-1].addcmul_(left[1:], values[2::2])
+    kept[:-1] += left[1:] * values[2::2]
     return kept
 
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import on_accelerator
+from unfolded_jpnce._core.tracing import is_traced, may_need_gradient
 from unfolded_jpnce._jit.dispatch import accelerated, run_kernel
 
 # LAPACK handles one matrix at a time; batched products beat it above both this size and this count.
@@ -41,8 +43,8 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     ``matrix`` is ``(B, n, n)``. Only its upper triangle is read.
     """
     size = matrix.shape[-1]
-    if size <= _LAPACK_BLOCK or len(matrix) <= _LAPACK_COUNT:
-        if matrix.requires_grad:
+    if _is_factored_whole(matrix) or size <= _LAPACK_BLOCK or len(matrix) <= _LAPACK_COUNT:
+        if may_need_gradient(matrix):
             # Cholesky's gradient assumes that both triangles were read.
             matrix = matrix.triu() + matrix.triu(1).mH
         lower, info = torch.linalg.cholesky_ex(matrix.mT)
@@ -54,11 +56,19 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def positive_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse through :func:`inverse_factor`, skipping the products with its zero block."""
+    if _is_factored_whole(matrix):
+        root, failed = inverse_factor(matrix)
+        return root @ root.mH, failed
     top, top_adjoint, corner, bottom, failed = _inverse_factor_blocks(matrix)
     bottom_adjoint = bottom.mH.resolve_conj()
     side = (corner @ bottom_adjoint).neg_()
     first = (top @ top_adjoint).baddbmm_(corner, corner.mH)
     return _join(first, side, side.mH, bottom @ bottom_adjoint), failed
+
+
+def _is_factored_whole(matrix: Tensor) -> bool:
+    """A GPU factors a batch at once, and a trace pays for every operation."""
+    return on_accelerator(matrix) or is_traced()
 
 
 def _inverse_factor_blocks(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:

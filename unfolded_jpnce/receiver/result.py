@@ -120,7 +120,7 @@ class ReceiverResult(Detection):
     @property
     def reliable(self) -> Tensor:
         """With a code, whether every parity check holds ``(...)``. Without, as in :class:`Detection`."""
-        return super().reliable if self.checks_hold is None else self.checks_hold
+        return self.expected_ber < RELIABLE_BER if self.checks_hold is None else self.checks_hold
 
     @property
     def status(self) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, iterate
+from unfolded_jpnce._core.tracing import check_can_stop
 from unfolded_jpnce._jit.dispatch import accelerated, run_kernel
 from unfolded_jpnce.channel_models.specular import candidates, moves, refinement
 from unfolded_jpnce.channel_models.specular.evidence import (
@@ -90,7 +91,10 @@ class PathSearch:
 
     def slots_in_use(self, paths: Paths) -> int:
         """How many slots of packed ``paths`` need work; all of them where the host must not read."""
-        return max(1, int(paths.present.sum(-1).max())) if self.tolerance > 0 else paths.gains.shape[-1]
+        if self.tolerance == 0:
+            return paths.gains.shape[-1]
+        check_can_stop(paths.present)
+        return max(1, int(paths.present.sum(-1).max()))
 
     def _iteration(self, state: _State, slots: int) -> tuple[_State, Tensor]:
         """Refine the proposal, keep it if it is the best so far, and propose the next."""

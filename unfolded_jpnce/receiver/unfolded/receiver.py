@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -19,9 +20,10 @@ from unfolded_jpnce._core.batching import (
 )
 from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory, check_number
 from unfolded_jpnce._core.constants import Constants
-from unfolded_jpnce._core.precision import at_full_precision
+from unfolded_jpnce._core.precision import assert_exact_products, at_full_precision
 from unfolded_jpnce._core.summarised import Facts, Summarised
 from unfolded_jpnce._core.threads import chunk_threads, without_torch_threads
+from unfolded_jpnce._core.tracing import check_can_stop, is_traced
 from unfolded_jpnce._jit.dispatch import is_compiled
 from unfolded_jpnce.channel_models.diffuse.prior import DiffuseGrid
 from unfolded_jpnce.coding.ldpc import LDPCCode
@@ -127,9 +129,22 @@ class UnfoldedReceiver(Summarised, nn.Module):
         self._check_size()
         self.layer, self.trained_for = (weights, None) if isinstance(weights, Layer) else load_layer(weights)
         self._model = Constants(link_model(frame, DiffuseGrid(self.pulse, self.max_delay, self.max_doppler)))
+        self._place_constants()
         if self.trained_for is not None and (text := "; and ".join(self.trained_for.against(self.coverage))):
             advice = "Frames may be lost: fine-tune with `unfolded-jpnce train --task unfolded_receiver`"
             warnings.warn(f"the weights were trained {text}. {advice}", OutsideTrainingWarning, stacklevel=3)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._place_constants()
+        return self
+
+    def _place_constants(self) -> None:
+        """Beside the weights. A traced call cannot keep its copies, and would make them in every layer."""
+        like = next(self.parameters()).detach().new_empty(1, 0)
+        self._model.like(like)
+        if self.code is not None:
+            self.code.undecided(like)
 
     @property
     def coverage(self) -> Coverage:
@@ -190,8 +205,11 @@ class UnfoldedReceiver(Summarised, nn.Module):
         prior = checked_prior(prior_llr, batch, self.frame.num_bits, received)
         if len(frames) == 0:
             frames, prior = frames.new_zeros(1, *frames.shape[1:]), None
+        if self.early_stop:
+            check_can_stop(frames)
+        assert_exact_products(frames)
         inputs = (frames, *self.parameters(), *(() if prior is None else (prior,)))
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        if is_traced() or torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             return with_batch_shape(self._decode_all(frames, prior), batch)
         with torch.no_grad(), without_torch_threads(is_compiled(frames)):
             with without_gradients(frames):
