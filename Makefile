@@ -17,11 +17,12 @@ test-slow: .venv/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m slow
 
 # With the interpreter that has your CUDA build of torch; it installs nothing. DEVICE=cpu runs the same steps.
+# The log level keeps the profiler's notes out of the table.
 DEVICE ?= cuda
 BATCHES ?= 256 4096
 test-gpu:
 	$(PYTHON) -m pytest tests/gpu --confcutdir tests/gpu --device $(DEVICE) -q $(PYTEST_FLAGS)
-	$(PYTHON) -m unfolded_jpnce benchmark --sections device --device $(DEVICE) --batches $(BATCHES) --repeats 1
+	KINETO_LOG_LEVEL=6 $(PYTHON) -m unfolded_jpnce benchmark --sections device --device $(DEVICE) --batches $(BATCHES) --repeats 1
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import math
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -70,3 +71,12 @@ def with_and_without(monkeypatch, changes, measure):
         for name, value in changes.items():
             patch.setattr(f"unfolded_jpnce.{name}", value)
         return usual, measure()
+
+
+@contextmanager
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -117,3 +117,28 @@ def test_importing_the_package_stays_light():
     heavy = {"lightning", "matplotlib", "sionna", "scipy.signal", "numba"}
     code = f"import sys, unfolded_jpnce; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+WITHOUT_FORMATS = """
+import sys
+sys.modules.update(dict.fromkeys(["h5py", "safetensors", "sigmf", "soundfile", "yaml"]))
+import torch, unfolded_jpnce as uj
+sent = uj.Link().simulate(2, 20, 1e-3, generator=torch.Generator().manual_seed(0))
+for estimator in (uj.JPNCESBL(), uj.FastJPNCE(), uj.UnfoldedJPNCE(structure="sparse"), uj.NewtonOMP()):
+    assert uj.nmse_db(estimator(sent.received, sent.reference), sent.channel) < -15, estimator
+try:
+    uj.UnfoldedJPNCE.pretrained()
+except ImportError as error:
+    print(error)
+del sys.modules["yaml"]
+from unfolded_jpnce.cli.main import main
+main(["simulate", "a.cf32", "--frames=2"])
+main(["decode", "a.cf32"])
+"""
+
+
+def test_no_formats_library_is_needed_until_its_format_is(tmp_path):
+    environment = os.environ | {"UNFOLDED_JPNCE_KERNELS": "0", "PYTHONPATH": str(ROOT)}
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_FORMATS], cwd=tmp_path, env=environment)
+    assert b"safetensors" in printed
+    assert (tmp_path / "a.decode.npz").exists()

@@ -1,4 +1,4 @@
-"""The unfolded models under torch.export, torch.compile and vmap."""
+"""The unfolded models under torch.export and vmap."""
 
 import pytest
 import torch
@@ -7,9 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_jpnce as uj
 from tests._core.test_precision import EmulatedTF32
-from tests.gpu.traced import USUAL, assert_same, check_compile, check_export, check_vmap, traceable
-from tests.support import frames
-from unfolded_jpnce._core.tracing import writes_into_complex_views
+from tests.gpu.traced import USUAL, assert_same, check_export, check_vmap, traceable
+from tests.support import frames, tf32
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_jpnce.OutsideTrainingWarning")
 OTHERS = (
@@ -20,24 +19,11 @@ OTHERS = (
     "unfolded receiver, ofdm",
     "unfolded receiver, any chirp",
 )
-EVERY_KIND = [*USUAL, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
 
 
-@pytest.fixture
-def tf32():
-    torch.set_float32_matmul_precision("high")
-    yield
-    torch.set_float32_matmul_precision("highest")
-
-
-@pytest.mark.parametrize("name", EVERY_KIND)
+@pytest.mark.parametrize("name", [*USUAL, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])
 def test_an_exported_program_runs_without_the_package(name, tmp_path):
     check_export(name, "cpu", tmp_path)
-
-
-@pytest.mark.parametrize("name", EVERY_KIND)
-def test_a_call_compiles_as_one_graph(name):
-    check_compile(name, "cpu", "eager")
 
 
 @pytest.mark.filterwarnings("error:There is a performance drop")
@@ -58,26 +44,29 @@ def test_vmap_gives_each_frame_its_own_gradient():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*USUAL, *OTHERS])
 def test_an_exported_program_writes_into_no_complex_view(name):
-    """Inductor may reorder those, in a process where this package cannot prevent it."""
+    """Inductor may run those after their readers."""
     model, (example, _) = traceable(name, layers=2)
     program = torch.export.export(model, example, strict=False).run_decompositions({})
-    assert not writes_into_complex_views(program.graph)
+    writes = [node for node in program.graph.nodes if "_scatter" in str(node.target)]
+    assert not [node for node in writes if node.meta["val"].is_complex()]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", USUAL)
-def test_inductor_gives_what_a_call_gives(name):
-    check_compile(name, "cpu", "inductor")
+def test_inductor_keeps_an_exported_program_right(name):
+    model, (example, other) = traceable(name)
+    program = torch.export.export(model, example, strict=False).module()
+    assert_same(torch.compile(program, fullgraph=True)(*other), model(*other))
 
 
-@pytest.mark.parametrize(
-    "model", [uj.JPNCESBL(), uj.FastJPNCE(), uj.UnfoldedReceiver(uj.Frame(), 2, 1)], ids=type
-)
-def test_a_model_that_stops_early_says_how_to_be_traced(model):
+@pytest.mark.parametrize("kind", [uj.JPNCESBL, uj.FastJPNCE, uj.UnfoldedReceiver])
+def test_a_model_that_stops_early_says_how_to_be_traced(kind):
     sent = frames(2)
-    inputs = (sent.received,) if isinstance(model, uj.UnfoldedReceiver) else (sent.received, sent.reference)
+    model, known = (
+        (kind(uj.Frame(), 2, 1), ()) if kind is uj.UnfoldedReceiver else (kind(), (sent.reference,))
+    )
     with pytest.raises(ValueError, match="early_stop=False, or for an estimator tolerance=0"):
-        torch.export.export(model, inputs, strict=False)
+        torch.export.export(model, (sent.received, *known), strict=False)
 
 
 class Matched(uj.Estimator):
@@ -95,32 +84,12 @@ class Matched(uj.Estimator):
         return estimate
 
 
-def test_an_exported_program_refuses_reduced_precision(tf32):
+def test_an_exported_program_refuses_reduced_precision():
     sent, model = frames(2), Matched()
     program = torch.export.export(model, (sent.received, sent.reference), strict=False).module()
     for reduced in (EmulatedTF32(), torch.autocast("cpu")):
-        with reduced, pytest.raises(RuntimeError, match="needs matrix products at full precision"):
+        with tf32(), reduced, pytest.raises(RuntimeError, match="needs matrix products at full precision"):
             program(sent.received, sent.reference)
-
-
-def test_with_tf32_on_a_call_is_not_compiled_and_says_so(tf32):
-    sent, model, graphs = frames(2), Matched(check_reference=False), []
-    inputs = sent.received, sent.reference
-
-    def backend(graph, _):
-        graphs.append(graph)
-        return graph.forward
-
-    torch.compiler.reset()
-    with pytest.raises(Exception, match=r"call it within full_precision\(\)"):
-        torch.compile(model, fullgraph=True, backend=backend)(*inputs)
-    with pytest.warns(UserWarning, match="not compiled at reduced precision"):
-        assert_same(torch.compile(model, backend=backend)(*inputs), model(*inputs))
-    assert not graphs
-    torch.compiler.reset()
-    with uj.full_precision(), torch.autocast("cpu"):
-        assert_same(torch.compile(model, fullgraph=True, backend=backend)(*inputs), model(*inputs))
-    assert len(graphs) == 1
 
 
 def test_a_moved_receiver_is_traced_without_copies_from_the_host():

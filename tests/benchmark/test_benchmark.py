@@ -3,8 +3,11 @@ from pathlib import Path
 import pytest
 import torch
 
+import unfolded_jpnce as uj
+from tests.gpu.traced import traceable
 from unfolded_jpnce.benchmark import links
 from unfolded_jpnce.benchmark.arithmetic import count_operations
+from unfolded_jpnce.benchmark.counts import launches, peak_bytes
 from unfolded_jpnce.linalg.cholesky import inverse_factor
 
 ALWAYS_ZERO = """
@@ -33,6 +36,32 @@ def test_arithmetic_is_counted_as_the_textbooks_do():
     assert count_operations(lambda: torch.fft.fft(rows, 8)) == 15 * 5 * 8 * 3
     # Work that a kernel would do counts too.
     assert count_operations(lambda: inverse_factor(matrix[None])) == 6**3 / 3 + 6**3
+
+
+def test_memory_and_launches_are_counted():
+    def call():
+        first = torch.ones(1000)
+        return (first.view(10, 100) + 1).sum() + torch.ones(2).sum()
+
+    assert 8000 <= peak_bytes(call, torch.device("cpu")) < 8100
+    assert launches(call, torch.device("cpu")) == 6
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("classical", 250), ("unfolded", 860), ("unfolded receiver", 960)]
+)
+def test_the_operations_of_a_layer_off_the_cpu(name, most):
+    """Each is a launch on a GPU."""
+
+    def count(depth):
+        if name == "classical":
+            model, call = uj.JPNCESBL(tolerance=0, max_iterations=depth), traceable("unfolded")[1][0]
+        else:
+            model, (call, _) = traceable(name, layers=depth)
+        model, call = model.to("meta"), [part.to("meta", torch.complex64) for part in call]
+        return launches(lambda: model(*call), torch.device("meta"))
+
+    assert 0.8 * most < count(3) - count(2) <= most
 
 
 def test_a_short_call_is_timed_on_both_sides_of_a_long_one():

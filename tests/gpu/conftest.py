@@ -6,6 +6,8 @@ import torch
 from unfolded_jpnce._jit import dispatch
 from unfolded_jpnce.cli.options import usable_device
 
+FORMAT_LIBRARIES = ("h5py", "safetensors", "sigmf", "soundfile")
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="for tests/gpu: cuda, cuda:INDEX or cpu; it fails if that is missing")
@@ -17,6 +19,19 @@ def pytest_configure(config):
             usable_device(name)
         except ValueError as error:
             raise pytest.UsageError(f"no GPU to test. {error}") from None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """What needs a file format's library that is missing is skipped."""
+    try:
+        return (yield)
+    except (ModuleNotFoundError, SystemExit) as error:
+        # A command turns the error into its exit.
+        cause = error.__context__ if isinstance(error, SystemExit) else error
+        if isinstance(cause, ModuleNotFoundError) and cause.name.partition(".")[0] in FORMAT_LIBRARIES:
+            pytest.skip(f"needs {cause.name}")
+        raise
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from contextlib import contextmanager
 
 import pytest
 import torch
@@ -10,7 +9,7 @@ from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.gpu.cases import ESTIMATIONS, RECEPTIONS
-from tests.support import error_rate, frames, seeded
+from tests.support import error_rate, frames, seeded, tf32
 from unfolded_jpnce._core.batching import tensors_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_jpnce.OutsideTrainingWarning")
@@ -27,15 +26,6 @@ def result_of(name, device, dtype):
 
 def on_the_cpu(name):
     return result_of(name, torch.device("cpu"), DOUBLE)
-
-
-@contextmanager
-def tf32():
-    torch.set_float32_matmul_precision("high")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision("highest")
 
 
 @pytest.mark.parametrize("name", ESTIMATIONS)

@@ -51,14 +51,12 @@ def test_a_sweep_gives_the_figures_of_the_cpu(name, device):
 
 
 def test_a_recording_is_decoded(device):
-    pytest.importorskip("sigmf")
     main(["simulate", "a.sigmf-meta", "--frames=6", "--snr-db=30", "--frequency-offset=0.3", "--start=77"])
     main(["decode", "a.sigmf-meta", f"--device={device}"])
     assert np.array_equal(np.load("a.decode.npz")["bits"], np.load("a.truth.npz")["bits"])
 
 
 def test_a_recording_is_estimated(device):
-    pytest.importorskip("sigmf")
     main(["simulate", "a.sigmf-meta", "--sounding", "--frames=6", "--snr-db=30"])
     settings = "--max-delay=12", "--max-doppler=3", "--precision=64"
     for name, where in (("there.npz", device), ("here.npz", "cpu")):

@@ -18,8 +18,7 @@ def test_export(name, device, tmp_path):
 
 @pytest.mark.parametrize("name", USUAL)
 def test_compile(name, device):
-    """Inductor alone would outlast these tests, so it is among the slow ones."""
-    check_compile(name, device, "aot_eager")
+    check_compile(name, device, "inductor")
 
 
 @pytest.mark.parametrize("name", USUAL)

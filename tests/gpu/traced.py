@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_flatten
 
 from tests.gpu.cases import ESTIMATIONS, RECEPTIONS
 from tests.receiver.unfolded.links import unfolded_for
+from tests.support import tf32
 
 USUAL = ("unfolded", "unfolded receiver")
 RUN_WITHOUT_THE_PACKAGE = """
@@ -38,7 +39,6 @@ def assert_same(found, expected):
 
 
 def check_export(name, device, folder):
-    """Returns the program."""
     model, (example, other) = traceable(name, device)
     program, expected = torch.export.export(model, example, strict=False), model(*other)
     assert_same(program.module()(*other), expected)
@@ -48,15 +48,25 @@ def check_export(name, device, folder):
     found = torch.load(folder / "found.pt")
     assert_close(tree_flatten(found)[0], tree_flatten(expected)[0], atol=1e-6, rtol=1e-6)
     assert all(hasattr(expected, member) for member in found)
-    return program
 
 
-def check_compile(name, device, backend, layers=1):
-    model, calls = traceable(name, device, layers)
+def check_compile(name, device, backend):
+    """At full depth, with gradients, and with TF32 on."""
+    model, calls = traceable(name, device, layers=10)
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend=backend)
-    for call in calls:
-        assert_same(compiled(*call), model(*call))
+    with tf32():
+        for call in calls:
+            assert_same(compiled(*call), model(*call))
+        model.requires_grad_()
+        assert_same(gradients(compiled, *calls[0]), gradients(model, *calls[0]))
+
+
+def gradients(model, received, *rest):
+    received = received.clone().requires_grad_()
+    found = model(received, *rest)
+    loss = (found.llr / 30).tanh().sum() if hasattr(found, "llr") else found.matrix().abs().square().sum()
+    return torch.autograd.grad(loss, [received, *model.parameters()], materialize_grads=True)
 
 
 def check_vmap(name, device):

@@ -1,4 +1,6 @@
+import importlib
 import runpy
+import sys
 
 import pytest
 import torch
@@ -6,6 +8,7 @@ from torch.testing import assert_close
 
 import unfolded_jpnce as uj
 from tests.support import ROOT, frames, seeded
+from unfolded_jpnce.link.sionna import load_sionna
 from unfolded_jpnce.training.data import SimulatedFrames
 from unfolded_jpnce.training.module import UnfoldingModule
 
@@ -59,6 +62,20 @@ def test_draws_follow_our_generator_alone(profile):
     assert not torch.equal(first, other)
     assert torch.equal(before, torch.get_rng_state())
     assert first.abs().square().sum(1).mean() == pytest.approx(1, abs=0.25)
+
+
+def test_the_first_import_leaves_every_generator_as_it_was(monkeypatch):
+    """With a module that reseeds as Sionna does, and two GPUs that are nothing but their generators."""
+    gpus = [seeded(1), seeded(2)]
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(gpus))
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda index: gpus[index].get_state())
+    monkeypatch.setattr(torch.cuda, "set_rng_state", lambda state, index: gpus[index].set_state(state))
+    generators = [torch.default_generator, *gpus]
+    before = [generator.get_state() for generator in generators]
+    monkeypatch.delitem(sys.modules, "sionna.phy")
+    monkeypatch.setattr(importlib, "import_module", lambda _: [each.seed() for each in generators])
+    assert len(load_sionna("tests")) == 3
+    assert_close([generator.get_state() for generator in generators], before)
 
 
 def test_it_feeds_training_and_evaluation(cli):

@@ -5,6 +5,7 @@ of length 1 is shared by all frames.
 """
 
 import dataclasses
+import functools
 import math
 import operator
 import threading
@@ -25,7 +26,6 @@ Record = TypeVar("Record")
 _ACCELERATOR_CHECK_INTERVAL = 4
 # Of a memory limit. The rest is for the chunk that this one is a step of, and for the libraries' workspaces.
 _CHUNK_SHARE = 0.5
-_FIELD_NAMES: dict[type, tuple[str, ...]] = {}
 
 
 def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record) -> Record:
@@ -33,7 +33,7 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     record: Any = first
     if isinstance(record, Tensor):
         record = function(first, *others)
-    elif names := _field_names(record):
+    elif names := _field_names(record.__class__):
         old = [getattr(record, name) for name in names]
         new = [
             map_tensors(function, part, *[getattr(other, name) for other in others])
@@ -45,14 +45,13 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     return result
 
 
-def _field_names(record: Any) -> tuple[str, ...]:
-    if not hasattr(record, "__dataclass_fields__"):
-        return ()
-    # The compiler would start again whenever the cache grew.
-    known = {} if torch.compiler.is_dynamo_compiling() else _FIELD_NAMES
-    if (kind := type(record)) not in known:
-        known[kind] = tuple(field.name for field in dataclasses.fields(record) if field.init)
-    return known[kind]
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return (
+        tuple(field.name for field in dataclasses.fields(kind) if field.init)
+        if dataclasses.is_dataclass(kind)
+        else ()
+    )
 
 
 def tensors_in(record: Any) -> list[Tensor]:
@@ -61,7 +60,7 @@ def tensors_in(record: Any) -> list[Tensor]:
     for part in parts:
         if isinstance(part, tuple):
             parts += part
-        elif names := _field_names(part):
+        elif names := _field_names(part.__class__):
             parts += [getattr(part, name) for name in names]
     return [part for part in parts if isinstance(part, Tensor)]
 

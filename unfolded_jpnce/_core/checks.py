@@ -8,14 +8,8 @@ import torch
 from torch import Tensor
 
 COMPLEX_DTYPES = (torch.complex64, torch.complex128)
-_REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 # What a small laptop or GPU can spare.
 DEFAULT_MEMORY_LIMIT = 2 * 2**30
-
-
-def real_dtype(dtype: torch.dtype) -> torch.dtype:
-    """``dtype.to_real()``, which torch's compiler cannot follow."""
-    return _REAL_DTYPES.get(dtype, dtype)
 
 
 def check_integer(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:

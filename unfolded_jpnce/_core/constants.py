@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from unfolded_jpnce._core.batching import Record, map_tensors
-from unfolded_jpnce._core.checks import real_dtype
 from unfolded_jpnce._core.movable import moved
 from unfolded_jpnce._core.tracing import is_traced
 
@@ -46,7 +45,7 @@ def constant(make: Callable[..., Record]) -> Callable[..., Record]:
         given = *settings, like.dtype, like.device
         if is_eager(like):
             return remembered(*given)
-        if torch.compiler.is_dynamo_compiling() or (kept := _CALL.constants) is None:
+        if (kept := _CALL.constants) is None:
             return make(*given)
         if (key := (make, torch.is_inference_mode_enabled(), *given)) not in kept:
             kept[key] = make(*given)
@@ -72,7 +71,7 @@ class Constants(Generic[Record]):
         self._copies: dict[tuple[torch.device, torch.dtype], Record] = {}
 
     def like(self, tensor: Tensor) -> Record:
-        kind = tensor.device, torch.float64 if real_dtype(tensor.dtype) == torch.float64 else torch.float32
+        kind = tensor.device, torch.float64 if tensor.dtype.to_real() == torch.float64 else torch.float32
         if (found := self._copies.get(kind)) is not None:
             return found
         # Tensors of inference mode could not serve a later call that records gradients.

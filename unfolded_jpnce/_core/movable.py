@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import map_tensors
-from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice, real_dtype
+from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
 from unfolded_jpnce._core.pytrees import register_result
 from unfolded_jpnce._core.summarised import Facts, Summarised, layout
 
@@ -21,9 +21,7 @@ def moved(tensor: Tensor, device: Target, precision: Target, **options: Any) -> 
     """Complex values stay complex and real ones real; counts, flags and bits keep their types."""
     kind = None
     if isinstance(precision, torch.dtype) and (tensor.is_complex() or tensor.is_floating_point()):
-        kind = (
-            torch.promote_types(precision, torch.complex64) if tensor.is_complex() else real_dtype(precision)
-        )
+        kind = precision.to_complex() if tensor.is_complex() else precision.to_real()
     return tensor.to(device=cast(Any, device), dtype=kind, **options)
 
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.tracing import is_traced
+
 
 def power(values: Tensor) -> Tensor:
     """``|values|²`` without the square root of complex ``abs``."""
@@ -66,8 +68,8 @@ def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     """Add ``values`` to the diagonal of a freshly computed ``matrix``, in place where that is safe."""
-    if matrix.is_complex() and torch.compiler.is_compiling():
-        # Inductor may run a write into a view of a complex tensor after the reads that need it.
+    if matrix.is_complex() and is_traced():
+        # If inductor compiles the trace, it may run a write into a complex view after the reads that need it.
         return matrix + (torch.zeros_like(matrix.real[..., 0]) + values).diag_embed()
     matrix.diagonal(dim1=-2, dim2=-1).add_(values)
     return matrix

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import tensors_in
 from unfolded_jpnce._core.constants import for_one_call
-from unfolded_jpnce._core.tracing import keep_complex_writes_in_order, run_while_compiling
+from unfolded_jpnce._core.tracing import is_exported
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -81,12 +81,7 @@ def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Argumen
     @functools.wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_dynamo_compiling():
-            keep_complex_writes_in_order()
-            # A graph cannot change the settings, but is compiled again when they change.
-            if _shared_settings_are_full():
-                return _traced_without_autocast(functools.partial(function, *args, **kwargs))
-            # With fullgraph=True this line is the error, and is shown.
-            warnings.warn("not compiled at reduced precision; call it within full_precision()", stacklevel=1)
+            # A graph cannot change the settings, so the call runs between two graphs.
             return torch.compiler.disable(guarded)(*args, **kwargs)
         nested, _NESTING.inside = _NESTING.inside, True
         try:
@@ -104,27 +99,14 @@ def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Argumen
 
 
 def assert_exact_products(like: Tensor) -> None:
-    """A traced program runs without :func:`full_precision`, so each run first tries a product of its own."""
-    if torch.compiler.is_compiling():
+    """An exported program has no :func:`full_precision`, so each run first tries a product of its own."""
+    if is_exported():
         identity = torch.eye(_PROBE_SIZE, dtype=like.real.dtype, device=like.device)
         # TF32 keeps 10 bits, and rounds every entry to a whole number.
         probe = identity + (1 + 2**-12)
         torch._assert_async(((probe @ identity - probe).abs() < 2**-16).all(), _INEXACT_PRODUCTS)
 
 
-def _traced_without_autocast(call: Callable[[], Result]) -> Result:
-    for device_type in _DEVICE_TYPES:
-        if torch.is_autocast_enabled(device_type):
-            with torch.autocast(device_type, enabled=False):
-                return _traced_without_autocast(call)
-    return call()
-
-
-def _shared_settings_are_full() -> bool:
-    return torch.get_default_dtype().itemsize >= torch.float32.itemsize and _products_are_exact()
-
-
-@run_while_compiling
 def _products_are_exact() -> bool:
     if not hasattr(torch.backends, "fp32_precision"):
         return torch.get_float32_matmul_precision() == "highest"

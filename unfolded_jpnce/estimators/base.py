@@ -23,6 +23,7 @@ from unfolded_jpnce._core.checks import (
     check_number,
     check_signal,
 )
+from unfolded_jpnce._core.compiling import one_operation
 from unfolded_jpnce._core.precision import assert_exact_products, at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce._core.summarised import Facts, Summarised
@@ -144,6 +145,7 @@ class Estimator(Summarised, nn.Module, ABC):
     def estimate_unit(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Estimate from unit-norm ``received (B, N)`` and ``reference (B or 1, N)``."""
 
+    @one_operation
     @at_full_precision
     def forward(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Estimate each frame's channel. The result takes its device and precision from ``received``.
@@ -183,7 +185,7 @@ class Estimator(Summarised, nn.Module, ABC):
 
     def _in_chunks(self, work: Callable[[slice], ChannelEstimate], frames: Tensor) -> ChannelEstimate:
         size = self.frames_per_chunk(frames)
-        chunk_bytes = min(size, len(frames)) * self._values_per_frame * frames.element_size()
+        chunk_bytes = min(size, len(frames)) * self._most_frame_bytes(frames)
         threads = chunk_threads(self, frames.numel() // self._thread_samples, chunk_bytes, self.memory_limit)
         return in_shared_chunks(work, len(frames), size, threads)
 
@@ -213,8 +215,12 @@ class Estimator(Summarised, nn.Module, ABC):
         return received.reshape(-1, length), reference.reshape(-1, length).to(received.dtype)
 
     def frames_per_chunk(self, frames: Tensor) -> int:
-        frame_bytes = self._values_per_frame * frames.element_size()
-        return self.chunk_size or chunk_length(frames, frame_bytes, self.cpu_chunk_bytes, self.memory_limit)
+        usual, limit = self._values_per_frame * frames.element_size(), self.memory_limit
+        fitting = chunk_length(frames, self._most_frame_bytes(frames), limit, limit)
+        return self.chunk_size or min(fitting, chunk_length(frames, usual, self.cpu_chunk_bytes, limit))
+
+    def _most_frame_bytes(self, frames: Tensor) -> int:
+        return self._values_per_frame * frames.element_size()
 
     def warn_if_ambiguous(self, reference: Tensor) -> None:
         if not (self.check_reference and is_readable(reference)):
@@ -241,7 +247,7 @@ class Estimator(Summarised, nn.Module, ABC):
                 )
             _LAST_CHECK[self] = (weakref.ref(reference), version, message)
         if message:
-            warnings.warn(message, AmbiguousReferenceWarning, stacklevel=6)
+            warnings.warn(message, AmbiguousReferenceWarning, stacklevel=7)
 
 
 # Kept outside the modules so that they can still be copied and pickled.

@@ -137,12 +137,11 @@ class FastJPNCE(Estimator):
             usual=search + _USUAL_PATHS * path + length * diffuse_atoms,
         )
 
-    def frames_per_chunk(self, frames: Tensor) -> int:
+    def _most_frame_bytes(self, frames: Tensor) -> int:
         # One frame with all its paths widens the whole chunk, and the error bars are in double precision.
         unknowns = self.max_paths * (2 * self.num_antennas + 2)
-        most_bytes = (self._most_search_values + 2 * unknowns**2) * torch.complex128.itemsize
-        fitting = chunk_length(frames, most_bytes, self.memory_limit, self.memory_limit)
-        return self.chunk_size or min(super().frames_per_chunk(frames), fitting)
+        most = int(self._most_search_values + 2 * unknowns**2) * torch.complex128.itemsize
+        return max(most, super()._most_frame_bytes(frames))
 
     def model(self, reference: Tensor) -> PathModel:
         copies = lagged_copies(reference, self.pulse.lags, self.c1)

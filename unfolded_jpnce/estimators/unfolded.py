@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import on_accelerator
 from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.compiling import one_operation
 from unfolded_jpnce._core.threads import without_torch_threads
 from unfolded_jpnce._core.tracing import is_readable
 from unfolded_jpnce._core.weights_file import Stored, check_weights_fit, read_weights, write_weights
@@ -94,6 +95,7 @@ class UnfoldedJPNCE(LayerStack):
         self.trained_for: TrainingRange | None = None
         self._has_looked = self._has_warned = False
 
+    @one_operation
     def forward(self, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Estimate from ``received (..., N)``, prefix removed, and ``reference (N,)`` or ``(..., N)``."""
         estimate = super().forward(received, reference)
@@ -104,7 +106,7 @@ class UnfoldedJPNCE(LayerStack):
             self._has_looked = True
             with torch.no_grad(), without_torch_threads(is_compiled(received)):
                 reasons = list(self.trained_for.against_frames(estimate, received))
-            self._warn_of(reasons, stacklevel=5)
+            self._warn_of(reasons, stacklevel=6)
         return estimate
 
     def _warn_of(self, reasons: Iterable[str], stacklevel: int) -> None:

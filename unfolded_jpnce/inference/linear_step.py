@@ -1,13 +1,13 @@
 """The Gaussian posterior of a linearised channel and its phase, by torch or by a kernel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.numerics import add_diagonal
-from unfolded_jpnce._core.tracing import cached_property
 from unfolded_jpnce._jit.dispatch import accelerated, run_kernel
 from unfolded_jpnce.inference.linearisation import Derivatives, Linearisation
 from unfolded_jpnce.inference.unknowns import Unknowns

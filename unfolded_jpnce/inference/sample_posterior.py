@@ -68,7 +68,8 @@ class SamplePosterior(Posterior):
             covariance[rows] += half + half.mH
             filters[rows] += weak_filters
         on_diagonal = torch.eye(index.shape[1], dtype=torch.bool, device=index.device)
-        return torch.where(on_diagonal, self.variance.gather(1, index).unsqueeze(1), covariance), filters
+        variance = self.variance.gather(1, index).to(covariance.dtype)
+        return torch.where(on_diagonal, variance.unsqueeze(1), covariance), filters
 
 
 def sample_values(length: int, num_atoms: int) -> int:

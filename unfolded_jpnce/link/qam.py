@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_choice, real_dtype
+from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce._core.constants import constant
 
 BPSK = 2
@@ -31,7 +31,7 @@ def axis_alphabet(order: int, dtype: torch.dtype, device: torch.device) -> tuple
     width = bits_per_symbol(order) // num_axes(order)
     places = torch.arange(width - 1, -1, -1, device=device)
     labels = torch.arange(2**width, device=device).unsqueeze(-1) // 2**places % 2
-    return _amplitudes(labels.to(real_dtype(dtype)), order), labels
+    return _amplitudes(labels.to(dtype.to_real()), order), labels
 
 
 def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> Tensor:
@@ -51,7 +51,7 @@ def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> 
             f"bits must hold a multiple of {width} values on its last axis for {order}-QAM, "
             f"got shape {tuple(bits.shape)}"
         )
-    grouped = bits.unflatten(-1, (bits.shape[-1] // width, width)).to(real_dtype(dtype))
+    grouped = bits.unflatten(-1, (bits.shape[-1] // width, width)).to(dtype.to_real())
     if order == BPSK:
         return _amplitudes(grouped, order).to(dtype)
     return torch.complex(_amplitudes(grouped[..., 0::2], order), _amplitudes(grouped[..., 1::2], order))

@@ -19,6 +19,7 @@ from unfolded_jpnce._core.batching import (
     without_gradients,
 )
 from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory, check_number
+from unfolded_jpnce._core.compiling import one_operation
 from unfolded_jpnce._core.constants import Constants
 from unfolded_jpnce._core.precision import assert_exact_products, at_full_precision
 from unfolded_jpnce._core.summarised import Facts, Summarised
@@ -193,6 +194,7 @@ class UnfoldedReceiver(Summarised, nn.Module):
         """Write the weights as ``.safetensors``, atomically. They hold nothing of the link."""
         save_layer(path, self.layer, self.trained_for)
 
+    @one_operation
     @at_full_precision
     def forward(self, received: Tensor, prior_llr: Tensor | None = None) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed, at any scale.
