@@ -48,7 +48,8 @@ def test_a_linked_name_is_defined_in_the_linked_file(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/layers.md", "docs/waveforms.md", "docs/antennas.md"]
+    "page",
+    ["README.md", "docs/api.md", "docs/layers.md", "docs/waveforms.md", "docs/antennas.md", "docs/gpu.md"],
 )
 def test_python_examples_run(page, capsys):
     run_examples(page)

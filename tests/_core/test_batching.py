@@ -99,7 +99,9 @@ class BatchSizes(TorchFunctionMode):
 @pytest.mark.slow
 def test_the_diffuse_fit_fills_the_memory_of_a_gpu_and_no_more():
     def chunks(**options):
-        estimator = uj.FastJPNCE(64, 3, 1, 0, pulse="sinc", tolerance=0, max_iterations=1, **options)
+        estimator = uj.FastJPNCE(
+            64, 3, 1, 0, pulse="sinc", tolerance=0, max_iterations=1, max_paths=4, **options
+        )
         with FakeTensorMode(allow_non_fake_inputs=True), BatchSizes(torch.linalg.cholesky_ex, 64) as sizes:
             received = torch.empty(200, 64, dtype=torch.complex64, device="meta")
             estimator(received, received[0])

@@ -107,16 +107,6 @@ def assert_exact_products(like: Tensor) -> None:
         torch._assert_async(((probe @ identity - probe).abs() < 2**-16).all(), _INEXACT_PRODUCTS)
 
 
-def _products_are_exact() -> bool:
-    if not hasattr(torch.backends, "fp32_precision"):
-        return torch.get_float32_matmul_precision() == "highest"
-    return all(backend.fp32_precision in ("none", "ieee") for backend in _backends())
-
-
-def _backends() -> tuple[Any, ...]:
-    return torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-
-
 def _guard_backward_pass(_: tuple[Tensor, ...]) -> None:
     if any(map(torch.is_autocast_enabled, _DEVICE_TYPES)):
         # The engine sets autocast anew for every node, so a hook cannot turn it off.
@@ -140,10 +130,11 @@ def _widen_default_dtype(undo: ExitStack) -> None:
 
 def _use_exact_products(undo: ExitStack) -> None:
     """From torch 2.9 each backend has a setting beside the older global one; both are kept."""
-    if _products_are_exact():
-        return
     if hasattr(torch.backends, "fp32_precision"):
-        for backend in _backends():
+        backends: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+        if all(backend.fp32_precision in ("none", "ieee") for backend in backends):
+            return
+        for backend in backends:
             undo.callback(_restore_backend, backend, backend.fp32_precision)
             # The global setting refuses to be read while a backend contradicts it.
             backend.fp32_precision = "ieee"

@@ -51,7 +51,8 @@ _OWN = _Own()
 @contextmanager
 def without_torch_threads(wanted: bool) -> Iterator[None]:
     """For code whose operations are all small. Torch's threads would spin between them, and hold up ours."""
-    if not wanted or (cores := torch.get_num_threads()) == 1:
+    cores = torch.get_num_threads()
+    if cores == 1 or not wanted:
         yield
         return
     with _torch_on_one_thread():

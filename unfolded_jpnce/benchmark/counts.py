@@ -17,7 +17,12 @@ def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
         call()
         return torch.cuda.max_memory_allocated(device) - before
     with torch.autograd.profiler.profile(profile_memory=True) as trace:
-        call()
+        # Recording the operations too would take three times as long.
+        torch.autograd._enable_record_function(False)
+        try:
+            call()
+        finally:
+            torch.autograd._enable_record_function(True)
     assert trace.kineto_results is not None
     changes = [event for event in trace.kineto_results.events() if event.name() == "[memory]"]
     changes.sort(key=lambda event: event.start_ns())

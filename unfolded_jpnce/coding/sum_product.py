@@ -31,12 +31,8 @@ def layered_iteration(graph: Graph, posterior: Tensor, messages: Tensor) -> tupl
     ``posterior (B, bits)`` is L, and ``messages (B, E, Z)`` are m, from the checks to the bits.
     """
     # Blocks side by side, so that every gather moves whole rows. Halved, as tanh takes and artanh gives them.
-    posterior, messages, updated = (
-        (posterior.T / 2).contiguous(),
-        (messages.permute(1, 2, 0) / 2).contiguous(),
-        [],
-    )
-    degrees = [row.stop - row.start for row in graph.rows]
+    posterior, messages = (posterior.T / 2).contiguous(), (messages.permute(1, 2, 0) / 2).contiguous()
+    degrees, updated = [row.stop - row.start for row in graph.rows], []
     for row, old in zip(graph.rows, messages.split(degrees), strict=True):
         bits = graph.neighbours[row].flatten()
         soft = (posterior.index_select(0, bits).view_as(old) - old).tanh()

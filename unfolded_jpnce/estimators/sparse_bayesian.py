@@ -67,7 +67,6 @@ class GridEstimator(Estimator):
         if delay_resolution < 1:
             pulse = pulse or "sinc"
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)
-        self._threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
         papers = VirtualGrid(self.max_delay, self.max_doppler, delay_resolution, doppler_resolution)
         self._grid = self._structure.grid(papers)
         self.doppler_margin = self._grid.doppler_margin
@@ -146,7 +145,8 @@ class GridEstimator(Estimator):
     def read_out(self, state: SBLState) -> ChannelEstimate:
         """:meth:`channel_of` with its path count, noise level and status, strongest path first."""
         failed = state.posterior.failed
-        num_paths, noise_variance = paths_and_noise(state, self._threshold, self.phase_noise_variance != 0)
+        threshold = detection_threshold(self.pulse, self.max_delay, self.max_doppler + 1)
+        num_paths, noise_variance = paths_and_noise(state, threshold, self.phase_noise_variance != 0)
         if self.structure != PAPER:
             noise_variance = Fit.of(state).noise[:, 0]
         estimate = ChannelEstimate(
