@@ -57,6 +57,7 @@ def test_a_receiver_takes_its_prior():
     prior, compiled = torch.randn(model.frame.num_bits, generator=seeded(0)).double(), one_graph(model)
     for options in ({}, {"prior_llr": prior.expand(2, -1)}, {"prior_llr": None}):
         assert_same(compiled(received, **options), model(received, **options))
+    assert torch.equal(one_graph(lambda frames: model(frames).reliable)(received), model(received).reliable)
     with pytest.raises(Exception, match="priors"):
         compiled(received, priors=prior)
 
@@ -96,6 +97,12 @@ def test_a_users_random_step_is_not_run_twice_for_its_gradient():
 
 
 def test_other_calls_run_between_the_graphs():
-    detector, sent = uj.MMSEDetector(uj.Frame()), frames(2, data=True)
-    call = sent.received, sent.channel, sent.noise_variance
-    assert_same(torch.compile(detector, backend="aot_eager")(*call), detector(*call))
+    sent, graphs = frames(2, data=True), []
+    calls = {
+        uj.MMSEDetector(uj.Frame()): (sent.received, sent.channel, sent.noise_variance),
+        uj.JointReceiver(uj.Frame(), 12, 3): (sent.received,),
+    }
+    for model, call in calls.items():
+        compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
+        assert_same(compiled(*call), model(*call))
+    assert not graphs

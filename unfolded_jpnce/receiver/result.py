@@ -120,6 +120,7 @@ class ReceiverResult(Detection):
     @property
     def reliable(self) -> Tensor:
         """With a code, whether every parity check holds ``(...)``. Without, as in :class:`Detection`."""
+        # torch.compile cannot follow super() to a property.
         return self.expected_ber < RELIABLE_BER if self.checks_hold is None else self.checks_hold
 
     @property
