@@ -1,11 +1,16 @@
 """WAV, raw and GNU Radio files. Those in ``written_by`` come from GNU Radio 3.10's own sink."""
 
+import gc
+import io
+import os
 import struct
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io.wavfile
+import soundfile
 
 from tests.io.recordings import WRITTEN_BY, samples_of
 from unfolded_jpnce.io.capture import open_capture
@@ -51,6 +56,93 @@ def test_24_bit_wav(name, size):
         wave((LEVELS << 16).astype("<i4").view("u1").reshape(-1, 4)[:, :3].tobytes(), 24, size)
     )
     assert np.array_equal(samples_of(name), SAMPLES)
+
+
+def saved_wav(kind, subtype="PCM_16", **options):
+    soundfile.write(file := io.BytesIO(), LEVELS / 128, 48_000, subtype, format=kind, **options)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "FLOAT"])
+@pytest.mark.parametrize("stated", [0, 30])
+@pytest.mark.parametrize(("kind", "order"), [("WAV", "little"), ("WAV", "big"), ("RF64", "little")])
+def test_a_wav_with_a_stale_size_is_read_to_its_end(kind, order, subtype, stated):
+    data = bytearray(saved_wav(kind, subtype, endian="BIG" if order == "big" else "FILE"))
+    first = data.index(b"data") + 8
+    place = 28 if kind == "RF64" else first - 4
+    data[place : place + 4] = ((len(data) - first) * stated // 100).to_bytes(4, order)
+    Path("a.wav").write_bytes(data)
+    with pytest.warns(UserWarning, match=f"states {stated} samples, but it holds 100"):
+        assert np.array_equal(read_vector(open_capture(Path("a.wav")).received, 10, 500), SAMPLES[10:])
+
+
+TAGS = b"LIST" + struct.pack("<I", 5) + b"INFOa\0" + b"id3 " + struct.pack("<I", 12) + bytes(12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_chunks_after_the_samples_are_not_samples():
+    Path("a.wav").write_bytes(saved_wav("WAV") + TAGS)
+    assert np.array_equal(samples_of("a.wav"), SAMPLES)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs sparse files")
+@pytest.mark.parametrize("after", [b"", TAGS])
+def test_a_size_that_wrapped_at_4_gib(after):
+    whole = saved_wav("WAV")
+    with Path("a.wav").open("wb") as file:
+        file.write(whole[:44])
+        file.seek(2**32, io.SEEK_CUR)
+        file.write(whole[44:] + after)
+    with pytest.warns(UserWarning, match="states 100 samples"):
+        received = open_capture(Path("a.wav")).received
+    assert np.array_equal(read_vector(received, 2**30, 2**31), SAMPLES)
+    Path("a.wav").unlink()
+
+
+@pytest.mark.parametrize("kind", ["RF64", "W64"])
+def test_a_cut_wav_of_64_bit_sizes(kind):
+    Path("a.wav").write_bytes(saved_wav(kind))
+    assert np.array_equal(samples_of("a.wav"), SAMPLES)
+    Path("a.wav").write_bytes(saved_wav(kind)[:-100])
+    with pytest.raises(ValueError, match="300 of its 400 bytes"):
+        samples_of("a.wav")
+
+
+def saved_npy():
+    np.save(file := io.BytesIO(), SAMPLES)
+    return file.getvalue()
+
+
+PIPED = {
+    "raw, stopped within a sample": SAMPLES.astype("c8").tobytes() + bytes(3),
+    "WAV": saved_wav("WAV"),
+    "NumPy": saved_npy(),
+    "text": "".join(f"{z}\n" for z in SAMPLES).encode(),
+}
+
+
+@pytest.mark.parametrize("kind", PIPED)
+def test_standard_input_leaves_no_copy_behind(kind, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(PIPED[kind])))
+    capture = open_capture(Path("-"))
+    received, copy = capture.received.changed(np.conj), capture.files[0]
+    del capture
+    assert np.array_equal(received.whole(), SAMPLES.conj())
+    del received
+    gc.collect()
+    assert not copy.parent.exists()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs named pipes")
+def test_a_named_pipe_goes_by_its_suffix_and_is_named_in_errors():
+    def through(data):
+        threading.Thread(target=Path("live.ci8").write_bytes, args=[data], daemon=True).start()
+        return samples_of("live.ci8")
+
+    os.mkfifo("live.ci8")
+    assert np.array_equal(through(LEVELS.astype("i1").tobytes()), SAMPLES)
+    with pytest.raises(ValueError, match=r"^live\.ci8 is empty"):
+        through(b"")
 
 
 def test_bad_wav():

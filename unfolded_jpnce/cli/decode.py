@@ -18,6 +18,7 @@ from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import (
+    announce_and_plot,
     channel_report,
     destinations,
     file_parser,
@@ -29,7 +30,6 @@ from unfolded_jpnce.cli.source import (
 )
 from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.io.capture import other_readings
 from unfolded_jpnce.io.frame_array import FrameArray, as_tensor, vector_blocks
 from unfolded_jpnce.io.output import writing_results
@@ -109,15 +109,13 @@ def run(arguments: Sequence[str]) -> None:
         writer.constants.update(
             report.constants, **source.constants(), format_version=_FORMAT_VERSIONS[options.receiver]
         )
-        if plot is not None:
-            save_figure(_constellation(plotted, frame.qam_order), plot)
     source.print_summary()
     print(
         f"Decoded {report.count * frame.num_bits:,} bits; their LLRs predict a bit error rate of "
         f"{expected_ber_sum / report.count:.1e}. {report.count - reliable} of {report.count} frames are "
         "unreliable."
     )
-    print(f"Wrote {output}" + (f" and {plot}" if plot else ""))
+    announce_and_plot(output, plot, lambda: _constellation(plotted, frame.qam_order))
     if reliable <= _LEAST_RELIABLE * report.count:
         print(f"error: {reliable} of {report.count} frames decode. {source.diagnosis()}.", file=sys.stderr)
         raise SystemExit(_NOTHING_DECODES)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import (
+    announce_and_plot,
     channel_report,
     destinations,
     file_parser,
@@ -28,7 +30,6 @@ from unfolded_jpnce.cli.source import (
 )
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, status_and_flags
 from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS
-from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
 from unfolded_jpnce.io.frame_array import FrameArray, as_tensor, vector_length
 from unfolded_jpnce.io.output import writing_results
@@ -100,17 +101,18 @@ def run(arguments: Sequence[str]) -> None:
                 pictured = number, select(estimate, slice(index, index + 1))
         constants = {} if frames else recording.constants(summary)
         writer.constants.update(report.constants, **constants, format_version=_FORMAT_VERSION)
-        if plot is not None and pictured is not None:
-            number, shown = pictured
-            figure = shown.plot(figure=Figure((10, 3.8), layout="constrained"))
-            antenna = ", antenna 0" if capture.num_antennas > 1 else ""
-            figure.suptitle(f"Frame {number}{antenna}: {status_and_flags(shown, (0,))}")
-            save_figure(figure, plot)
     if frames is None:
         recording.print_summary(summary)
     else:
         report.print_summary()
-    print(f"Wrote {output}" + (f" and {plot}" if plot else ""))
+    assert pictured is not None
+    announce_and_plot(output, plot, partial(_figure, *pictured, capture.num_antennas))
+
+
+def _figure(number: int, frame: ChannelEstimate, num_antennas: int) -> Figure:
+    figure = frame.plot(figure=Figure((10, 3.8), layout="constrained"))
+    figure.suptitle(f"Frame {number}{', antenna 0' * (num_antennas > 1)}: {status_and_flags(frame, (0,))}")
+    return figure
 
 
 def _aligned_blocks(

@@ -97,6 +97,11 @@ def run(arguments: Sequence[str]) -> None:
     for existing in (path, *pair):
         if existing.exists() and not options.overwrite:
             raise FileExistsError(f"{existing} exists, and may be a real capture; --overwrite replaces it")
+    if truth.exists() and not options.overwrite:
+        raise FileExistsError(
+            f"{truth} exists, and holds the bits of another recording; choose another name than "
+            f"{path.stem!r}, or give --overwrite"
+        )
 
     def blocks() -> Iterator[Samples]:
         shaped = shaper.shape(

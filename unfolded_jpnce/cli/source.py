@@ -1,7 +1,7 @@
 """What ``estimate`` and ``decode`` share: their options, and the file that these describe."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from jsonargparse import ArgumentParser, Namespace
+from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
@@ -23,9 +24,11 @@ from unfolded_jpnce.cli.presets import (
     preset_frame,
 )
 from unfolded_jpnce.cli.report import ChannelReport
+from unfolded_jpnce.evaluation.figures import save_figure
 from unfolded_jpnce.io.capture import open_capture
 from unfolded_jpnce.io.frame_array import FrameArray, vector_length
 from unfolded_jpnce.io.output import RESULT_SUFFIXES, check_destination
+from unfolded_jpnce.io.pipes import STDIN
 from unfolded_jpnce.io.sigmf_file import SIGMF_SUFFIX
 from unfolded_jpnce.io.stored import Capture
 from unfolded_jpnce.link.frame import Frame
@@ -40,7 +43,9 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     """The options of both commands. Without default ``ranges``, delay and Doppler must be given or preset."""
     parser = new_parser(command, description)
     parser.usage = "%(prog)s FILE [options]"
-    parser.add_argument("file", type=str, help="SigMF, raw IQ, .wav, .csv, .mat, .npz, .npy or .pt.")
+    parser.add_argument(
+        "file", type=str, help="SigMF, raw IQ, .wav, .csv, .mat, .npz, .npy or .pt; - is standard input."
+    )
 
     def add(name: str, kind: Any, text: str, default: Any = None) -> None:
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
@@ -166,6 +171,7 @@ def _implied(given: Namespace, capture: Capture | None, max_delay: float | None)
 def destinations(options: Namespace, command: str, inputs: list[Path]) -> tuple[Path, Path | None]:
     """The checked paths of the output and the plot."""
     file = Path(options.file)
+    file = Path("stdin") if file == STDIN else file
     stem, cut = SIGMF_SUFFIX.subn("", file.name)
     output = Path(options.output or f"{stem if cut else file.stem}.{command}.npz")
     check_destination(output, RESULT_SUFFIXES, inputs)
@@ -175,6 +181,19 @@ def destinations(options: Namespace, command: str, inputs: list[Path]) -> tuple[
     plot = Path(options.plot) if options.plot else output.with_suffix(".png")
     check_destination(plot, _PLOT_SUFFIXES, inputs)
     return output, plot
+
+
+def announce_and_plot(output: Path, plot: Path | None, draw: Callable[[], Figure]) -> None:
+    """Once the results are written, so that a picture that fails takes nothing with it."""
+    failure = None
+    if plot is not None:
+        try:
+            save_figure(draw(), plot)
+        except Exception as error:
+            failure = error
+    print(f"Wrote {output}" + (f" and {plot}" if plot and not failure else ""))
+    if failure:
+        raise OSError(f"cannot draw {plot}: {failure}. The results are in {output}") from failure
 
 
 def sample_like(options: Namespace, capture: Capture) -> Tensor:

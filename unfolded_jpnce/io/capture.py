@@ -5,6 +5,7 @@ from pathlib import Path
 from unfolded_jpnce.io.arrays import ARRAY_SUFFIXES
 from unfolded_jpnce.io.gnuradio_file import gnuradio_files, read_gnuradio
 from unfolded_jpnce.io.octave_text import is_octave_text, read_octave_text
+from unfolded_jpnce.io.pipes import is_pipe, read_pipe
 from unfolded_jpnce.io.samples import RAW_SUFFIXES, SampleType, sample_stream
 from unfolded_jpnce.io.sigmf_file import SIGMF_SUFFIX, read_sigmf
 from unfolded_jpnce.io.stored import Capture, Stored
@@ -20,8 +21,16 @@ def open_capture(
     path: Path, sample_type: str | None = None, variable: str | None = None, recording: str | None = None
 ) -> Capture:
     """The arguments settle what a file leaves open, as the flags of the same names do."""
+    if is_pipe(path):
+        return read_pipe(path, lambda copy: _opened(copy, sample_type, variable, recording, piped=True))
     if not path.is_file():
         raise FileNotFoundError(f"no file at {path}")
+    return _opened(path, sample_type, variable, recording, piped=False)
+
+
+def _opened(
+    path: Path, sample_type: str | None, variable: str | None, recording: str | None, piped: bool
+) -> Capture:
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty")
     kind = _format(path, sample_type)
@@ -46,8 +55,10 @@ def open_capture(
     if files := gnuradio_files(path):
         return read_gnuradio(*files, SampleType.parse(sample_type) if sample_type else None)
     samples = SampleType.parse(sample_type or RAW_SUFFIXES[path.suffix.lower()])
+    # A recorder may be stopped within a sample, and a pipe cannot be read again.
+    size = path.stat().st_size - piped * (path.stat().st_size % samples.size)
     try:
-        return Capture(sample_stream(path, samples, [(0, path.stat().st_size)]), [path], is_raw=True)
+        return Capture(sample_stream(path, samples, [(0, size)]), [path], is_raw=True)
     except ValueError as error:
         raise ValueError(f"{error}. --sample-type gives another type") from None
 

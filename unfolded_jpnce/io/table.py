@@ -1,46 +1,38 @@
 """Samples as a table of text, as programs and spreadsheets save it."""
 
-import codecs
-import csv
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import chain, islice
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from unfolded_jpnce.io.polar import looks_polar, polar_pairs
 from unfolded_jpnce.io.samples import SampleType, Spool, sample_stream
 from unfolded_jpnce.io.stored import Capture, Stored
-from unfolded_jpnce.io.variables import listed, name_pairs, paired
+from unfolded_jpnce.io.table_text import (
+    MISSING,
+    SAMPLED_LINES,
+    Layout,
+    Line,
+    cells,
+    decimal_marks,
+    is_comment,
+    layout_of,
+    lines_of,
+    number,
+)
+from unfolded_jpnce.io.variables import from_parts, listed, name_pairs, paired
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 INTERLEAVED = "interleaved"
-# Tried in this order. A comma inside a cell is a decimal one, and a complex number may hold spaces.
-_DELIMITERS = (";", "\t", ",", None, " ")
-# The layout is judged on this many lines, which leaves room for an instrument's preamble.
-_SAMPLED_LINES = 1000
 # A table with more columns holds frames, or a recording along its rows.
 _MOST_NAMED_COLUMNS = 15
 _BATCH_CELLS = 2**16
-_PAIR = re.compile(r"\(\s*([^(),;\s]+)\s*,\s*([^(),;\s]+)\s*\)")
-_SIGN = re.compile(r"\s*([+-])\s*(-?)\s*")
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """``columns`` are those of the ``width`` that hold numbers."""
-
-    delimiter: str | None
-    width: int
-    columns: list[int]
-
-    def numbers(self, line: str) -> list[complex] | None:
-        cells = _cells(line, self.delimiter)
-        values = [_number(cells[column]) for column in self.columns] if len(cells) == self.width else [None]
-        return None if None in values else values  # type: ignore[return-value]
+_INTEGER = re.compile(r"[+-]?\d+")
 
 
 def is_text(path: Path) -> bool:
@@ -52,12 +44,18 @@ def is_text(path: Path) -> bool:
 
 def read_table(path: Path, variable: str | None) -> Capture:
     """``variable`` names or numbers one column, or two with a comma for I and Q; or is ``interleaved``."""
-    lines = _lines(path)
-    head = list(islice(lines, _SAMPLED_LINES))
-    layout = _layout(path, head)
+    head = list(islice(lines_of(path), SAMPLED_LINES))
+    layout = layout_of(path, head)
     header, first = _header(head, layout)
+
+    def data() -> Iterable[Line]:
+        return (
+            line for line in islice(lines_of(path), first, None) if not is_comment(line[1], layout.delimiter)
+        )
+
+    layout = replace(layout, decimals=decimal_marks(layout, data()))
     names = [header[c] if len(header) == layout.width and header[c] else str(c + 1) for c in layout.columns]
-    values, is_complex = _spooled(path, layout, chain(head[first:], lines))
+    values, is_complex = _spooled(path, layout, data())
     width = len(layout.columns)
 
     def read(index: tuple[Any, ...]) -> NDArray[Any]:
@@ -76,100 +74,75 @@ def read_table(path: Path, variable: str | None) -> Capture:
         chosen = _likely_columns(path, table, names, is_complex)
     else:
         chosen = [_column(path, name.strip(), names, layout) for name in variable.split(",")]
-    columns = [table.at(1, column) for column in chosen]
-    taken_from = (
-        None if variable or chosen == [0, 1] == list(range(width)) else " and ".join(names[c] for c in chosen)
-    )
+    columns, chosen_names = [table.at(1, column) for column in chosen], [names[column] for column in chosen]
+    is_plain = chosen == [0, 1] == list(range(width)) and not polar_pairs(chosen_names)
+    taken_from = None if variable or is_plain else " and ".join(chosen_names)
     if is_complex[chosen].tolist() == [True]:
         return Capture(columns[0], [path], taken_from=taken_from)
     if is_complex[chosen].tolist() != [False, False]:
         raise ValueError(f"--variable must be one complex column of {path}, or two real ones for I and Q")
-    return Capture(
-        paired(path, *(column.changed(np.real) for column in columns)), [path], taken_from=taken_from
-    )
+    parts = [column.changed(np.real) for column in columns]
+    if not (variable or _pairs(chosen_names)) and looks_polar(
+        *(p.read((slice(_BATCH_CELLS),)) for p in parts)
+    ):
+        raise ValueError(
+            f"the columns of {path} look like a magnitude and a phase. Name them in a header, such as "
+            f"'magnitude [dB],phase [deg]'; or if they are I and Q, give --variable {','.join(chosen_names)}"
+        )
+    return Capture(from_parts(path, chosen_names, parts), [path], taken_from=taken_from)
 
 
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, with their numbers."""
-    with path.open("rb") as raw:
-        mark = raw.read(2)
-    encoding = "utf-16" if mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-    with path.open(encoding=encoding, errors="replace") as file:
-        for number, line in enumerate(file, 1):
-            if line.strip(" \t\n,;\x1a\xa0"):
-                yield number, line.rstrip("\n")
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if "(" in line:
-        line = _PAIR.sub(r"\1+\2j", line)
-    if delimiter is None or delimiter == " ":
-        cells = line.split() if delimiter else [line]
-    elif '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    cells = [cell.strip().strip('"') for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _number(cell: str) -> complex | None:
-    if cell[:1] == "(" and re.fullmatch(r"\([\d.,]+\)", cell):
-        # A spreadsheet's way to write a minus.
-        cell = f"-{cell[1:-1]}"
-    try:
-        return complex(cell)
-    except ValueError:
-        plain = _SIGN.sub(lambda signs: signs[2] or signs[1], cell.replace("−", "-").replace(",", "."))
-    try:
-        return complex(re.sub(r"\*?[iI](\)?)$", r"j\1", plain) if re.search(r"\d", plain) else plain)
-    except ValueError:
-        return None
-
-
-def _layout(path: Path, head: list[tuple[int, str]]) -> _Layout:
-    """That of most of the later lines, so that no odd one decides it."""
-    layouts = []
-    for _, line in head[len(head) // 2 :][:: max(1, len(head) // 20)]:
-        options = []
-        for delimiter in _DELIMITERS:
-            cells = _cells(line, delimiter)
-            columns = [index for index, cell in enumerate(cells) if _number(cell) is not None]
-            if columns and (len(cells) > 1 or delimiter is None):
-                options.append(_Layout(delimiter, len(cells), columns))
-        layouts += sorted(options, key=lambda option: len(option.columns) < option.width)[:1]
-    if not layouts:
-        raise ValueError(f"{path} holds no table of numbers")
-    return max(layouts, key=layouts.count)
-
-
-def _header(head: list[tuple[int, str]], layout: _Layout) -> tuple[list[str], int]:
-    """Its cells, and where the numbers begin."""
+def _header(head: list[Line], layout: Layout) -> tuple[list[str], int]:
+    """The columns' names with any units, and where the data begin, however damaged their first lines are."""
     first = next(index for index, (_, line) in enumerate(head) if layout.numbers(line))
-    rows = [_cells(line.lstrip("#% "), layout.delimiter) for _, line in head[:first]]
-    named = [index for index, row in enumerate(rows) if len(row) == layout.width and name_pairs(row)]
+    rows = [cells(line.lstrip("#% "), layout.delimiter) for _, line in head[: first + 2]]
+    if len(rows) == first + 2 and layout.width > 1 and _is_numbering(rows[first]):
+        is_sample = layout.width == 2 and any(map(_INTEGER.fullmatch, rows[first + 1]))
+        if not is_sample and not any(map(_pairs, rows[:first])):
+            return [], first + 1
+    named = [index for index, row in enumerate(rows[:first]) if len(row) == layout.width and _pairs(row)]
     if not named:
-        return rows[-1] if rows else [], first
-    # Past a row of units, a line with any number is data, however damaged.
-    later = (i for i in range(named[-1] + 1, first) if any(_number(cell) is not None for cell in rows[i]))
-    return rows[named[-1]], next(later, first)
+        while first and _is_damaged(head[first - 1][1], layout):
+            first -= 1
+        return rows[first - 1] if first else [], first
+    below = range(named[-1] + 1, first)
+    first = next((index for index in below if any(number(cell) is not None for cell in rows[index])), first)
+    # A row of units tells a magnitude's and a phase's.
+    units = rows[named[-1] + 1 : first] if polar_pairs(rows[named[-1]]) else []
+    return [" ".join(words).strip() for words in zip_longest(rows[named[-1]], *units, fillvalue="")], first
 
 
-def _spooled(
-    path: Path, layout: _Layout, lines: Iterable[tuple[int, str]]
-) -> tuple[Stored, NDArray[np.bool_]]:
+def _is_damaged(line: str, layout: Layout) -> bool:
+    """Whether a line above the first whole row is a row too. A title or a setting begins with a word."""
+    row = cells(line, layout.delimiter)[layout.columns[0] :]
+    if is_comment(line, layout.delimiter) or not row or row[0] == "" and _is_numbering(row[1:]):
+        return False
+    if len(row) == len(layout.columns) and number(row[0]) is not None:
+        return True
+    return len(row) > 1 and all(number(cell) is not None or MISSING.fullmatch(cell) for cell in row)
+
+
+def _is_numbering(row: list[str]) -> bool:
+    """As pandas heads the columns that have no name."""
+    return row == [str(index) for index in range(len(row))]
+
+
+def _pairs(names: list[str]) -> list[list[str]]:
+    return name_pairs(names) or polar_pairs(names)
+
+
+def _spooled(path: Path, layout: Layout, lines: Iterable[Line]) -> tuple[Stored, NDArray[np.bool_]]:
     """All numbers, row after row, and which columns have imaginary parts."""
     spool, is_complex = Spool(), np.zeros(len(layout.columns), bool)
-    data = ((number, line) for number, line in lines if line.lstrip()[0] not in "#%")
+    data = iter(lines)
     while batch := list(islice(data, _BATCH_CELLS // layout.width + 1)):
         rows = [layout.numbers(line) for _, line in batch]
         if None in rows:
-            number, line = batch[rows.index(None)]
+            place, line = batch[rows.index(None)]
+            is_grouped = any(re.search(r"(?<![\d.])\d{1,3},\d{3}(?!\d)", text) for _, text in batch)
             raise ValueError(
-                f"line {number} of {path} does not hold {len(layout.columns)} numbers as the others do: "
-                f"{line[:60]!r}"
+                f"line {place} of {path} does not hold {len(layout.columns)} numbers as the others do: "
+                f"{line[:60]!r}" + ". If it has commas between thousands, save it without them" * is_grouped
             )
         values = np.array(rows, "<c16")
         is_complex |= values.imag.any(0)
@@ -205,10 +178,10 @@ def _whole_table(path: Path, table: Stored, is_complex: NDArray[np.bool_]) -> St
 
 def _likely_columns(path: Path, table: Stored, names: list[str], is_complex: NDArray[np.bool_]) -> list[int]:
     options = [[int(column)] for column in np.flatnonzero(is_complex)]
-    options = options or [[names.index(name) for name in pair] for pair in name_pairs(names)]
+    options = options or [[names.index(name) for name in pair] for pair in _pairs(names)]
     if not options:
         # An index or a time only ever rises.
-        steps = np.diff(table.read((slice(_SAMPLED_LINES), slice(None))).real, axis=0)
+        steps = np.diff(table.read((slice(SAMPLED_LINES), slice(None))).real, axis=0)
         rising = (
             (steps >= 0).all(0) & ((steps > 0).mean(0) > 0.5)
             if len(steps) > 8
@@ -226,7 +199,7 @@ def _likely_columns(path: Path, table: Stored, names: list[str], is_complex: NDA
     return options[0]
 
 
-def _column(path: Path, name: str, names: list[str], layout: _Layout) -> int:
+def _column(path: Path, name: str, names: list[str], layout: Layout) -> int:
     if name in names:
         return names.index(name)
     if name.isdecimal() and int(name) - 1 in layout.columns:

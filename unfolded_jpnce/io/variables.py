@@ -6,6 +6,8 @@ from pathlib import Path
 
 from unfolded_jpnce._core.checks import check_number, check_positive
 from unfolded_jpnce.io.arrays import read_variables
+from unfolded_jpnce.io.pipes import is_pipe, read_pipe
+from unfolded_jpnce.io.polar import from_polar, polar_pairs
 from unfolded_jpnce.io.samples import SampleType
 from unfolded_jpnce.io.stored import Capture, Stored
 
@@ -32,7 +34,7 @@ def named_capture(path: Path, found: dict[str, Stored], names: list[str], variab
     if len(parts) == 1:
         received = as_complex(path, parts[0] or _RECEIVED, _numbers(path, parts[0], found, names))
     else:
-        received = paired(path, *(_numbers(path, name, found, names) for name in parts))
+        received = from_parts(path, parts, [_numbers(path, name, found, names) for name in parts])
     # What goes with the samples is in their struct, or at the top.
     scope = parts[0].rpartition(".")[0] + "."
     near = {**found, **{name.removeprefix(scope): array for name, array in found.items()}}
@@ -46,6 +48,8 @@ def named_capture(path: Path, found: dict[str, Stored], names: list[str], variab
 
 def open_reference(path: Path) -> Stored:
     """It may be real: MATLAB drops an imaginary part that is all zero."""
+    if is_pipe(path):
+        return read_pipe(path, lambda copy: Capture(open_reference(copy), [])).received
     if not path.is_file():
         raise FileNotFoundError(f"no reference file at {path}")
     found, names = read_variables(path, (_REFERENCE,))
@@ -70,6 +74,13 @@ def as_complex(path: Path, name: str, array: Stored) -> Stored:
             "as two columns or as two variables (--variable I,Q)"
         )
     return paired(path, array.at(axis, 0), array.at(axis, 1))
+
+
+def from_parts(path: Path, names: list[str], parts: list[Stored]) -> Stored:
+    """I and Q, unless their names say that they are a magnitude and a phase."""
+    if name_pairs(names) or not (polar := polar_pairs(names)):
+        return paired(path, *parts)
+    return from_polar(path, polar[0], *(parts[names.index(name)] for name in polar[0]))
 
 
 def paired(path: Path, in_phase: Stored, quadrature: Stored) -> Stored:
@@ -131,7 +142,8 @@ def _chosen(path: Path, found: dict[str, Stored], names: list[str], variable: st
     options = [
         [name] for name, array in arrays.items() if array.dtype.kind == "c" or _pair_axis(array) is not None
     ]
-    options += name_pairs([name for name, array in arrays.items() if array.dtype.kind != "c"])
+    real = [name for name, array in arrays.items() if array.dtype.kind != "c"]
+    options = options + name_pairs(real) or polar_pairs(real)
     options = [option for option in options if option[0].endswith(f".{_RECEIVED}")] or options
     if len(options) > 1:
         choices = [",".join(option) for option in options]
