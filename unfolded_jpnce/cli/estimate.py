@@ -25,6 +25,7 @@ from unfolded_jpnce.cli.source import (
     frame_blocks,
     is_recording,
     open_file,
+    recording_flag,
     sample_like,
     search_ranges,
 )
@@ -148,7 +149,8 @@ def _recording_blocks(
     if estimator is None:
         raise ValueError(
             f"no frame was found in {report.capture.num_samples:,} samples; check the "
-            "frame layout or reference, --sample-type, --oversampling, --swap-iq and --max-frequency-offset"
+            "frame layout or reference, --sample-type, --oversampling, --swap-iq, --frequency-offset and "
+            "--max-frequency-offset"
         )
 
 
@@ -201,8 +203,8 @@ def _aligned_frames(options: Namespace, capture: Capture, stored: Stored, prefix
         if (samples := capture.num_samples) < length + prefix:
             raise ValueError(f"received has {samples} samples, which does not fit a reference of {length}")
         return None
-    if options.oversampling != 1:
-        raise ValueError("--oversampling is for a recording, whose reference is one frame")
+    if flag := recording_flag(options):
+        raise ValueError(f"{flag} is for a recording, whose reference is one frame")
     misfit = ValueError(
         f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
         f"received, {received.shape}"

@@ -26,7 +26,7 @@ _ROUGHEST_CLOCK_PPM = 20
 
 def search_options(options: Namespace) -> dict[str, Any]:
     names = ("max_delay", "max_doppler", "max_frequency_offset", "frame_gap", "oversampling", "pulse", "lags")
-    return {name: options[name] for name in (*names, "rolloff")}
+    return {name: options[name] for name in (*names, "rolloff", "frequency_offset")}
 
 
 def blocks_with_progress(capture: Capture) -> Iterator[Samples]:

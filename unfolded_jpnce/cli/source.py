@@ -75,6 +75,7 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     parser.add_argument("--swap_iq", "--swap-iq", action="store_true", help="Undo a swap of I and Q.")
     add("sample_rate", float | None, "Of the file; adds results in seconds and Hz. By default its own.")
     add("max_frequency_offset", float, "To look for in a recording [subcarrier spacings].", 1.0)
+    add("frequency_offset", float, "The channel's centre in a recording, which that counts from.", 0.0)
     add("frame_gap", int, "Idle samples between the frames of a burst in a recording.", 0)
     add("precision", int | None, "32 or 64 bits; by default that of the file.")
     add("device", str, "cpu, cuda or cuda:INDEX.", "cpu")
@@ -205,11 +206,20 @@ def sample_like(options: Namespace, capture: Capture) -> Tensor:
 
 def is_recording(options: Namespace, capture: Capture, length: int) -> bool:
     samples = vector_length(capture.received, capture.num_antennas)
-    if options.oversampling != 1 and samples is None:
-        raise ValueError(
-            f"--oversampling is for a recording, but received has the shape {capture.received.shape}"
-        )
-    return options.oversampling != 1 or samples not in (None, length)
+    if (flag := recording_flag(options)) and samples is None:
+        raise ValueError(f"{flag} is for a recording, but received has the shape {capture.received.shape}")
+    return bool(flag) or samples not in (None, length)
+
+
+def recording_flag(options: Namespace) -> str | None:
+    """One that was given, and that aligned frames would ignore."""
+    return (
+        "--oversampling"
+        if options.oversampling != 1
+        else "--frequency-offset"
+        if options.frequency_offset
+        else None
+    )
 
 
 def channel_report(options: Namespace, capture: Capture, length: int) -> ChannelReport:

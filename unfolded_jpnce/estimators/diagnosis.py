@@ -1,4 +1,7 @@
-"""Signs that the model does not fit a frame."""
+"""The test of fit that all estimators share: a frame's residual should be white noise.
+
+Each way in which it may be something else has a function here, whose threshold follows from that noise.
+"""
 
 import math
 from dataclasses import replace
@@ -11,6 +14,7 @@ from unfolded_jpnce._core.batching import chunk_length
 from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce.channel_models.specular.candidates import DOPPLER_OVERHANG
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.estimators.scattering import has_unresolved_paths
 from unfolded_jpnce.link.transform import lagged_copies
 
 # A flag asks the user to act, so noise should raise it in only one frame of 10,000.
@@ -21,6 +25,12 @@ _DELAYS_BEFORE, _DELAYS_BEYOND = 8, 32
 # Of the frame's energy. Below it lie the images and spurs of ordinary radios, which resemble the reference
 # at some far delay and Doppler. No wider range would hold them.
 _RADIO_DISTORTION = 1e-3
+# Of the frame's energy. No radio's filters, nor the pulses of our own transmitter, are truer than this.
+_LEAST_MISFIT = 1e-5
+# The share of a frame's samples that impulses may hit.
+_MOST_IMPULSES = 1 / 8
+# Past the cost of naming their places [nats].
+_IMPULSE_EVIDENCE = 2.0
 # The matches of a block of delays should fit the cache.
 _CPU_BLOCK_BYTES = 4 * 2**20
 
@@ -32,11 +42,12 @@ def diagnosed(
     max_delay: float,
     max_doppler: float,
     memory_limit: int,
+    known_reference: bool = True,
 ) -> ChannelEstimate:
     """Add the fit flags, given the unit-norm frames that the estimate came from.
 
     They are ``(B, N)``, or ``(B, A, N)`` for antennas that were fitted together. Each of those also gets its
-    own noise variance.
+    own noise variance. Without a ``known_reference`` they are a receiver's, whose bits show unresolved paths.
     """
     slots = torch.arange(estimate.gains.shape[-1], device=received.device)
     edge = estimate.dopplers.abs() > max_doppler + DOPPLER_OVERHANG
@@ -45,13 +56,17 @@ def diagnosed(
     with torch.no_grad():
         signal = estimate.apply(reference if received.ndim == 2 else reference.unsqueeze(1))
         residual, frames = received - signal, received.shape[:-1]
+        unresolved: Tensor | bool = known_reference and has_unresolved_paths(
+            estimate, residual, reference, max_delay, max_doppler, memory_limit
+        )
         if len(reference) > 1:
             reference = reference.repeat_interleave(frames[1:].numel(), 0)
         ranges = max_delay, max_doppler, estimate.c1
         echo = _holds_an_echo(residual.flatten(0, -2), reference, *ranges, memory_limit).view(frames)
+        turned = residual * phasor(-signal.angle())
+        echo = echo | unresolved | _holds_impulses(power(residual)) | _is_compressed(turned.real, signal.abs())
     if frames[1:].numel() > 1:
         # Along the signal only: across it the shared phase takes up the strongest antenna's noise.
-        turned = residual * phasor(-signal.angle())
         levels, echo = turned.real.square().sum(-1) + 1e-30, echo | _has_its_own_phase(turned)
         estimate = replace(
             estimate, noise_variance=estimate.noise_variance * levels / levels.mean(1, keepdim=True)
@@ -60,17 +75,35 @@ def diagnosed(
     return replace(estimate, at_edge=at_edge, structured_residual=echo)
 
 
+def _holds_impulses(powers: Tensor) -> Tensor:
+    """Whether the largest k of the residual's ``powers`` have a variance of their own, for some k."""
+    length, total = powers.shape[-1], powers.sum(-1, keepdim=True)
+    largest = powers.topk(math.ceil(_MOST_IMPULSES * length)).values.cumsum(-1)
+    counts = torch.arange(1, largest.shape[-1] + 1, dtype=powers.dtype, device=powers.device)
+    shares, even = (largest / total).clamp_max(1 - 1e-6), counts / length
+    # The log-likelihood ratio of real samples, since the phase's fit may have taken their other part.
+    ratio = (counts * (even / shares).log() + (length - counts) * ((1 - even) / (1 - shares)).log()) / 2
+    choices = ((length + 1 - counts) / counts).log().cumsum(-1)
+    return ((ratio - choices > _IMPULSE_EVIDENCE) & (largest > _RADIO_DISTORTION)).any(-1)
+
+
+def _is_compressed(along: Tensor, amplitude: Tensor) -> Tensor:
+    """Whether the residual ``along`` the signal falls with the cube of its ``amplitude``, as clipping's does."""
+    powers = amplitude.square()
+    cubic = amplitude * (powers - powers.square().sum(-1, keepdim=True) / powers.sum(-1, keepdim=True))
+    match, length = (cubic * along).sum(-1), along.shape[-1]
+    explained = match.square() / cubic.square().sum(-1)
+    # Student's t, near enough, of one slope.
+    least = 1 - math.exp(-(NormalDist().inv_cdf(_FALSE_ALARM) ** 2) / (length - 1))
+    return (match < 0) & (explained > least * along.square().sum(-1)) & (explained > _RADIO_DISTORTION)
+
+
 def _has_its_own_phase(residual: Tensor) -> Tensor:
     """Whether more is left across an antenna's signal, on the imaginary axis, than noise would leave."""
     # Phase noise is slow, so neighbouring samples add up. In white noise the ratio's log has variance 5/N.
     across = (residual.imag[..., 1:] + residual.imag[..., :-1]).square().sum(-1) / 2
     least = math.exp(-NormalDist().inv_cdf(_FALSE_ALARM) * math.sqrt(5 / residual.shape[-1]))
-    return across > least * residual.real.square().sum(-1) + _rounding(across)
-
-
-def _rounding(like: Tensor) -> float:
-    """A frame with no noise leaves only rounding and the fit's tolerance, which are no structure."""
-    return 1e3 * torch.finfo(like.dtype).eps ** 2 + 1e-8
+    return across > least * residual.real.square().sum(-1) + _LEAST_MISFIT
 
 
 def _holds_an_echo(
@@ -99,4 +132,4 @@ def _holds_an_echo(
         peak = peak.maximum(torch.where(anywhere < _RADIO_DISTORTION, in_range, anywhere))
     # Against white noise, a unit-norm atom's share of the energy is Beta(1, N − 1).
     share = 1 - (_FALSE_ALARM / ((last - first + 1) * length)) ** (1 / (length - 1))
-    return peak > share * energy(residual) + _rounding(peak)
+    return peak > share * energy(residual) + _LEAST_MISFIT

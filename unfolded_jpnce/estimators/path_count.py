@@ -13,6 +13,8 @@ from unfolded_jpnce.linalg.doppler import doppler_phasors
 _SAME_CELL = 0.9
 # A complex gain and a Doppler.
 _PARAMETERS_PER_ATOM = 3
+# In noise variances: the most that noise usually puts into one of a hundred cells.
+LEAST_PATH = 6.0
 
 
 def most_paths(num_subcarriers: int) -> int:
@@ -50,15 +52,15 @@ def distinct_paths(frame: ChannelEstimate) -> list[tuple[float, float, complex]]
     return sorted(paths, key=lambda path: -abs(path[2]))
 
 
-def occupied_cells(estimate: ChannelEstimate, snr: Tensor, least: float) -> Tensor:
-    """The cells that hold ``least`` times the noise variance, where the whole frame holds ``snr`` times it.
+def occupied_cells(estimate: ChannelEstimate, snr: Tensor) -> Tensor:
+    """The cells that stand out from the noise, where the whole frame holds ``snr`` times its variance.
 
     Unlike ``num_paths``, this does not fall when the paths are too many to pay for themselves.
     """
     shares = power(estimate.gains) / energy(estimate.gains).unsqueeze(-1)
     kept = slice(most_paths(estimate.phase.shape[-1]))
     leaders = _leads_its_cell(estimate.delays[..., kept], estimate.dopplers[..., kept])
-    return (leaders & (shares[..., kept] * snr.unsqueeze(-1) > least)).sum(-1)
+    return (leaders & (shares[..., kept] * snr.unsqueeze(-1) > LEAST_PATH)).sum(-1)
 
 
 def _partial_fits(state: SBLState) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.channel_models.specular.evidence import detection_threshold
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, loop_status, restore
-from unfolded_jpnce.estimators.path_count import paths_and_noise
+from unfolded_jpnce.estimators.path_count import LEAST_PATH, paths_and_noise
 from unfolded_jpnce.inference.dictionary import LONGEST_COMPILED
 from unfolded_jpnce.inference.gain_posterior import posterior_values
 from unfolded_jpnce.inference.wiener import FIRST_DRIFT
@@ -140,6 +140,14 @@ class GridEstimator(Estimator):
             return channel
         usable = ~(state.scale.invalid | state.scale.silent)
         return replace(channel, gains=channel.gains * (state.scale.gain * usable).unsqueeze(-1))
+
+    @at_full_precision
+    def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
+        """Under a sparse prior the weak atoms are no paths, but they would hide scattering from the test."""
+        if self.structure == PAPER or self.pulse.is_continuous:
+            return super().diagnose(estimate, received, reference)
+        found = super().diagnose(estimate.pruned(reference, LEAST_PATH), received, reference)
+        return replace(found, gains=estimate.gains)
 
     @at_full_precision
     def read_out(self, state: SBLState) -> ChannelEstimate:

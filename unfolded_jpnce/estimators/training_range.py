@@ -16,8 +16,6 @@ from unfolded_jpnce.estimators.path_count import occupied_cells
 _FAR_SHORTER, _FAR_LONGER, _FAR_WIDER, _FAR_PHASE_NOISE, _FAR_PATHS = 2, 16, 6, 2, 1.5
 # A channel that the weights cannot fit passes for noise, so the margin below is the narrower.
 _FAR_BELOW_DB, _FAR_ABOVE_DB = 6, 12
-# In noise variances: the most that noise usually puts into one of a hundred cells.
-_LEAST_PATH = 6.0
 
 
 class OutsideTrainingWarning(UserWarning):
@@ -79,7 +77,7 @@ class TrainingRange:
     def against_frames(self, estimate: ChannelEstimate, received: Tensor) -> Iterator[str]:
         """Of the median frame, since a few in any batch are faded. This reads the host."""
         levels = frame_snr_db(estimate, received)
-        counts = estimate.num_paths.maximum(occupied_cells(estimate, 10 ** (levels / 10), _LEAST_PATH))
+        counts = estimate.num_paths.maximum(occupied_cells(estimate, 10 ** (levels / 10)))
         found = (estimate.status < int(Status.NO_SIGNAL)) & (counts > 0) & levels.isfinite()
         if not found.any():
             return

@@ -30,6 +30,8 @@ _CLIPPED_SHARE = 0.02
 _REPEAT_ERROR_BARS = 5.0
 # The pulse and the echoes make peaks too, within this many widths of the one at a lag of 0.
 _ECHO_WIDTHS = 30
+# The recorded band is searched in tiles of half the link's, the loudest first, and in no more than these.
+_MOST_TILES, _PLAINLY_LOUDER = 16, 1.3
 # As for the estimators' warning.
 _AMBIGUOUS = 0.9
 
@@ -71,16 +73,22 @@ def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mappin
         return "The recording is silent"
     given = _Guess((), samples, search)
     own, _ = given.evidence()
-    results: list[tuple[float, float, _Guess]] = []
-    for group in _guesses(given, frame, other_types):
-        results += [(*guess.evidence(), guess) for guess in group]
-        if (most := max(result[0] for result in results)) > _WINNING_RATIO * own + _PLAIN_EVIDENCE:
+    louder, quieter = _tiles(given)
+    # A signal elsewhere in the band leaves an alias that shows the pilots too, so it need not win by much.
+    for guess in _at_other_offsets(given, louder):
+        if guess.evidence()[0] > max(own, _PLAIN_EVIDENCE):
+            return f"The likely cause: {guess.causes[0]}"
+    results: list[tuple[float, _Guess]] = []
+    for group in _guesses(given, frame, other_types, louder, quieter):
+        results += [(guess.evidence()[0], guess) for guess in group]
+        if (
+            most := max((result[0] for result in results), default=0)
+        ) > _WINNING_RATIO * own + _PLAIN_EVIDENCE:
             break
     # Of guesses that do about as well, the first assumes the least.
-    evidence, offset, guess = next(result for result in results if result[0] >= 0.9 * most)
+    evidence, guess = next(result for result in results if result[0] >= 0.9 * most)
     if evidence > _WINNING_RATIO * own + _WINNING_MARGIN:
-        causes = ", and ".join(guess.causes).format(offset=offset, limit=abs(offset) + search.max_doppler + 1)
-        return f"The likely cause: {causes}"
+        return f"The likely cause: {', and '.join(guess.causes)}"
     return _without_a_remedy(given, own > _WINNING_MARGIN)
 
 
@@ -107,22 +115,28 @@ def _without_a_remedy(given: _Guess, has_pilots: bool) -> str:
     )
 
 
-def _guesses(given: _Guess, frame: Frame, other_types: Mapping[str, Samples]) -> Iterator[list[_Guess]]:
+def _guesses(
+    given: _Guess, frame: Frame, other_types: Mapping[str, Samples], louder: list[float], quieter: list[float]
+) -> Iterator[list[_Guess]]:
     """In groups, the commonest mistakes first."""
     repeat, search = _repeat_interval(given.samples), given.search
     swapped = given.changed("I and Q are swapped (--swap-iq)", given.samples.conj())
     yield [swapped]
     yield [given.changed(f"another sample type (--sample-type {name})", x) for name, x in other_types.items()]
     yield [*_at_other_rates(given, repeat), *_at_other_rates(swapped, repeat)]
-    offset = (
-        "a carrier offset of about {offset:+.0f} subcarrier spacings (--max-frequency-offset {limit:.0f})"
-    )
-    yield [given.changed(offset, max_frequency_offset=search.length / 2)]
+    yield _at_other_offsets(given, [*louder[:1], search.frequency_offset])
+    yield _at_other_offsets(swapped, [-centre for centre in louder[:2]])
     others = [
         _Guess(
             (f"the wrong frame ({flags})",),
             given.samples,
-            Search.for_frame(other, *ranges, oversampling=search.oversampling, rolloff=search.rolloff),
+            Search.for_frame(
+                other,
+                *ranges,
+                oversampling=search.oversampling,
+                rolloff=search.rolloff,
+                frequency_offset=search.frequency_offset * other.num_subcarriers / search.length,
+            ),
         )
         for flags, other, ranges in _known_frames()
         if other != frame
@@ -130,6 +144,44 @@ def _guesses(given: _Guess, frame: Frame, other_types: Mapping[str, Samples]) ->
     yield others
     for guess in others:
         yield list(_at_other_rates(guess, repeat))
+    yield _at_other_offsets(given, quieter)
+
+
+def _tiles(guess: _Guess) -> tuple[list[float], list[float]]:
+    """Centres across the recorded band [subcarrier spacings]: those louder than the given, and the rest."""
+    search, spectrum = guess.search, np.abs(scipy.fft.fft(guess.excerpt())) ** 2
+    if search.oversampling == 1:
+        return [], []
+    width, edge = search.length / 2, search.band_edge
+    places = 2 * edge * scipy.fft.fftfreq(len(spectrum))
+    tiles = np.rint((places - search.frequency_offset) / width)
+    numbers = np.unique(tiles)
+    # The median passes over DC and tones.
+    levels = np.asarray(scipy.ndimage.median(spectrum, tiles - numbers[0], numbers - numbers[0]))
+    order = [index for index in np.argsort(-levels)[:_MOST_TILES] if numbers[index]]
+    centres = np.clip(search.frequency_offset + numbers[order] * width, -edge, edge)
+    louder = levels[order] > _PLAINLY_LOUDER * levels[numbers == 0].sum()
+    return centres[louder].tolist(), centres[~louder].tolist()
+
+
+def _at_other_offsets(guess: _Guess, centres: list[float]) -> list[_Guess]:
+    """Tuned to where the pilots show best round any of the ``centres``."""
+    search, edge = guess.search, guess.search.band_edge
+    reach = search.length / (2 if search.oversampling == 1 else 4)
+    found = [
+        (*guess.changed("", frequency_offset=centre, max_frequency_offset=reach).evidence(), centre)
+        for centre in centres
+    ]
+    evidence, away, centre = max(found, default=(0, 0, 0))
+    if evidence <= 0:
+        return []
+    offset = (centre + away + edge) % (2 * edge) - edge
+    limit = abs(offset - search.frequency_offset) + search.max_doppler + 1
+    flags = f"--max-frequency-offset {limit:.0f}"
+    if limit > search.length / 4:
+        flags = f"--frequency-offset {offset:.1f}"
+    cause = f"a carrier offset of about {offset:+.0f} subcarrier spacings ({flags})"
+    return [guess.changed(cause, frequency_offset=offset, max_frequency_offset=1)]
 
 
 def _known_frames() -> Iterator[tuple[str, Frame, tuple[float, float, float]]]:
@@ -143,7 +195,10 @@ def _at_other_rates(guess: _Guess, repeat: float) -> Iterator[_Guess]:
     search = guess.search
     for rate in (*_USUAL_OVERSAMPLING, round(repeat / search.period, 4)):
         if rate != search.oversampling and (rate == 1 or 1 + search.rolloff <= rate <= MOST_OVERSAMPLING):
-            yield guess.changed(f"another sample rate (--oversampling {rate:g})", oversampling=rate)
+            # The centre was given as a share of the recorded band.
+            centre = search.frequency_offset * rate / search.oversampling
+            flags = f"--oversampling {rate:g}" + f" --frequency-offset {centre:g}" * bool(centre)
+            yield guess.changed(f"another sample rate ({flags})", oversampling=rate, frequency_offset=centre)
 
 
 def _repeat_interval(samples: Samples) -> float:

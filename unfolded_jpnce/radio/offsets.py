@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from unfolded_jpnce.radio.filters import Reals
 from unfolded_jpnce.radio.profiles import FINE_STEP, Profiles
@@ -12,6 +13,8 @@ from unfolded_jpnce.radio.search import Search
 _QUANTILE = 0.01
 # A run this long shows its own range of Dopplers. A shorter one borrows from the others.
 _ENOUGH_FRAMES = 64
+# A step of the carrier is at least this many error bars of the mean Dopplers on its two sides.
+_STEP_ERROR_BARS = 5.0
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,34 @@ class Offset:
     at_edge: bool
 
 
+def between_carrier_steps(run: Profiles, search: Search) -> list[Profiles]:
+    """Cut where its Dopplers' mean changes most, until each part's Dopplers fit one range."""
+    frames = np.flatnonzero(run.clear)
+    if len(frames) < 3:
+        return [run]
+    # A lone frame may show a sidelobe.
+    dopplers = scipy.ndimage.median_filter(run.peak_dopplers[frames], 3, mode="nearest")
+    peaks, count = run.peak_dopplers[frames], len(frames)
+    if np.ptp(np.where(np.abs(peaks - dopplers) <= _range(search), peaks, dopplers)) <= _range(search):
+        return [run]
+    before, deviations = np.arange(1, count), dopplers - dopplers.mean()
+    explained = np.cumsum(deviations)[:-1] ** 2 * count / (before * (count - before))
+    if explained.max() * (count - 2) <= _STEP_ERROR_BARS**2 * (deviations @ deviations - explained.max()):
+        return [run]
+    cut = int(np.argmax(explained))
+    cut = (frames[cut] + frames[cut + 1] + 1) // 2
+    return [
+        part
+        for rows in (slice(cut), slice(cut, None))
+        for part in between_carrier_steps(run.part(rows), search)
+    ]
+
+
 def find_offsets(runs: list[Profiles], search: Search) -> list[Offset]:
     peaks = [run.peak_dopplers[run.clear] if run.clear.any() else run.peak_dopplers for run in runs]
     pooled = _extremes(np.concatenate(peaks), search)
     # Bursts of different transmitters would not fit one range.
-    fits = pooled[1] - pooled[0] <= 2 * (search.max_doppler + FINE_STEP)
+    fits = pooled[1] - pooled[0] <= _range(search)
     offsets = []
     for own in peaks:
         borrows = fits and len(own) < _ENOUGH_FRAMES and pooled[0] - 1 <= np.median(own) <= pooled[1] + 1
@@ -43,10 +69,13 @@ def find_offsets(runs: list[Profiles], search: Search) -> list[Offset]:
     return offsets
 
 
+def _range(search: Search) -> float:
+    """How far apart one channel's Dopplers may be found."""
+    return 2 * (search.max_doppler + FINE_STEP)
+
+
 def _extremes(dopplers: Reals, search: Search) -> Reals:
-    near = np.abs(dopplers - np.quantile(dopplers, 0.5, method="lower")) <= 2 * (
-        search.max_doppler + FINE_STEP
-    )
+    near = np.abs(dopplers - np.quantile(dopplers, 0.5, method="lower")) <= _range(search)
     return np.quantile(dopplers[near], (_QUANTILE, 1 - _QUANTILE))
 
 

@@ -9,6 +9,7 @@ import torch
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.radio.filters import MatchedFilter, Reals, rotation
 from unfolded_jpnce.radio.offsets import Offset
+from unfolded_jpnce.radio.profile_shifts import delay
 from unfolded_jpnce.radio.profiles import Profiles
 from unfolded_jpnce.radio.search import Search
 
@@ -17,6 +18,10 @@ from unfolded_jpnce.radio.search import Search
 _PROBE_FRAMES, _LITTLE_PLAY = (12, 48), 3
 # The channel's extent leaves out this share of its power on each side.
 _OUTER_SHARE = 0.02
+# Of a path's match, on each side [samples].
+_MAIN_LOBE = 2
+# The pulse and the data change its sidelobes a little.
+_SIDELOBE_MARGIN = 1.25
 
 
 def place_windows(
@@ -48,8 +53,10 @@ def _centring_shift(profiles: Profiles, lateness: Reals, search: Search) -> tupl
         for row, late in zip(profiles.power, lateness - np.median(lateness), strict=True)
     ]
     power = np.mean(lined_up, 0)
-    floor = np.median(power)
-    excess = np.maximum(0, power - floor - 3 * np.median(np.abs(power - floor))) + 1e-300
+    power -= np.median(power)
+    away = delays - delays[np.argmax(power)], profiles.dopplers - np.median(profiles.peak_dopplers)
+    floor = np.maximum(3 * np.median(np.abs(power)), power.max() * _sidelobes(*away, search))
+    excess = np.maximum(0, power - floor) + 1e-300
     width = round((search.max_delay + 2) / step) | 1
     middle = np.argmax(scipy.ndimage.uniform_filter1d(excess, width, mode="constant"))
     excess[np.abs(np.arange(len(excess)) - middle) > width // 2] = 0
@@ -57,6 +64,17 @@ def _centring_shift(profiles: Profiles, lateness: Reals, search: Search) -> tupl
     # A path that is too weak to show may lie on either side.
     room = (search.span - last + first) / 2
     return float(first + np.median(lateness) - room), float(room)
+
+
+def _sidelobes(delays: Reals, dopplers: Reals, search: Search) -> Reals:
+    """What a path at delay and Doppler 0 adds to a profile at other ``delays``, as a share of its peak."""
+    reference, length = search.unit_reference(), search.length
+    period = np.r_[reference, np.zeros(min(search.frame_gap, length)), reference[length - search.prefix :]]
+    turns = delay(-delays, 2 * np.pi * scipy.fft.fftfreq(len(period)))
+    windows = scipy.fft.ifft(scipy.fft.fft(period) * turns)[:, :length]
+    power = np.sum(np.abs(windows @ (reference * rotation(dopplers / length, length)).conj().T) ** 2, 1)
+    excess = np.maximum(0, power - np.median(power))
+    return np.where(np.abs(delays) < _MAIN_LOBE, 0, _SIDELOBE_MARGIN * excess / excess.max())
 
 
 def _whole_shift(

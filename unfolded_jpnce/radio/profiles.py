@@ -28,7 +28,7 @@ class Profiles:
 
     Attributes:
         delays: ``(M,)``, counted from each frame's time in the run.
-        power: ``(T, M)``, the share of the frame that matches at each delay, over all Dopplers.
+        power: ``(T, M)``, the share of the frame that matches at each delay, over all ``dopplers``.
         amplitude: ``(T, M)``, the size of the best match at each delay, less what noise gives.
         peak_delays: With ``peak_dopplers``, each frame's strongest path ``(T,)``.
         clear: Whether that path stands out from the noise, and lies in the run's range ``(T,)``.
@@ -37,6 +37,7 @@ class Profiles:
 
     run: Run
     delays: Reals
+    dopplers: Reals
     power: Reals
     amplitude: Reals
     peak_delays: Reals
@@ -50,7 +51,7 @@ class Profiles:
 
     def part(self, rows: slice) -> "Profiles":
         frames = (self.power, self.amplitude, self.peak_delays, self.peak_dopplers, self.clear, self.level)
-        return Profiles(self.run.part(rows), self.delays, *(values[rows] for values in frames))  # type: ignore[arg-type]
+        return Profiles(self.run.part(rows), self.delays, self.dopplers, *(values[rows] for values in frames))  # type: ignore[arg-type]
 
     @classmethod
     def of(cls, run: Run, matched: MatchedFilter, search: Search) -> "Profiles":
@@ -79,7 +80,7 @@ class Profiles:
         clear = (scores(top, length) > least_score) & (top >= share.max((1, 2)))
         amplitude = np.sqrt(share.max(-1))
         amplitude = np.maximum(0, amplitude - np.median(amplitude, 1, keepdims=True))
-        profiles = cls(run, delays, FINE_STEP * share.sum(-1), amplitude, *peaks, clear, level)
+        profiles = cls(run, delays, dopplers, FINE_STEP * share.sum(-1), amplitude, *peaks, clear, level)
 
         least = min(_LEAST_END_EVIDENCE, float(np.median(run.evidence)) / 4)
         whole = np.flatnonzero(clear | (run.evidence > least))

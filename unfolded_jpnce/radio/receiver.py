@@ -107,6 +107,8 @@ class RadioReceiver(Summarised):
         track: Let the frames of a burst help each other.
         dtype: With ``device``, where the frames are decoded.
         receiver: ``joint``, or ``unfolded`` for :class:`UnfoldedReceiver`, which takes each frame alone.
+        frequency_offset: Where the channel's centre lies in the recording, as with offset tuning
+            [subcarrier spacings]. ``max_frequency_offset`` counts from it.
         options: Those of that receiver, such as ``num_antennas``, or the ``code`` of the unfolded one.
 
     Attributes:
@@ -140,13 +142,13 @@ class RadioReceiver(Summarised):
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
         receiver: str = "joint",
+        frequency_offset: float = 0.0,
         **options: Any,
     ) -> None:
         self.frame = check_data_frame(frame)
         check_choice("dtype", dtype, COMPLEX_DTYPES)
-        self.search = Search.for_frame(
-            frame, max_delay, max_doppler, max_frequency_offset, frame_gap, oversampling, pulse, lags, rolloff
-        )
+        ranges = max_delay, max_doppler, max_frequency_offset, frame_gap, oversampling, pulse, lags, rolloff
+        self.search = Search.for_frame(frame, *ranges, frequency_offset=frequency_offset)
         check_choice("receiver", receiver, ("joint", "unfolded"))
         self.receiver, self.track, self.summary = receiver, track, RecordingSummary()
         self._like, self._options = torch.empty(0, dtype=dtype, device=device), options

@@ -24,6 +24,7 @@ class Search:
         pulse: With ``lags`` and ``rolloff``, as for the estimators. By default a raised cosine, if the
             recording is oversampled.
         reference_share: The reference's share of a frame's energy.
+        frequency_offset: Where the channel's centre lies in the recording [subcarrier spacings].
     """
 
     reference: Samples
@@ -38,12 +39,18 @@ class Search:
     lags: tuple[int, int] | None = None
     rolloff: float = DEFAULT_ROLLOFF
     reference_share: float = 1.0
+    frequency_offset: float = 0.0
 
     def __post_init__(self) -> None:
         check_oversampling(self.oversampling, self.rolloff)
         check_integer("frame_gap", self.frame_gap, 0)
         check_number("max_doppler", self.max_doppler, 0, self.length / 2)
         check_number("max_frequency_offset", self.max_frequency_offset, 0)
+        if abs(check_number("frequency_offset", self.frequency_offset)) > self.band_edge:
+            raise ValueError(
+                f"frequency_offset must lie in the recorded band, ±{self.band_edge:g} subcarrier spacings; "
+                f"got {self.frequency_offset:g}. Its unit is not Hz"
+            )
         if self.oversampling > 1 and self.pulse is None:
             object.__setattr__(self, "pulse", "raised_cosine")
         if self.span > self.prefix:
@@ -66,6 +73,11 @@ class Search:
     @property
     def length(self) -> int:
         return len(self.reference)
+
+    @property
+    def band_edge(self) -> float:
+        """Half the recording's sample rate [subcarrier spacings]."""
+        return self.length * self.oversampling / 2
 
     @property
     def period(self) -> int:

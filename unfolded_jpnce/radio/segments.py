@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from unfolded_jpnce.radio.filters import Samples, joined, resampled
+from unfolded_jpnce.radio.filters import Samples, joined, resampled, rotation
 from unfolded_jpnce.radio.search import Search
 
 # Long enough to measure clocks and offsets, and short enough that they stay put.
@@ -28,7 +28,7 @@ class Segment:
     """A stretch of the recording.
 
     Attributes:
-        samples: With zeros for those that are not finite.
+        samples: With the channel's centre at 0 Hz, and zeros for those that are not finite.
         invalid: The times of those, in rising order, for each antenna.
         oversampling: That of ``samples``.
         origin: The time of the first, in the whole recording. Other times count from it.
@@ -53,10 +53,21 @@ def finite(samples: Samples) -> tuple[Samples, NDArray[np.bool_]]:
         return np.where(valid, samples, 0).astype(complex, copy=False), ~valid
 
 
+def _mixed(blocks: Iterable[Samples], cycles: float) -> Iterator[Samples]:
+    first = 0
+    for block in blocks:
+        with np.errstate(invalid="ignore", over="ignore"):
+            mixed = block * rotation(cycles, block.shape[-1]) * np.exp(2j * np.pi * cycles * first)
+        yield mixed
+        first += block.shape[-1]
+
+
 def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
     """All but a lone segment have the same length, so that the last is judged as well as any."""
     # Frames that are far apart have little to tell each other.
     oversampling, period = search.oversampling, min(search.period, max(2 * search.length, _LONGEST_PERIOD))
+    if search.frequency_offset:
+        blocks = _mixed(blocks, -search.frequency_offset / (search.length * oversampling))
     step, lead = max(1, int(oversampling // _KEPT_OVERSAMPLING)), 0
     if step > 1:
         lead = _DECIMATOR_REACH

@@ -11,7 +11,7 @@ import scipy
 from unfolded_jpnce.radio.filters import MatchedFilter, Reals, Samples, pulse_reach, rotation
 from unfolded_jpnce.radio.frame_timing import Run, find_runs
 from unfolded_jpnce.radio.matches import Evidence
-from unfolded_jpnce.radio.offsets import Offset, find_offsets
+from unfolded_jpnce.radio.offsets import Offset, between_carrier_steps, find_offsets
 from unfolded_jpnce.radio.placement import place_windows
 from unfolded_jpnce.radio.profiles import Profiles
 from unfolded_jpnce.radio.search import Search
@@ -87,9 +87,8 @@ def synchronise(blocks: Iterable[Samples], search: Search) -> Iterator[list[Alig
                 on_time = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
                 continued = on_time and before is None
                 received = _cut(segment, replace(piece, starts=piece.starts[owned]), search)
-                found.append(
-                    AlignedFrames(received, starts[owned], piece.offset, piece.timing, before, continued)
-                )
+                offset = replace(piece.offset, value=piece.offset.value + search.frequency_offset)
+                found.append(AlignedFrames(received, starts[owned], offset, piece.timing, before, continued))
                 last_start, last_break = starts[owned][-1], last_break if continued else starts[0]
             previous = piece
         if found:
@@ -115,6 +114,7 @@ def _filtered(blocks: Iterable[Samples], search: Search) -> Iterator[tuple[Segme
 def _pieces(segment: Segment, matched: MatchedFilter, search: Search) -> Iterator[_Piece]:
     runs = find_runs(Evidence.of(matched, segment.duration, search), search)
     profiles = [found for run in runs if len((found := Profiles.of(run, matched, search)).clear)]
+    profiles = [part for run in profiles for part in between_carrier_steps(run, search)]
     for run, offset in zip(profiles, find_offsets(profiles, search) if profiles else [], strict=True):
         timing = Timing.of(run, search)
         for (first, last), slip in zip(pairwise(timing.edges), timing.slips, strict=True):
@@ -126,7 +126,8 @@ def _pieces(segment: Segment, matched: MatchedFilter, search: Search) -> Iterato
                 yield _Piece(starts, offset, timing, lead, slip if first else None)
 
 
-def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Search) -> Break:
+def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Search) -> Break | None:
+    """``None`` for a run that goes on in time, after a step of the carrier."""
     if piece.slip is not None:
         # A later timing takes the loss of nearly a whole frame.
         uncertain = (piece.timing.fades_slowly or piece.slip > 0) and abs(piece.slip) <= search.max_delay
@@ -135,7 +136,8 @@ def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Sear
     first = previous.starts[-1] + search.length + search.span * 3 // 4
     between = matched.at(np.arange(first, piece.starts[0] - search.prefix))
     power = float(np.mean(np.abs(between) ** 2)) if between.shape[-1] >= _SHORTEST_PAUSE else None
-    return Break(float(piece.starts[0] + piece.lead - previous.starts[-1] - previous.lead), power)
+    interval = float(piece.starts[0] + piece.lead - previous.starts[-1] - previous.lead)
+    return None if abs(interval - search.period) <= search.max_delay else Break(interval, power)
 
 
 def _cut(segment: Segment, piece: _Piece, search: Search) -> Samples:
@@ -145,6 +147,8 @@ def _cut(segment: Segment, piece: _Piece, search: Search) -> Samples:
     first, last = max(0, int((times[0, 0] - reach) * rate)), int((times[-1, -1] + reach) * rate)
     matched = MatchedFilter(segment.samples[..., first:last], rate, search.rolloff, cycles)
     frames = matched.at(times - first / rate) * rotation(-cycles, length)
+    # Each frame's whole offset counts as removed from a phase of 0, which lets tones and images be modelled.
+    frames *= np.exp(2j * np.pi * search.frequency_offset / length * (segment.origin + times[:, :1]))
     for antenna, invalid in zip(frames.reshape(-1, *times.shape), segment.invalid, strict=True):
         antenna[np.searchsorted(invalid, times[:, 0]) < np.searchsorted(invalid, times[:, -1], "right")] = (
             np.nan

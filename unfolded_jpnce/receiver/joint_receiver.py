@@ -240,8 +240,9 @@ class JointReceiver(Summarised, nn.Module):
         def solve(plan: Retries, tracks: bool, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
             chosen = select(bursts, rows)
             (frames, preamble), count = chosen.unit_frames(noise), len(chosen.received)
-            tracking = Tracking(plan, count, frames.usable.any(1), preamble) if tracks else None
-            result = receiver_result(plan, plan.decode(frames.values, tracking, select(prior, rows)), frames)
+            tracking = partial(Tracking.after_first_pass, plan, count, frames.usable.any(1), preamble)
+            progress = plan.decode(frames.values, tracking if tracks else None, select(prior, rows))
+            result = receiver_result(plan, progress, frames)
             return map_tensors(lambda part: part.unflatten(0, (count, -1)), result)
 
         def in_full(part: Normalised[ReceiverResult]) -> Normalised[ReceiverResult]:

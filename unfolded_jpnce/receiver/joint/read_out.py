@@ -12,6 +12,7 @@ from unfolded_jpnce._core.numerics import total_energy
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.channel_models.diffuse.modes import revealed_share
 from unfolded_jpnce.channel_models.specular.uncertainty import channel_error
+from unfolded_jpnce.estimators.diagnosis import diagnosed
 from unfolded_jpnce.estimators.estimate import (
     PATH_MEMBERS,
     ChannelEstimate,
@@ -43,7 +44,7 @@ class _Report:
 
 def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
     """At the scale of the user's frames, and blank for those that could not be used."""
-    layout = retries.specular.loop.layout
+    layout, estimator = retries.specular.loop.layout, retries.specular.estimator
     order = layout.frame.qam_order
     llr, present = calibrated_llr(progress), has_signal(progress, retries.specular.prior)
     bits = (llr > 0).to(torch.uint8)
@@ -60,7 +61,8 @@ def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) ->
     def checked(rows: slice) -> ChannelEstimate:
         part = with_decision_errors(select(fitted, rows), symbols[rows], ber[rows], layout)
         part = choose(present[rows], part, _without_paths(part))
-        return retries.specular.estimator.diagnose(part, frames.values[rows], sent[rows])
+        limits = estimator.max_delay, estimator.max_doppler, estimator.memory_limit
+        return diagnosed(part, frames.values[rows], sent[rows], *limits, known_reference=False)
 
     channel = in_chunks(checked, len(sent), retries.chunk_size)
     channel = restore(

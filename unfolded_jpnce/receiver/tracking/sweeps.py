@@ -11,6 +11,7 @@ from unfolded_jpnce._core.batching import Record, choose, in_chunks, map_tensors
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce.channel_models.diffuse.prior import FROM_KNOWN_FRAMES, DiffusePrior
 from unfolded_jpnce.channel_models.specular.model import Paths
+from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.joint import initialisations
 from unfolded_jpnce.receiver.joint.retries import Progress, Retries, with_trial
@@ -70,32 +71,47 @@ class Tracking:
 
     Attributes:
         usable: Which frames are finite and not silent ``(B,)``.
+        trusted: Which were done alone.
     """
 
     retries: Retries
     num_bursts: int
     usable: Tensor
     preamble: Preamble | None
+    trusted: Tensor
 
-    def __call__(self, progress: Progress) -> Progress:
+    @classmethod
+    def after_first_pass(
+        cls, retries: Retries, num_bursts: int, usable: Tensor, preamble: Preamble | None, progress: Progress
+    ) -> Progress:
+        return cls(retries, num_bursts, usable, preamble, progress.done)._swept(progress)
+
+    def _swept(self, progress: Progress) -> Progress:
+        """A frame that only its like can confirm is left as it was, for the retries that it has alone."""
         trials, sounded = self.retries.diffuse, None
         persistent = torch.zeros_like(progress.done)
-        progress = replace(
+        alone = progress = replace(
             progress, hypotheses=progress.hypotheses.with_room(2 * len(initialisations.GUIDED))
         )
         for sweep, start in enumerate(initialisations.GUIDED):
-            if self.retries.read_host and not (self.usable & ~progress.done).any():
+            if self.retries.read_host and not self._wanted(progress).any():
                 break
             if not self.retries.diffuse_first:
                 progress = self._with_carried_paths(progress)
             if trials is not None:
                 sounded, neighbours = self._sounded(trials, progress, sounded)
                 advised = self._advised(trials, progress, sounded, neighbours, sweep == 0)
-                wanted = self.usable & ~progress.done
-                progress = self.retries.on(wanted, partial(self._guided, start), advised).progress
+                guided = partial(self._guided, start)
+                progress = self.retries.on(self._wanted(progress), guided, advised).progress
                 persistent = advised.unexplained < _PERSISTENT
         final = persistent & progress.is_diffuse & (expected_ber(progress.hypotheses.llr()) < _NOISY_BER)
-        return replace(progress, done=progress.done | final)
+        return choose(self._independent(progress), replace(progress, done=progress.done | final), alone)
+
+    def _wanted(self, progress: Progress) -> Tensor:
+        return self.usable & ~progress.done & self._independent(progress)
+
+    def _independent(self, progress: Progress) -> Tensor:
+        return self._of_data(self._neighbours(progress, None).independent.flatten())
 
     def _sounded(
         self, trials: DiffuseTrials, progress: Progress, earlier: LinkState[Diffuse] | None
@@ -175,8 +191,7 @@ class Tracking:
         trials, links = self.retries.specular, progress.paths
         if self.preamble is not None:
             links = self._joined(self._preamble_paths(self.preamble), links)
-        precision = self._neighbours(progress, links.noise_variance[:, 0]).precision
-        earlier, later = (torch.nn.functional.pad(precision, (step, -step)) for step in (1, -1))
+        earlier, later = map(self._neighbours(progress, links.noise_variance[:, 0]).adjacent, (1, -1))
         step = torch.where(earlier >= later, 1, -1).flatten()
         rows = (torch.arange(len(step), device=step.device) - step).clamp(0, len(step) - 1)
         link, step = self._of_data(select(links, rows)), self._of_data(step)
@@ -190,7 +205,7 @@ class Tracking:
             return replace(part, progress=self.retries.with_paths(part.progress, start, link))
 
         moved = _Resumed(progress, replace(link, channel=replace(paths, gains=gains)))
-        wanted = self.usable & ~progress.done & self._of_data(earlier.maximum(later).flatten() > 0)
+        wanted = self._wanted(progress) & self._of_data(earlier.maximum(later).flatten() > 0)
         return self.retries.on(wanted, resumed, moved).progress
 
     def _preamble_paths(self, preamble: Preamble) -> LinkState[Paths]:
@@ -202,16 +217,21 @@ class Tracking:
 
         return as_link(in_chunks(work, len(received), estimator.frames_per_chunk(received)))
 
-    def _neighbours(self, progress: Progress, noise_variance: Tensor) -> Neighbours:
-        ber, usable = expected_ber(progress.hypotheses.llr()), self.usable
+    def _neighbours(self, progress: Progress, noise_variance: Tensor | None) -> Neighbours:
+        """With no noise levels, all usable frames count alike."""
+        ber, usable, received = expected_ber(progress.hypotheses.llr()), self.usable, progress.received
+        order = self.retries.specular.loop.layout.frame.qam_order
+        symbols = map_bits(progress.hypotheses.best.llr > 0, order, received.dtype)
+        symbols = symbols * ~self.trusted.unsqueeze(-1)
         if self.preamble is not None:
             known = self.preamble.received.usable.any(1) & self.preamble.reference.usable
-            ber, usable = (
-                self._joined(torch.zeros_like(known, dtype=ber.dtype), ber),
-                self._joined(known, usable),
-            )
-        error = noise_variance * progress.received.shape[-1] + _BIAS_PER_SQUARED_BER * ber.square()
-        return Neighbours(self._by_burst(choose(usable, 1 / error, torch.zeros_like(error))))
+            ber, symbols = (self._joined(p.new_zeros(len(known), *p.shape[1:]), p) for p in (ber, symbols))
+            usable = self._joined(known, usable)
+        error = torch.ones_like(ber)
+        if noise_variance is not None:
+            error = noise_variance * received.shape[-1] + _BIAS_PER_SQUARED_BER * ber.square()
+        precision = choose(usable, 1 / error, torch.zeros_like(error))
+        return Neighbours(self._by_burst(precision), self._by_burst(symbols))
 
     def _by_burst(self, values: Tensor) -> Tensor:
         return values.unflatten(0, (self.num_bursts, -1))
