@@ -2,8 +2,10 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +23,8 @@ def check_integer(name: str, value: object, minimum: int, maximum: float = math.
 
 def check_number(name: str, value: object, minimum: float = -math.inf, maximum: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {value!r}")
+        remedy = "; where each frame may have its own, give a torch.Tensor" * isinstance(value, np.ndarray)
+        raise TypeError(f"{name} must be a real number, got {value!r}{remedy}")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value}")
     _check_range(name, float(value), minimum, maximum)
@@ -42,7 +45,7 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 
 def check_signal(name: str, value: object, length: int | None = None) -> Tensor:
     """Require a complex tensor of shape ``(..., length)``."""
-    value = _check_tensor(name, value)
+    value = check_tensor(name, value)
     if value.dtype not in COMPLEX_DTYPES:
         raise TypeError(
             f"{name} must be complex64 or complex128, got {value.dtype}; "
@@ -56,6 +59,23 @@ def check_signal(name: str, value: object, length: int | None = None) -> Tensor:
             f"samples on the last axis, prefix removed; got {tuple(value.shape)}"
         )
     return value.resolve_conj()
+
+
+def generator_device(generator: object) -> torch.device:
+    if not isinstance(generator, torch.Generator):
+        kind = f"{type(generator).__module__.split('.')[0]}.{type(generator).__name__}"
+        raise TypeError(f"generator must be a torch.Generator, got {kind}")
+    return generator.device
+
+
+def warn_if_detached(caller: object, *inputs: object) -> None:
+    """For a call that takes decisions, so that no gradient passes through it."""
+    if torch.is_grad_enabled() and any(getattr(part, "requires_grad", False) for part in inputs):
+        warnings.warn(
+            f"{type(caller).__name__} has no gradients, so its result is detached from its input. The "
+            "unfolded models and the detectors have them; if you need none, detach() the input",
+            stacklevel=2,
+        )
 
 
 def check_memory(subject: str, needed: float, limit: int, remedy: str) -> None:
@@ -73,8 +93,18 @@ def _check_range(name: str, value: float, minimum: float, maximum: float) -> Non
         raise ValueError(f"{name} must be at most {maximum}, got {value}")
 
 
+def as_bits(name: str, value: object) -> Tensor:
+    """A tensor as it is, so that the host reads nothing; or a NumPy array of zeros and ones."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        return check_bits(name, value, value.shape[-1])
+    return check_tensor(name, value)
+
+
 def check_bits(name: str, value: object, length: int) -> Tensor:
-    """Require zeros and ones of shape ``(..., length)``. This reads the host."""
+    """Require zeros and ones of shape ``(..., length)``, in torch or NumPy. This reads the host."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        # Torch takes neither a reversed nor a read-only array, and compares few unsigned types.
+        value = torch.from_numpy(np.where((value == 0) | (value == 1), value, 2).astype(np.uint8))
     bits = _check_rows(name, value, length)
     if bits.is_complex() or not ((bits == 0) | (bits == 1)).all():
         raise ValueError(f"{name} must hold only zeros and ones; unpack bytes with numpy.unpackbits")
@@ -90,13 +120,13 @@ def check_llr(name: str, value: object, length: int) -> Tensor:
 
 
 def _check_rows(name: str, value: object, length: int) -> Tensor:
-    rows = _check_tensor(name, value)
+    rows = check_tensor(name, value)
     if rows.shape[-1:] != (length,):
         raise ValueError(f"{name} must have shape (..., {length}), got {tuple(rows.shape)}")
     return rows
 
 
-def _check_tensor(name: str, value: object) -> Tensor:
+def check_tensor(name: str, value: object) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, got {type(value).__name__}; "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory, check_tensor
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce._core.summarised import Facts, Summarised
 from unfolded_jpnce.link.channel import TapChannel
@@ -14,6 +14,8 @@ from unfolded_jpnce.link.transform import lagged_copies
 
 # Frames simulated at a time: enough for fast products, few enough for a laptop's memory.
 _BLOCK = 500
+# The covariance is then right to −35 dB, and takes minutes.
+_MOST_FRAMES = 10**7
 
 
 class OracleLMMSE(Summarised):
@@ -39,7 +41,7 @@ class OracleLMMSE(Summarised):
 
     def __init__(self, link: Link, phase_noise_variance: float = 0.0, num_frames: int = 20_000) -> None:
         length, link = link.frame.num_subcarriers, replace(link, num_antennas=1)
-        check_integer("num_frames", num_frames, 1)
+        check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
         self._lags, self._c1 = link.channel.resolved_pulse(length).lags, link.frame.chirp_rates[0]
         copies = lagged_copies(link.frame.pilot_signal(torch.complex128), self._lags, self._c1)
         check_memory("OracleLMMSE", 64 * _BLOCK * copies.numel(), DEFAULT_MEMORY_LIMIT, "use shorter frames")
@@ -59,6 +61,7 @@ class OracleLMMSE(Summarised):
 
     def __call__(self, received: Tensor, noise_variance: float) -> TapChannel:
         """Estimate from ``received (..., N)`` and the true noise variance."""
+        check_tensor("received", received)
         noise = noise_variance * torch.eye(len(self._covariance), dtype=torch.float64)
         weights = torch.linalg.solve(self._covariance + noise, self._cross).to(received.device)
         taps = (

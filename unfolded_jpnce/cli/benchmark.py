@@ -12,6 +12,7 @@ import torch
 from tqdm import tqdm
 
 from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce._core.threads import MOST_THREADS
 from unfolded_jpnce.benchmark import estimators as benchmark
 from unfolded_jpnce.benchmark.counts import launches, peak_bytes
@@ -37,18 +38,21 @@ _SECTIONS = (
 )
 _DEVICE_SUBJECTS = ("classical", "unfolded", "fast", "joint", UNFOLDED_RECEIVER)
 _ANTENNAS = (1, 2, 4, 8)
+_LIMITS = dict.fromkeys(("threads", "cores", "repeats"), 1024) | dict.fromkeys(
+    ("batch", "large_frames", "link_frames", "coded_frames"), 10**7
+)
 # Samples in a call, so that each takes a second or so.
 _SIZE_SAMPLES = {"fast": 2**16, "joint": 2**14, "unfolded": 2**13, "classical": 2**10}
 
 
 def run(arguments: Sequence[str]) -> None:
     options = _parser().parse_args(arguments)
-    for name in ("threads", "cores", "batch", "repeats", "large_frames", "link_frames", "coded_frames"):
-        check_integer(f"--{name.replace('_', '-')}", getattr(options, name), 1)
+    for name, most in _LIMITS.items():
+        check_integer(f"--{name.replace('_', '-')}", getattr(options, name), 1, most)
     for size in options.sizes:
-        check_integer("--sizes", size, 64)
+        check_integer("--sizes", size, 64, MOST_SUBCARRIERS)
     for batch in options.batches:
-        check_integer("--batches", batch, 1)
+        check_integer("--batches", batch, 1, _LIMITS["batch"])
     checkouts = [THIS_CHECKOUT, *(map(check_checkout, [options.against] if options.against else []))]
     device = str(usable_device(options.device))
     base = Workload(NUMPY, options.batch, 64, device, PRECISIONS[options.precision], options.threads)

@@ -1,5 +1,6 @@
 """``unfolded-jpnce simulate``."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,13 @@ from unfolded_jpnce.cli.presets import (
     preset_frame,
 )
 from unfolded_jpnce.evaluation.results import decibels
-from unfolded_jpnce.io.output import check_destination, waveform_sample_type, write_waveform, writing_results
+from unfolded_jpnce.io.output import (
+    check_destination,
+    check_room,
+    waveform_sample_type,
+    write_waveform,
+    writing_results,
+)
 from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.link.stream import Stream
 from unfolded_jpnce.radio import preset
@@ -112,11 +119,12 @@ def run(arguments: Sequence[str]) -> None:
         noisy = stream.with_offset_and_noise(map(torch.from_numpy, shaped), shaper.oversampling)
         return (block.numpy() for block in noisy)
 
+    antennas = () if options.transmit or link.num_antennas == 1 else (link.num_antennas,)
+    length, rate = shaper.length(2 * start + options.frames * stream.period), options.sample_rate
+    check_room(path, math.prod((length, kind.size, *antennas)), "lower --frames, --start or --oversampling")
     scale = 1.0
     if kind.is_integer or options.transmit:
         scale = _PEAK / max(max(np.abs(block.real).max(), np.abs(block.imag).max()) for block in blocks())
-    antennas = () if options.transmit or link.num_antennas == 1 else (link.num_antennas,)
-    length, rate = shaper.length(2 * start + options.frames * stream.period), options.sample_rate
     settings = LinkSettings(link.frame, options.preset, shaper.oversampling, options.rolloff, rate)
     with writing_results(truth, (options.frames,)) as writer:
         first = start + link.frame.prefix_length

@@ -16,6 +16,7 @@ from unfolded_jpnce._core.batching import (
 )
 from unfolded_jpnce._core.checks import check_bits, check_integer, check_llr
 from unfolded_jpnce._core.constants import Constants
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.summarised import Facts, Summarised
@@ -113,7 +114,8 @@ class LDPCCode(Summarised):
 
     def encode(self, message: Tensor) -> Tensor:
         """From zeros and ones ``(..., k)`` to the bits that are sent ``(..., n)``, in the same type."""
-        graph = self._graph.like(check_bits("message", message, self.k))
+        message = check_bits("message", message, self.k)
+        graph = self._graph.like(message)
         word = message.new_zeros(*message.shape[:-1], len(graph.is_filler), dtype=torch.uint8)
         word[..., : self.k] = message.detach()
         parity = word.unflatten(-1, (-1, graph.lifting))[..., graph.message_columns :, :]
@@ -149,7 +151,7 @@ class LDPCCode(Summarised):
             early_stop: Stop each block when its checks hold. This reads the host.
         """
         batch = check_llr("llr", llr, self.n).shape[:-1]
-        check_integer("iterations", iterations, 1)
+        check_iterations("iterations", iterations)
         blocks = llr.reshape(-1, self.n) if llr.numel() else llr.new_zeros(1, self.n)
         first = self.undecided(blocks)
         if previous is not None and llr.numel():

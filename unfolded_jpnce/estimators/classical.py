@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_number
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.layered import LayeredEstimator
@@ -52,7 +53,7 @@ class JPNCESBL(LayeredEstimator):
         **options: Any,
     ) -> None:
         super().__init__(num_subcarriers, max_delay, max_doppler, phase_noise_variance, **options)
-        self.max_iterations = check_integer("max_iterations", max_iterations, 1)
+        self.max_iterations = check_iterations("max_iterations", max_iterations)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.phase_rank = phase_rank
         self.iteration = self._structure.iteration(phase_rank, self.doppler_resolution)

@@ -64,7 +64,9 @@ def diagnosed(
         ranges = max_delay, max_doppler, estimate.c1
         echo = _holds_an_echo(residual.flatten(0, -2), reference, *ranges, memory_limit).view(frames)
         turned = residual * phasor(-signal.angle())
-        echo = echo | unresolved | _holds_impulses(power(residual)) | _is_compressed(turned.real, signal.abs())
+        echo = (
+            echo | unresolved | _holds_impulses(power(residual)) | _is_compressed(turned.real, signal.abs())
+        )
     if frames[1:].numel() > 1:
         # Along the signal only: across it the shared phase takes up the strongest antenna's noise.
         levels, echo = turned.real.square().sum(-1) + 1e-30, echo | _has_its_own_phase(turned)
@@ -88,7 +90,7 @@ def _holds_impulses(powers: Tensor) -> Tensor:
 
 
 def _is_compressed(along: Tensor, amplitude: Tensor) -> Tensor:
-    """Whether the residual ``along`` the signal falls with the cube of its ``amplitude``, as clipping's does."""
+    """Whether the residual ``along`` the signal falls with its ``amplitude`` cubed, as under clipping."""
     powers = amplitude.square()
     cubic = amplitude * (powers - powers.square().sum(-1, keepdim=True) / powers.sum(-1, keepdim=True))
     match, length = (cubic * along).sum(-1), along.shape[-1]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import choose, map_tensors
+from unfolded_jpnce._core.checks import check_tensor
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce._core.scaling import Scale
 from unfolded_jpnce._core.summarised import Facts, extent, has_values, layout, share
@@ -112,12 +113,12 @@ class ChannelEstimate(PathChannel):
 
     def pruned(self, reference: Tensor, least_snr: float) -> "ChannelEstimate":
         """Without the atoms whose echo of ``reference`` is weaker than ``least_snr`` noise variances."""
-        least = least_snr * self.noise_variance / energy(reference)
+        least = least_snr * self.noise_variance / energy(check_tensor("reference", reference))
         return replace(self, gains=self.gains * (power(self.gains) > least.unsqueeze(-1)))
 
     def rescaled(self, gain: Tensor, amplitude: Tensor) -> "ChannelEstimate":
         """For a channel ``gain`` times as large and a frame ``amplitude`` times as large, ``(...)``."""
-        column = gain.unsqueeze(-1)
+        column = check_tensor("gain", gain).unsqueeze(-1)
         changes = {
             "gains": self.gains * column,
             "noise_variance": self.noise_variance * amplitude * amplitude,

@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 
 from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import choose, chunk_length, map_tensors, put, select
-from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import check_integer, check_number, check_positive, warn_if_detached
+from unfolded_jpnce._core.limits import check_iterations, check_phase_noise
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.channel_models.diffuse.evidence import (
@@ -30,7 +31,11 @@ from unfolded_jpnce.channel_models.specular.evidence import DEFAULT_FALSE_ALARM,
 from unfolded_jpnce.channel_models.specular.fit import GAIN_VARIANCE, fit_gains
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
 from unfolded_jpnce.channel_models.specular.search import PathSearch
-from unfolded_jpnce.channel_models.specular.uncertainty import Uncertainty, path_uncertainty
+from unfolded_jpnce.channel_models.specular.uncertainty import (
+    Uncertainty,
+    path_uncertainty,
+    with_unseen_phase_noise,
+)
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, as_diffuse, loop_status, restore
 from unfolded_jpnce.estimators.noise_normalisation import with_noise_normalised
@@ -98,12 +103,14 @@ class FastJPNCE(Estimator):
     ) -> None:
         super().__init__(num_subcarriers, max_delay, max_doppler, **options)
         if phase_noise_variance is not None:
-            phase_noise_variance = check_number("phase_noise_variance", phase_noise_variance, 0)
+            phase_noise_variance = check_phase_noise(phase_noise_variance)
         self.phase_noise_variance = phase_noise_variance
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)
         self.max_paths = self.path_limit(max_paths)
         if max_iterations is None:
             max_iterations = 2 * self.max_paths + 8
+        if tolerance == 0:
+            check_iterations("max_iterations", max_iterations)
         false_alarm = check_positive("false_alarm", false_alarm, 0.5)
         self.search = PathSearch(
             threshold=detection_threshold(self.pulse, max_delay, max_doppler, false_alarm, self.num_antennas),
@@ -163,6 +170,7 @@ class FastJPNCE(Estimator):
         return estimate if received.ndim == 3 else first_antenna(estimate)
 
     def _estimate_all(self, frames: Tensor, references: Tensor) -> ChannelEstimate:
+        warn_if_detached(self, frames, references)
         if self.num_antennas == 1:
             return super()._estimate_all(frames, references)
         frames, references = frames.unflatten(0, (-1, self.num_antennas)), references[:: self.num_antennas]
@@ -202,6 +210,8 @@ class FastJPNCE(Estimator):
             paths.noise_variance,
             paths.phase_noise_variance,
         )
+        if self.search.learn_phase_noise and model.has_doppler:
+            uncertainty = with_unseen_phase_noise(uncertainty, paths.noise_variance)
         estimate = self._path_estimate(paths, uncertainty, rounds, loop_status(done))
         if self.spread:
             estimate = self._with_diffuse(model, received, paths, uncertainty.occam_cost, estimate)

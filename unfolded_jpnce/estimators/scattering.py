@@ -37,7 +37,7 @@ def has_unresolved_paths(
     max_doppler: float,
     memory_limit: int,
 ) -> Tensor:
-    """For the ``residual (B, N)`` or ``(B, A, N)`` of unit-norm frames, and their ``reference (B or 1, N)``."""
+    """For the ``residual (B, [A,] N)`` of unit-norm frames; ``reference`` is ``(B or 1, N)``."""
     length, lags = residual.shape[-1], (0, math.ceil(max_delay))
     cells, reach = (lags[1] + 1) * (math.ceil(2 * max_doppler) + 1), math.ceil(2 * max_doppler)
     dopplers = torch.arange(-reach, reach + 1, device=residual.device) / 2

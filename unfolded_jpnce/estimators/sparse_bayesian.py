@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import iterate
 from unfolded_jpnce._core.checks import check_number, check_positive
+from unfolded_jpnce._core.limits import MOST_SUBCARRIERS, check_phase_noise
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.channel_models.specular.evidence import detection_threshold
@@ -59,11 +60,13 @@ class GridEstimator(Estimator):
     ) -> None:
         super().__init__(num_subcarriers, max_delay, max_doppler, **options)
         if phase_noise_variance is not None:
-            phase_noise_variance = check_number("phase_noise_variance", phase_noise_variance, 0)
+            phase_noise_variance = check_phase_noise(phase_noise_variance)
         self.phase_noise_variance = phase_noise_variance
         self.structure, self._structure = structure, Structure(structure)
         self.doppler_resolution = check_positive("doppler_resolution", doppler_resolution)
         self.delay_resolution = check_positive("delay_resolution", delay_resolution, 1)
+        for name in ("delay_resolution", "doppler_resolution"):
+            check_number(name, getattr(self, name), 1 / MOST_SUBCARRIERS, MOST_SUBCARRIERS)
         if delay_resolution < 1:
             pulse = pulse or "sinc"
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)

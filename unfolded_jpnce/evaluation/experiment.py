@@ -26,6 +26,8 @@ from unfolded_jpnce.link.simulation import Link
 
 METRICS = ("nmse", "phase", "track", "ber", "bler")
 _MISPLACED = {"ber": (ORACLE_LMMSE, ORACLE_TURBO, SIONNA_OFDM), "bler": (ORACLE_LMMSE, BOUND)}
+# Each is a file.
+_MOST_CHUNKS = 10**7
 _DEFAULT_METHODS = ("classical", "unfolded", "fast", BOUND)
 _DEFAULT_BER_METHODS = (
     {"name": "perfect CSI, MMSE", "class_path": PERFECT_CSI},
@@ -101,6 +103,11 @@ class Experiment:
             self.speeds = _values("speeds", self.speeds, 0, math.inf)
         if self.metric != "bler" and (self.speeds or self.block_frames > 1):
             raise ValueError(f"speeds and block_frames need metric: bler, not {self.metric}")
+        if (chunks := self.num_chunks * len(self.points)) > _MOST_CHUNKS:
+            raise ValueError(
+                f"frames={self.frames:,} at each point are {chunks:,} chunks, over the limit of "
+                f"{_MOST_CHUNKS:,}; lower frames, or raise chunk_frames"
+            )
         usual = _DEFAULT_BER_METHODS if self.carries_data else _DEFAULT_METHODS
         self.estimators = _listed(usual if self.estimators is None else self.estimators)
 

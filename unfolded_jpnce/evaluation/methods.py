@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.limits import MOST_ITERATIONS, check_iterations
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.link.channel import Channel
@@ -65,7 +66,7 @@ class Method:
     def __post_init__(self) -> None:
         check_choice("phase_noise", self.phase_noise, ("known", "ignored", "unknown"))
         check_choice("detector", self.detector, ("mmse", "ep"))
-        check_integer("feedback_rounds", self.feedback_rounds, 0)
+        check_iterations("feedback_rounds", self.feedback_rounds, 0)
         for name in ("init_args", "frame"):
             if not isinstance(given := getattr(self, name), dict):
                 raise TypeError(f"{name} of {self.name} must be 'key: value' pairs, got {given!r}")
@@ -74,7 +75,7 @@ class Method:
         if self.class_path == SIONNA_OFDM:
             if self.frame or self.waveform or {*self.init_args} - {"tuning_blocks"}:
                 raise ValueError(f"{SIONNA_OFDM} chooses its own layout; its one argument is tuning_blocks")
-            check_integer("tuning_blocks", self.init_args.get("tuning_blocks", 2), 2)
+            check_integer("tuning_blocks", self.init_args.get("tuning_blocks", 2), 2, MOST_ITERATIONS)
 
     @classmethod
     def parse(cls, entry: object) -> "Method":

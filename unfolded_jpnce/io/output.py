@@ -34,11 +34,22 @@ def check_destination(destination: Path, suffixes: Iterable[str], taken: Iterabl
         raise ValueError(f"{destination} must end in one of {', '.join(filter(None, suffixes))}")
     if destination.is_dir():
         raise ValueError(f"{destination} is a folder; name a file to write")
-    folder = next(parent for parent in destination.resolve().parents if parent.exists())
     try:
-        tempfile.TemporaryFile(dir=folder).close()
+        tempfile.TemporaryFile(dir=_nearest_folder(destination)).close()
     except OSError as error:
         raise OSError(f"cannot write {destination}: {error.strerror}") from None
+
+
+def check_room(destination: Path, size: int, remedy: str) -> None:
+    if size > (free := shutil.disk_usage(_nearest_folder(destination)).free):
+        raise ValueError(
+            f"{destination} would take {size // 2**20:,} MiB, over the limit of {free // 2**20:,} MiB "
+            f"that are free on its disk; {remedy}"
+        )
+
+
+def _nearest_folder(destination: Path) -> Path:
+    return next(parent for parent in destination.resolve().parents if parent.exists())
 
 
 class ResultWriter:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from unfolded_jpnce._core.checks import check_integer
+
 # Far beyond any useful network; it keeps a damaged header from asking for all the memory.
 MAX_HIDDEN_SIZE = 1024
 
@@ -33,7 +35,7 @@ class Control(nn.Module):
         self.knobs = tuple(knobs)
         self.offset = nn.Parameter(torch.zeros(len(knobs)))
         self.hidden = self.output = None
-        if hidden_size:
+        if check_integer("hidden_size", hidden_size, 0, MAX_HIDDEN_SIZE):
             self.hidden = nn.Parameter(torch.randn(num_features + 1, hidden_size) / num_features**0.5)
             self.output = nn.Parameter(torch.zeros(hidden_size, len(knobs)))
 

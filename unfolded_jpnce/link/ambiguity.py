@@ -13,6 +13,7 @@ from unfolded_jpnce.link.transform import extension
 
 # The spectra of a block of frames should stay near the cache.
 _CPU_BLOCK_BYTES = 32 * 2**20
+_MOST_OVERSAMPLING = 4096
 
 
 class AmbiguousReferenceWarning(UserWarning):
@@ -89,9 +90,10 @@ def reference_ambiguity(
     """
     length = check_signal("reference", reference).shape[-1]
     check_integer("max_delay", max_delay, 0, length - 1)
-    check_integer("oversampling", oversampling, 1)
+    check_integer("oversampling", oversampling, 1, _MOST_OVERSAMPLING)
     edge = check_number("max_doppler", max_doppler, 0) + check_number("doppler_margin", doppler_margin, 0)
-    reach = math.floor(2 * edge * oversampling)
+    # Dopplers that are N apart are the same.
+    reach = math.floor(min(2 * edge, length) * oversampling)
     frames = reference.detach().reshape(-1, length)
     worst = frames.real.new_zeros(max_delay + 1, 2 * reach + 1)
     samples = torch.arange(length, device=frames.device)

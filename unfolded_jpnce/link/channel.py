@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import map_tensors
-from unfolded_jpnce._core.checks import check_signal
+from unfolded_jpnce._core.checks import check_signal, check_tensor
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import energy, phasor, real_matmul
 from unfolded_jpnce._core.precision import at_full_precision
@@ -58,7 +59,7 @@ class Channel(Movable, ABC):
 
     def taps(self) -> Tensor:
         """The taps ``(..., L, N)``, phase noise included."""
-        return self.propagation_taps() * phasor(self.phase).unsqueeze(-2)
+        return self.propagation_taps() * phasor(check_tensor("phase", self.phase)).unsqueeze(-2)
 
     def apply(self, signal: Tensor) -> Tensor:
         """Send ``signal (..., N)`` through the channel without forming its matrix."""
@@ -145,7 +146,7 @@ class TapChannel(Channel):
         return self.first_lag, self.first_lag + self.values.shape[-2] - 1
 
     def propagation_taps(self) -> Tensor:
-        return self.values
+        return check_tensor("values", self.values)
 
     def _facts(self) -> Facts:
         return {**super()._facts(), "lags": self.lags}
@@ -181,6 +182,8 @@ class PathChannel(Channel):
         return self.resolved_pulse().lags
 
     def resolved_pulse(self) -> Pulse:
+        for name in ("gains", "delays", "dopplers"):
+            check_tensor(name, getattr(self, name))
         if self.pulse is not None:
             return self.pulse
         if bool((self.delays % 1 > 0).any()):
@@ -237,6 +240,9 @@ def squared_error(estimate: Channel, truth: Channel) -> Tensor:
         >>> uj.squared_error(sent.channel, sent.channel)
         tensor([0., 0., 0., 0.])
     """
+    for name, channel in (("estimate", estimate), ("truth", truth)):
+        if isinstance(channel, Tensor | np.ndarray):
+            raise TypeError(f"{name} must be a Channel, such as TapChannel; got {type(channel).__name__}")
     first, last = min(estimate.lags[0], truth.lags[0]), max(estimate.lags[1], truth.lags[1])
     if (
         estimate.c1 != truth.c1

@@ -8,7 +8,8 @@ import torch
 
 from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import map_tensors
-from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_integer, check_number, generator_device
+from unfolded_jpnce._core.limits import MOST_PATHS, MOST_SUBCARRIERS, check_drawn
 from unfolded_jpnce.link.channel import Channel, PathChannel
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 
@@ -98,9 +99,9 @@ class JakesChannel(ChannelModel):
     min_paths: int | None = None
 
     def __post_init__(self) -> None:
-        check_integer("num_paths", self.num_paths, 1)
+        check_integer("num_paths", self.num_paths, 1, MOST_PATHS)
         check_number("max_delay", self.max_delay, 0)
-        check_number("max_doppler", self.max_doppler, 0)
+        check_number("max_doppler", self.max_doppler, 0, MOST_SUBCARRIERS)
         if self.min_paths is not None:
             check_integer("min_paths", self.min_paths, 1, self.num_paths)
 
@@ -115,7 +116,10 @@ class JakesChannel(ChannelModel):
     ) -> PathChannel:
         """The antennas share the delays and the Dopplers, and their gains are independent."""
         pulse = self.resolved_pulse(num_subcarriers)
-        shape, device = (num_frames, 1, self.num_paths), generator.device
+        shape, device = (num_frames, 1, self.num_paths), generator_device(generator)
+        check_drawn(
+            num_frames, num_subcarriers, num_antennas * (8 + 48 * self.num_paths / num_subcarriers), device
+        )
         gains = torch.randn(
             num_frames,
             num_antennas,

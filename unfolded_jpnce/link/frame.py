@@ -6,10 +6,12 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_choice, check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import as_bits, check_choice, check_integer, check_number, check_positive
+from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce._core.summarised import Facts
 from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
@@ -61,7 +63,7 @@ class Frame:
     doppler_bins: int | None = None
 
     def __post_init__(self) -> None:
-        size = check_integer("num_subcarriers", self.num_subcarriers, 2)
+        size = check_integer("num_subcarriers", self.num_subcarriers, 2, MOST_SUBCARRIERS)
         self._settle_waveform(size)
         taken: set[int] = set()
         for name in ("pilot_indices", "guard_indices"):
@@ -200,8 +202,9 @@ class Frame:
         one_hot = chosen == torch.arange(self.num_subcarriers, device=device)
         return self._samples(one_hot.to(dtype))
 
-    def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+    def modulate(self, bits: Tensor | np.ndarray, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Bits ``(..., num_bits)`` to data frames ``(..., N)`` in the time domain, no prefix."""
+        bits = as_bits("bits", bits)
         if bits.shape[-1:] != (self.num_bits,):
             raise ValueError(f"bits must have shape (..., {self.num_bits}), got {tuple(bits.shape)}")
         bins = bits.new_zeros(*bits.shape[:-1], self.num_subcarriers, dtype=dtype)

@@ -10,7 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
+from unfolded_jpnce._core.checks import (
+    check_choice,
+    check_integer,
+    check_number,
+    check_positive,
+    check_tensor,
+    generator_device,
+)
+from unfolded_jpnce._core.limits import MOST_SUBCARRIERS, check_drawn, check_frequency
 from unfolded_jpnce._core.precision import at_full_precision
 
 # A track is cut from a period this many times as long, so that it does not end where it began.
@@ -43,6 +51,7 @@ def wiener_phase(
         >>> phase.shape, round(float(phase[:, -1].var()), 2)
         (torch.Size([5000, 100]), 0.1)
     """
+    check_drawn(num_frames, num_samples, 24, generator_device(generator))
     steps = torch.randn(
         num_frames, num_samples, dtype=torch.float64, device=generator.device, generator=generator
     )
@@ -76,6 +85,7 @@ class Oscillator(ABC):
 
     def sample(self, num_frames: int, num_samples: int, generator: torch.Generator) -> Tensor:
         """Phase tracks ``(num_frames, num_samples)`` [rad], each starting at 0."""
+        check_drawn(num_frames, num_samples, 32 * _PERIOD_FACTOR, generator_device(generator))
         period = _PERIOD_FACTOR * max(num_samples, _FIRST_FFT_BIN)
         white = torch.randn(
             num_frames, period, dtype=torch.float64, device=generator.device, generator=generator
@@ -111,6 +121,7 @@ class Oscillator(ABC):
 
         Slower wander is left out: within a frame it is a slope, which passes for Doppler.
         """
+        check_integer("num_subcarriers", num_subcarriers, 2, MOST_SUBCARRIERS)
         density = self._density(num_subcarriers, torch.device("cpu"))[1:]
         bins = torch.arange(1, len(density) + 1) / num_subcarriers
         return float((density * (2 * (math.pi * bins).sin()).square()).mean())
@@ -153,7 +164,7 @@ class PoleZeroOscillator(Oscillator):
             check_positive("an exponent in zeros or poles", exponent)
 
     def spectrum(self, offsets: Tensor) -> Tensor:
-        level = torch.full_like(offsets, self.level)
+        level = torch.full_like(check_tensor("offsets", offsets), self.level)
         for sign, corners in ((10, self.zeros), (-10, self.poles)):
             for corner, exponent in corners:
                 level = level + sign * (1 + (offsets / corner) ** exponent).log10()
@@ -197,7 +208,7 @@ class StandardOscillator(PoleZeroOscillator):
         check_choice("model", model, _STANDARD_MODELS)
         base, level, zeros, poles = _STANDARD_MODELS[model]
         if carrier_frequency is not None:
-            level += 20 * math.log10(check_positive("carrier_frequency", carrier_frequency) / base)
+            level += 20 * math.log10(check_frequency("carrier_frequency", carrier_frequency) / base)
         super().__init__(level, zeros, poles, sample_rate)
 
 
@@ -235,5 +246,6 @@ class TabulatedOscillator(Oscillator):
             raise ValueError(f"offsets must rise, got {list(self.offsets)}")
 
     def spectrum(self, offsets: Tensor) -> Tensor:
+        check_tensor("offsets", offsets)
         levels = np.interp(offsets.log().cpu().numpy(), np.log(self.offsets), self.levels)
         return torch.as_tensor(levels, dtype=offsets.dtype, device=offsets.device)

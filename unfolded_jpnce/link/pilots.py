@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.linalg.doppler import doppler_phasors
 from unfolded_jpnce.link.ambiguity import reference_ambiguity
@@ -21,6 +22,8 @@ _COMB_CORRELATION = 0.45
 _MOST_COMB_EXCESS = 3
 # Of a pilot's power.
 _FAINTEST_ECHO = 0.05
+# Each layout that is tried takes an FFT of the frame for each delay. A search of more samples takes minutes.
+_LONGEST_DESIGNED, _MOST_SEARCHED = 2**18, 2**31
 
 
 def choose_pilots(
@@ -53,14 +56,21 @@ def choose_pilots(
     frame = base_frame(num_subcarriers, max_delay, max_doppler, fields)
     free = sorted({*range(num_subcarriers)} - {*frame.guard_indices})
     check_integer("num_pilots", num_pilots, 1, len(free))
-    generator = torch.Generator().manual_seed(check_integer("seed", seed, 0))
+    if (
+        searched := check_iterations("trials", trials) * num_subcarriers * (max_delay + num_pilots)
+    ) > _MOST_SEARCHED:
+        raise ValueError(
+            f"trials × num_subcarriers × (max_delay + num_pilots) is {searched:,}, over the limit of "
+            f"{_MOST_SEARCHED:,}; give fewer trials"
+        )
+    generator = torch.Generator().manual_seed(check_integer("seed", seed, 0, 2**64 - 1))
 
     def scored(bins: list[int]) -> tuple[float, list[int]]:
         signal = frame.carriers(bins, torch.complex64, None).sum(0)
         return largest_correlation(signal, frame, max_delay, max_doppler), bins
 
     best = (math.inf, free[:num_pilots])
-    for trial in range(check_integer("trials", trials, 1)):
+    for trial in range(trials):
         drawn = [free[index] for index in torch.randperm(len(free), generator=generator)[: num_pilots + 1]]
         # Fresh draws find a good region; after that one pilot moves at a time.
         kept = [] if trial < trials // 4 else [b for i, b in enumerate(best[1]) if i != trial % num_pilots]
@@ -147,7 +157,10 @@ def doppler_band(max_doppler: float) -> int:
 
 
 def base_frame(num_subcarriers: int, max_delay: int, max_doppler: float, fields: dict[str, Any]) -> Frame:
-    check_integer("max_delay", max_delay, 0, check_integer("num_subcarriers", num_subcarriers, 2) - 1)
+    check_integer(
+        "max_delay", max_delay, 0, check_integer("num_subcarriers", num_subcarriers, 2, _LONGEST_DESIGNED) - 1
+    )
+    check_number("max_doppler", max_doppler, 0, num_subcarriers)
     defaults = {"c1": doppler_band(max_doppler) / (2 * num_subcarriers), "prefix_length": max_delay}
     frame = Frame(num_subcarriers, **{**defaults, "pilot_indices": (0,), **fields})
     frame.check_prefix(max_delay)

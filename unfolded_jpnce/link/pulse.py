@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_number, check_tensor
+from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 
 PULSES = ("sinc", "periodic", "raised_cosine")
 # A usual choice in radios, which range from 0.2 to 0.35.
@@ -38,6 +39,9 @@ class Pulse:
     shape: str | None
     lags: tuple[int, int]
     rolloff: float = DEFAULT_ROLLOFF
+
+    def __post_init__(self) -> None:
+        check_number("the span of lags", self.lags[1] - self.lags[0], maximum=MOST_SUBCARRIERS)
 
     @classmethod
     def covering(
@@ -97,6 +101,6 @@ class Pulse:
 
     def slopes(self, delays: Tensor, num_subcarriers: int) -> Tensor:
         """The derivative of :meth:`weights` by the delay."""
-        later = self.weights(delays.double() + SLOPE_STEP, num_subcarriers)
+        later = self.weights(check_tensor("delays", delays).double() + SLOPE_STEP, num_subcarriers)
         earlier = self.weights(delays.double() - SLOPE_STEP, num_subcarriers)
         return ((later - earlier) / (2 * SLOPE_STEP)).to(delays.dtype)

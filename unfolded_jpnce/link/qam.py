@@ -5,10 +5,11 @@ Order 2 is BPSK on the I axis alone: bit 0 is +1, and bit 1 is −1.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_choice
+from unfolded_jpnce._core.checks import as_bits, check_choice
 from unfolded_jpnce._core.constants import constant
 
 BPSK = 2
@@ -34,7 +35,7 @@ def axis_alphabet(order: int, dtype: torch.dtype, device: torch.device) -> tuple
     return _amplitudes(labels.to(dtype.to_real()), order), labels
 
 
-def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> Tensor:
+def map_bits(bits: Tensor | np.ndarray, order: int, dtype: torch.dtype = torch.complex64) -> Tensor:
     """Bits ``(..., S · log2(order))`` to Gray QAM symbols ``(..., S)`` of unit mean power.
 
     The labels are those of 5G NR: even bits set I and odd bits set Q. ``order`` is 4, 16, 64 or 256, or 2
@@ -45,7 +46,7 @@ def map_bits(bits: Tensor, order: int, dtype: torch.dtype = torch.complex64) -> 
         >>> uj.map_bits(torch.tensor([0, 0, 1, 0]), order=4)
         tensor([ 0.7071+0.7071j, -0.7071+0.7071j])
     """
-    width = bits_per_symbol(order)
+    bits, width = as_bits("bits", bits), bits_per_symbol(order)
     if bits.ndim == 0 or bits.shape[-1] % width:
         raise ValueError(
             f"bits must hold a multiple of {width} values on its last axis for {order}-QAM, "

@@ -1,6 +1,7 @@
 """Frames sent through a fading channel, an oscillator and white noise."""
 
 import math
+import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,15 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.antennas import check_antenna_count
-from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_bits, check_choice, check_integer, check_number
+from unfolded_jpnce._core.checks import (
+    COMPLEX_DTYPES,
+    check_bits,
+    check_choice,
+    check_integer,
+    check_number,
+    generator_device,
+)
+from unfolded_jpnce._core.limits import check_drawn
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.precision import at_full_precision
@@ -138,11 +147,14 @@ class Link:
         """
         check_integer("num_frames", num_frames, 0)
         check_choice("dtype", dtype, COMPLEX_DTYPES)
-        if not isinstance(snr_db, Tensor) and snr_db != math.inf:
+        if not isinstance(snr_db, Tensor) and not (isinstance(snr_db, numbers.Real) and snr_db == math.inf):
             check_number("snr_db", snr_db)
         if not isinstance(phase_noise_variance, Tensor):
             check_number("phase_noise_variance", phase_noise_variance, 0)
-        device, length = generator.device, self.frame.num_subcarriers
+        device, length = generator_device(generator), self.frame.num_subcarriers
+        # The taps, and each path's phasors, in double precision.
+        rows = self.channel.resolved_pulse(length).num_lags + getattr(self.channel, "num_paths", 0) + 4
+        check_drawn(num_frames, length, 16 * self.num_antennas * rows, device)
         channel = self.draw_channels(num_frames, length, phase_noise_variance, generator)
         channel = replace(channel, c1=self.frame.chirp_rates[0])
         noise = torch.randn(channel.phase.shape, dtype=torch.complex128, device=device, generator=generator)
@@ -150,7 +162,7 @@ class Link:
         shape = (num_frames, self.frame.num_bits if data else 0)
         if bits is None:
             bits = torch.randint(2, shape, dtype=torch.uint8, device=device, generator=generator)
-        elif check_bits("bits", bits, shape[1]).shape != shape:
+        elif (bits := check_bits("bits", bits, shape[1])).shape != shape:
             raise ValueError(f"bits must have shape {shape}, one row for each frame; got {tuple(bits.shape)}")
         bits = bits.to(device, torch.uint8)
         if data:

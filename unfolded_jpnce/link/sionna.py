@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.antennas import first_antenna
-from unfolded_jpnce._core.checks import check_choice, check_number, check_positive
+from unfolded_jpnce._core.checks import check_choice, check_number, check_positive, generator_device
+from unfolded_jpnce._core.limits import check_drawn
 from unfolded_jpnce._core.numerics import real_matmul
 from unfolded_jpnce._core.summarised import Facts, Summarised
 from unfolded_jpnce.link.channel import TapChannel
@@ -141,6 +142,7 @@ class SionnaChannel(Summarised, ChannelModel):
         speed_factor: float = 1.0,
     ) -> TapChannel:
         """``sample_antennas`` with the delay spread and the speed multiplied by these factors."""
+        check_drawn(num_frames, length, 32 * num_antennas * pulse.num_lags, generator_device(generator))
         parts = [torch.zeros(0, num_antennas, pulse.num_lags, length, dtype=torch.complex128)]
         block = max(1, _SAMPLES_AT_A_TIME // (num_antennas * length))
         for start in range(0, num_frames, block):

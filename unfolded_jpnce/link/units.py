@@ -6,7 +6,8 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_integer, check_positive
+from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.limits import check_frequency
 
 SPEED_OF_LIGHT = 299_792_458.0
 Value = TypeVar("Value", float, Tensor)
@@ -33,10 +34,10 @@ class Units:
     carrier_frequency: float | None = None
 
     def __post_init__(self) -> None:
-        check_positive("sample_rate", self.sample_rate)
+        check_frequency("sample_rate", self.sample_rate)
         check_integer("num_subcarriers", self.num_subcarriers, 1)
         if self.carrier_frequency is not None:
-            check_positive("carrier_frequency", self.carrier_frequency)
+            check_frequency("carrier_frequency", self.carrier_frequency)
 
     @property
     def subcarrier_spacing(self) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_integer, check_number, check_tensor
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce.link.transform import daft, idaft
 
@@ -144,7 +144,7 @@ class OTFS(Waveform):
         return torch.as_tensor(torch.fft.fft(self._grid(signal), dim=-2, norm="ortho")).flatten(-2)
 
     def _grid(self, values: Tensor) -> Tensor:
-        if values.shape[-1] % check_integer("doppler_bins", self.doppler_bins, 1):
+        if check_tensor("the signal", values).shape[-1] % check_integer("doppler_bins", self.doppler_bins, 1):
             raise ValueError(
                 f"doppler_bins must divide num_subcarriers={values.shape[-1]}, got {self.doppler_bins}"
             )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce.link.frame import Frame
 
 MAX_DELAY, MAX_DOPPLER = 8, 1
@@ -42,7 +43,7 @@ def radio_frame(**fields: Any) -> Frame:
         >>> frame.num_subcarriers, frame.prefix_length, frame.num_bits, round(frame.pilot_share, 2)
         (256, 16, 992, 0.2)
     """
-    length = check_integer("num_subcarriers", fields.get("num_subcarriers", _LENGTH), 2)
+    length = check_integer("num_subcarriers", fields.get("num_subcarriers", _LENGTH), 2, MOST_SUBCARRIERS)
     order = fields.get("qam_order", 4)
     check_choice("qam_order", order, _QUARTER_TURNS)
     chosen: dict[str, Any] = {"num_subcarriers": length, "prefix_length": min(_PREFIX, length)}

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import in_chunks, map_tensors, select
-from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice
+from unfolded_jpnce._core.checks import COMPLEX_DTYPES, check_choice, warn_if_detached
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.summarised import Facts, Summarised, extent, has_values
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
@@ -164,7 +164,7 @@ class RadioReceiver(Summarised):
         """
         self.summary, receiver, image = RecordingSummary(), None, np.zeros((self.num_antennas, 1), complex)
         summary = self.summary
-        for found in synchronise(_blocks(samples, self.num_antennas), self.search):
+        for found in synchronise(self._blocks(samples), self.search):
             # One range for the whole stream keeps the results' shapes alike.
             receiver = receiver or self._built(max(frames.offset.max_doppler for frames in found))
             decoded, image = self._clean_and_decode(receiver, found, image)
@@ -179,7 +179,7 @@ class RadioReceiver(Summarised):
 
     def diagnose(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> str:
         """The likely reason why nothing in ``samples`` decodes, with the flag of ``decode`` that fixes it."""
-        return diagnose(loudest_excerpt(_blocks(samples, self.num_antennas)), self.search, self.frame, {})
+        return diagnose(loudest_excerpt(self._blocks(samples)), self.search, self.frame, {})
 
     def _facts(self) -> Facts:
         search = self.search
@@ -269,16 +269,17 @@ class RadioReceiver(Summarised):
         power = np.mean(np.abs(residual) ** 2, -1, keepdims=True)
         return residual, np.divide(1, power, out=np.zeros_like(power), where=power > 0)
 
-
-def _blocks(samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray], antennas: int) -> Iterator[Samples]:
-    """Each ``(A, samples)``."""
-    rows, wanted = ((antennas,), f"array of {antennas} rows") if antennas > 1 else ((), "vector")
-    for block in [samples] if isinstance(samples, Tensor | np.ndarray) else samples:
-        values = block.numpy(force=True) if isinstance(block, Tensor) else block
-        is_array = isinstance(values, np.ndarray)
-        if not is_array or values.dtype.kind != "c" or not values.ndim or values.shape[:-1] != rows:
-            got = f"{values.dtype} {values.shape}" if is_array else type(values).__name__
-            raise TypeError(f"samples must be a complex {wanted}, or blocks that each are one; got {got}")
-        for first in range(0, values.shape[-1], _BLOCK_SAMPLES):
-            # A copy: a radio's driver fills the same buffer again.
-            yield np.array(values[..., first : first + _BLOCK_SAMPLES], complex, ndmin=2, order="C")
+    def _blocks(self, samples: Tensor | np.ndarray | Iterable[Tensor | np.ndarray]) -> Iterator[Samples]:
+        """Each ``(A, samples)``."""
+        antennas = self.num_antennas
+        rows, wanted = ((antennas,), f"array of {antennas} rows") if antennas > 1 else ((), "vector")
+        for block in [samples] if isinstance(samples, Tensor | np.ndarray) else samples:
+            warn_if_detached(self, block)
+            values = block.numpy(force=True) if isinstance(block, Tensor) else block
+            is_array = isinstance(values, np.ndarray)
+            if not is_array or values.dtype.kind != "c" or not values.ndim or values.shape[:-1] != rows:
+                got = f"{values.dtype} {values.shape}" if is_array else type(values).__name__
+                raise TypeError(f"samples must be a complex {wanted}, or blocks that each are one; got {got}")
+            for first in range(0, values.shape[-1], _BLOCK_SAMPLES):
+                # A copy: a radio's driver fills the same buffer again.
+                yield np.array(values[..., first : first + _BLOCK_SAMPLES], complex, ndmin=2, order="C")

@@ -43,7 +43,7 @@ class Search:
 
     def __post_init__(self) -> None:
         check_oversampling(self.oversampling, self.rolloff)
-        check_integer("frame_gap", self.frame_gap, 0)
+        check_integer("frame_gap", self.frame_gap, 0, 2**40)
         check_number("max_doppler", self.max_doppler, 0, self.length / 2)
         check_number("max_frequency_offset", self.max_frequency_offset, 0)
         if abs(check_number("frequency_offset", self.frequency_offset)) > self.band_edge:

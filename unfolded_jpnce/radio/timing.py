@@ -13,7 +13,7 @@ from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.slips import Mask, SlipTest
 
 # Clocks are taken to differ by about the first, and looked for up to the second, in steps of the third.
-_USUAL_CLOCK, _LARGEST_CLOCK, _CLOCK_STEP = 50e-6, 150e-6, 0.5e-6
+_USUAL_CLOCK, LARGEST_CLOCK, _CLOCK_STEP = 50e-6, 150e-6, 0.5e-6
 # Frames compared on each side of a slip. Drift does not show in the first, and fast fading averages out in
 # the last. The drift would take up a slip that is not yet found, so a tentative stage helps to measure it.
 _STAGES = ((6, False), (20, True), (20, False), (60, False))
@@ -73,6 +73,11 @@ class Timing:
         return cls([*edges, count], [slips[first] for first in edges], clock, clock_std, slow)
 
     @property
+    def clock_at_edge(self) -> bool:
+        """Whether the drift is plain, and may lie beyond the search. ``clock`` is then no measurement."""
+        return abs(self.clock) > LARGEST_CLOCK - _CLOCK_STEP and self.clock_std < _USUAL_CLOCK
+
+    @property
     def likeliest_clock(self) -> float:
         return _shrunk(self.clock, self.clock_std)
 
@@ -98,7 +103,7 @@ def _clock(spectra: Samples, elapsed: np.ndarray, edges: list[int], angles: Real
     pieces = [slice(first, last) for first, last in pairwise(edges) if last - first > 2]
     if not pieces:
         return 0.0, np.inf
-    clocks = np.arange(-_LARGEST_CLOCK, _LARGEST_CLOCK + _CLOCK_STEP / 2, _CLOCK_STEP)
+    clocks = np.arange(-LARGEST_CLOCK, LARGEST_CLOCK + _CLOCK_STEP / 2, _CLOCK_STEP)
     turns = delay(-clocks * elapsed[1], angles)
     sharpness = np.zeros(len(clocks))
     for piece in pieces:

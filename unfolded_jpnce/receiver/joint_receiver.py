@@ -21,7 +21,7 @@ from unfolded_jpnce._core.batching import (
     with_batch_shape,
     without_gradients,
 )
-from unfolded_jpnce._core.checks import check_integer, check_memory
+from unfolded_jpnce._core.checks import check_integer, check_memory, warn_if_detached
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
 from unfolded_jpnce._core.summarised import Facts, Summarised
@@ -178,6 +178,7 @@ class JointReceiver(Summarised, nn.Module):
         frames, batch = self._frames(received)
         prior = checked_prior(prior_llr, batch, self.frame.num_bits, received)
         self._judge_pilots()
+        warn_if_detached(self, received, prior_llr)
         if len(frames) == 0:
             frames, prior = frames.new_zeros(1, *frames.shape[1:]), None
         with torch.no_grad(), without_torch_threads(is_compiled(frames)):
@@ -213,6 +214,7 @@ class JointReceiver(Summarised, nn.Module):
         bursts = Bursts.checked(received, preamble, self.frame.num_subcarriers, self.num_antennas)
         if received.numel() == 0:
             return self.forward(received)
+        warn_if_detached(self, received, *(preamble or ()))
         if preamble is None:
             self._judge_pilots()
         with torch.no_grad(), without_torch_threads(is_compiled(received)):

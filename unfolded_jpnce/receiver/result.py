@@ -1,6 +1,6 @@
 """What a detector and a receiver return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 RELIABLE_BER = 0.015
 # A prior LLR beyond this is as good as certain, and would swamp the frame's own in single precision.
 LARGEST_PRIOR = 30.0
+_NEGLIGIBLE_BER = 1e-15
 
 
 @dataclass(frozen=True, repr=False)
@@ -163,11 +164,15 @@ def expected_ber(llr: Tensor) -> Tensor:
 def softened(llr: Tensor, least_ber: Tensor) -> Tensor:
     """Each frame's LLRs, scaled down as far as it takes to expect ``least_ber (...)``."""
     # Bisection on the factor's exponent, from 2^-32 to 1.
-    exponent = torch.full_like(least_ber, -16).unsqueeze(-1)
+    exponent, too_sure = torch.full_like(least_ber, -16).unsqueeze(-1), expected_ber(llr) < least_ber
     for halvings in range(16):
-        too_sure = expected_ber(llr * exponent.exp2()) < least_ber
-        exponent = exponent + (1 - 2 * too_sure.unsqueeze(-1)) * 8 / 2**halvings
-    return torch.where((expected_ber(llr) < least_ber).unsqueeze(-1), llr * exponent.exp2(), llr)
+        too_large = expected_ber(llr.detach() * exponent.exp2()) < least_ber
+        exponent = exponent + (1 - 2 * too_large.unsqueeze(-1)) * 8 / 2**halvings
+    # A last step of Newton's method carries the gradient, which bisection has not.
+    sizes = llr.abs() * exponent.exp2()
+    slope = (sizes * sizes.sigmoid() * (-sizes).sigmoid()).mean(-1).clamp_min(_NEGLIGIBLE_BER)
+    step = ((expected_ber(sizes) - least_ber) / slope).clamp(-0.01, 0.01)
+    return torch.where(too_sure.unsqueeze(-1), llr * exponent.exp2() * (1 + step.unsqueeze(-1)), llr)
 
 
 def decide(cavity: Gaussian, order: int, prior: Tensor | None = None) -> Detection:
@@ -179,6 +184,16 @@ def decide(cavity: Gaussian, order: int, prior: Tensor | None = None) -> Detecti
         else map_bits(bits, order, equalized.dtype)
     )
     return Detection(symbols, equalized, bits, llr, prior_llr=prior)
+
+
+def no_surer_than(found: Detection, other: Detection) -> Detection:
+    """With what the frame adds to the prior scaled down, until it expects as many errors as in ``other``."""
+    llr = softened(found.extrinsic, expected_ber(other.extrinsic))
+    if found.prior_llr is None:
+        return replace(found, llr=llr)
+    llr, order = llr + found.prior_llr, 2 ** (llr.shape[-1] // found.symbols.shape[-1])
+    bits = (llr > 0).to(torch.uint8)
+    return replace(found, llr=llr, bits=bits, symbols=map_bits(bits, order, found.symbols.dtype))
 
 
 def rescaled(llr: Tensor, factor: Tensor | float, prior: Tensor | None) -> Tensor:

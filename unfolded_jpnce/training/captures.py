@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
-from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import check_integer, check_positive
+from unfolded_jpnce._core.limits import check_phase_noise
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.estimators.training_range import frame_snr_db
@@ -53,7 +54,7 @@ class CapturedFrames(FramesByStep[Batch]):
         self.received, self.reference, self.channel = received, reference, channel
         self.grid = {**grid, "num_subcarriers": length, "phase_noise_variance": phase_noise_variance}
         if phase_noise_variance is not None:
-            check_number("phase_noise_variance", phase_noise_variance, 0)
+            check_phase_noise(phase_noise_variance)
         self.batch_size = check_integer("batch_size", batch_size, 1)
         kept = math.ceil(check_positive("validation_share", validation_share, 1) * count)
         self.num_training = count - min(kept, _MOST_VALIDATION_FRAMES)

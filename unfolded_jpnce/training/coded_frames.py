@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.limits import MOST_LINKS
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.coding.ldpc import LDPCCode
@@ -86,11 +87,11 @@ class CodedFrames(FramesByStep[CodedBatch]):
             raise ValueError(
                 "num_antennas and code_rate are those of your own link; give its frame or channel too"
             )
-        self.num_links = 1 if self._own else check_integer("num_links", num_links, 1)
+        self.num_links = 1 if self._own else check_integer("num_links", num_links, 1, MOST_LINKS)
         check_number("margin_db[1]", margin_db[1], check_number("margin_db[0]", margin_db[0]))
         self.margin_db = margin_db
         self.batch_samples = check_integer("batch_samples", batch_samples, 1)
-        self.validation_links = check_integer("validation_links", validation_links, 1)
+        self.validation_links = check_integer("validation_links", validation_links, 1, MOST_LINKS)
 
     def link(self, index: int) -> CodedLink:
         return self._own or random_link(index)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from unfolded_jpnce._core.batching import select
-from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce.receiver.unfolded.layer import Layer
 from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 from unfolded_jpnce.receiver.unfolded.state import State
@@ -46,7 +46,7 @@ class ReceiverModule(Fitting):
         weights: str | None = None,
     ) -> None:
         super().__init__(learning_rate)
-        self.num_layers = check_integer("num_layers", num_layers, 1)
+        self.num_layers = check_iterations("num_layers", num_layers)
         # Checkpoints name the weights by their kind.
         self.receiver = (
             Layer(hidden_size) if weights is None else load_layer(weights)[0].requires_grad_().train()

@@ -13,6 +13,8 @@ from unfolded_jpnce.linalg.doppler import doppler_phasors, doppler_ramp
 
 # In machine epsilons of each parameter's curvature. It matters only when two paths coincide.
 _ROUNDING = 450
+# An estimate of σ² falls short by about this many times the least that a frame can show.
+_UNSEEN_PHASE_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,16 @@ def path_uncertainty(
         .sum(-1)
         .to(dtype),
     )
+
+
+def with_unseen_phase_noise(found: Uncertainty, noise_variance: Tensor) -> Uncertainty:
+    """For a σ² that was estimated from unit-norm frames with this ``noise_variance (B, 1)``.
+
+    It cannot be told from 0 below ``2π²·noise/(A·N)``, where the first Wiener mode that is no Doppler stands
+    as high as the noise. The slope of such a walk has the variance ``1.2σ²/N``, and moves every Doppler.
+    """
+    unseen = 0.6 * _UNSEEN_PHASE_NOISE * noise_variance.unsqueeze(-1) / found.doppler_std.shape[1]
+    return replace(found, doppler_std=(found.doppler_std.square() + unseen).sqrt())
 
 
 def _tap_derivatives(

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import iterate
-from unfolded_jpnce._core.checks import check_integer, check_number, check_positive
+from unfolded_jpnce._core.checks import check_number, check_positive
+from unfolded_jpnce._core.limits import check_iterations, check_phase_noise
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import noise_floor
@@ -92,9 +93,9 @@ class NewtonOMP(Estimator):
         **options: Any,
     ) -> None:
         super().__init__(num_subcarriers, max_delay, max_doppler, **options)
-        self.phase_noise_variance = check_number("phase_noise_variance", phase_noise_variance, 0)
+        self.phase_noise_variance = check_phase_noise(phase_noise_variance)
         self.decoupled = decouples(phase_noise, phase_noise_variance)
-        self.cycles = check_integer("cycles", cycles, 1)
+        self.cycles = check_iterations("cycles", cycles)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)
         self.max_paths = self.path_limit(max_paths)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce._core.numerics import take_rows
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce.estimators.baselines.decoupling import decoupled_estimate, decouples
@@ -48,7 +49,7 @@ class _SBLBaseline(GridEstimator):
         super().__init__(*ranges, phase_noise_variance, structure=PAPER, **options)
         self._told_variance = phase_noise_variance
         self.decoupled = decouples(phase_noise, phase_noise_variance)
-        self.max_iterations = check_integer("max_iterations", max_iterations, 1)
+        self.max_iterations = check_iterations("max_iterations", max_iterations)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.hyperparameters, self.posterior = HyperparameterUpdate(), PosteriorUpdate()
 

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from unfolded_jpnce._core.antennas import check_antenna_count, with_antenna_axis
 from unfolded_jpnce._core.batching import chunk_length, in_chunks, map_tensors, select, with_batch_shape
-from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory, check_number
+from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_memory, check_number
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce._core.numerics import total_energy
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
@@ -17,19 +18,21 @@ from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.detectors.known_channel import equalized
 from unfolded_jpnce.receiver.layout import Layout, check_data_frame
 from unfolded_jpnce.receiver.propagation.dense_solver import DenseSolver
-from unfolded_jpnce.receiver.result import Detection, blank_unless, checked_prior, decide
+from unfolded_jpnce.receiver.result import Detection, blank_unless, checked_prior, decide, no_surer_than
 
 # Float64 matrices, which should stay near the cache.
 _CPU_CHUNK_BYTES = 32 * 2**20
 # As a share of the channel's power: enough to keep a faded channel's equations solvable in float64.
 _NOISE_FLOOR = 1e-13
+# Later iterations correct few more symbols, but grow sure of wrong ones. This one expects the last's errors.
+_CALIBRATED_ITERATIONS = 3
 
 
 class EPDetector(Summarised, nn.Module):
     """Detection on a given channel by expectation propagation: MMSE steps with ever better priors.
 
     Call it as ``detector(received, channel, noise_variance)`` on frames ``(..., N)``, for a
-    :class:`Detection`. It costs N³, and refuses frames beyond N = 2,896.
+    :class:`Detection`. Its LLRs have gradients. It costs N³, and refuses frames beyond N = 2,896.
 
     Args:
         frame: The layout of the frames.
@@ -52,9 +55,8 @@ class EPDetector(Summarised, nn.Module):
         self._frame_bytes = 32 * (5 + 3 * num_antennas) * length**2
         subject = f"detecting a frame of {length} samples"
         check_memory(subject, self._frame_bytes, DEFAULT_MEMORY_LIMIT, "use shorter frames, or JointReceiver")
-        self.iterations = check_integer("iterations", iterations, 0)
+        self.iterations = check_iterations("iterations", iterations, 0)
 
-    @torch.no_grad()
     @at_full_precision
     def forward(
         self,
@@ -124,7 +126,7 @@ class EPDetector(Summarised, nn.Module):
         noise, strength = noise / unit.norm.square(), total_energy(taps) / frame.num_subcarriers
         live = unit.usable & (strength * (noise + 1)).isfinite() & (strength > 0)
         # Each antenna is scaled to unit noise, and one that cannot be used to nothing.
-        weights = torch.where(live, noise.maximum(_NOISE_FLOOR * strength).rsqrt(), 0).unsqueeze(-1)
+        weights = (live * torch.where(live, noise.maximum(_NOISE_FLOOR * strength), 1).rsqrt()).unsqueeze(-1)
         layout = Layout(frame, channel.lags, taps[:0])
         # The layout's frame has unit energy.
         taps = torch.where(live[..., None, None], taps, 0) * weights.unsqueeze(-1) / layout.amplitude
@@ -133,16 +135,24 @@ class EPDetector(Summarised, nn.Module):
             torch.ones_like(noise[:, :1]),
         )
         responses = DenseSolver(layout).responses(taps)
-        cavity = equalized(responses, data, noise, frame.qam_order, self.iterations, prior)
-        cavity = map_tensors(lambda part: part.to(received.real.dtype), cavity)
-        return blank_unless(live.any(1), decide(cavity, frame.qam_order, prior))
+        cavities = equalized(responses, data, noise, frame.qam_order, self.iterations, prior)
+
+        def decided(cavity: Gaussian) -> Detection:
+            return decide(
+                map_tensors(lambda part: part.to(received.real.dtype), cavity), frame.qam_order, prior
+            )
+
+        found = decided(cavities[-1])
+        if self.iterations > _CALIBRATED_ITERATIONS:
+            found = no_surer_than(found, decided(cavities[_CALIBRATED_ITERATIONS]))
+        return blank_unless(live.any(1), found)
 
 
 class MMSEDetector(EPDetector):
     """The paper's linear MMSE detector, unbiased and aware of the estimate's error.
 
     Call it as ``detector(received, channel, noise_variance)`` on frames ``(..., N)``, for a
-    :class:`Detection`. It costs N³, and refuses frames beyond N = 2,896.
+    :class:`Detection`. Its LLRs have gradients. It costs N³, and refuses frames beyond N = 2,896.
 
     Args:
         frame: The layout of the frames.

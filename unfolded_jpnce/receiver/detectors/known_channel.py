@@ -18,10 +18,10 @@ def equalized(
     order: int,
     iterations: int,
     prior: Tensor | None = None,
-) -> Gaussian:
+) -> list[Gaussian]:
     """What ``samples (B, A, N)`` say of the symbols ``(B, 2S)`` whose ``responses`` are ``(B, A, S, N)``.
 
-    With no ``iterations`` this is the unbiased MMSE estimate. The noise variance is ``(B, 1)``.
+    The first is the unbiased MMSE estimate, and each iteration adds one. The noise variance is ``(B, 1)``.
     """
     responses, samples = responses.transpose(1, 2).flatten(2), samples.flatten(1)
     rows = interleaved(torch.cat((responses, 1j * responses), 1))
@@ -30,9 +30,11 @@ def equalized(
     sites = Gaussian.unknown(len(samples), responses.shape[1], samples)
     if prior is not None:
         sites = prior_sites(prior.to(match.dtype), order)
+    cavities = []
     for _ in range(iterations + 1):
         root, _failed = inverse_factor(add_diagonal(information.clone(), 1 / sites.variance))
         mean = (match + sites.mean / sites.variance).unsqueeze(1) @ root @ root.mT
         cavity = Gaussian(mean.squeeze(1), root.square().sum(-1)).without(sites)
         sites = next_sites(sites, cavity, on_constellation(cavity, order, prior), _DAMPING, _DAMPING)
-    return cavity
+        cavities.append(cavity)
+    return cavities

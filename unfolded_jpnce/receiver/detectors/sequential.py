@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.antennas import check_antenna_count, with_antenna_axis
-from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.checks import warn_if_detached
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
@@ -73,18 +74,22 @@ class SequentialReceiver(Summarised, nn.Module):
         self.detector = detector or MMSEDetector(frame, self.num_antennas)
         if counts - {1, self.num_antennas} or getattr(self.detector, "num_antennas", 1) != self.num_antennas:
             raise ValueError(f"give the estimator and the detector the same num_antennas={self.num_antennas}")
-        self.feedback_rounds = check_integer("feedback_rounds", feedback_rounds, 0)
+        self.feedback_rounds = check_iterations("feedback_rounds", feedback_rounds, 0)
         frame.check_prefix(getattr(estimator, "max_delay", 0))
 
     def _facts(self) -> Facts:
         parts = {name: type(getattr(self, name)).__name__ for name in ("estimator", "detector")}
         return {**frame_facts(self.frame), **parts, "feedback_rounds": self.feedback_rounds}
 
-    @torch.no_grad()
     @at_full_precision
     def forward(self, received: Tensor) -> ReceiverResult:
         """Decode ``received (..., N)``, prefix removed."""
         with_antenna_axis("received", received, self.frame.num_subcarriers, self.num_antennas)
+        warn_if_detached(self, received)
+        with torch.no_grad():
+            return self._decode(received)
+
+    def _decode(self, received: Tensor) -> ReceiverResult:
         channel = self._estimate(received, self.frame.pilot_signal(received.dtype, received.device))
         noise = channel.noise_variance * _NOISE_SHARE
         detection = linear = MMSEDetector(self.frame, self.num_antennas)(received, channel, noise)

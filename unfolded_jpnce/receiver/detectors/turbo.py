@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.batching import iterate, map_tensors, with_batch_shape
-from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce.coding.ldpc import Decoding, LDPCCode
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
@@ -33,7 +33,7 @@ class TurboDetector(nn.Module):
     def __init__(self, frame: Frame, code: LDPCCode, num_antennas: int = 1, iterations: int = 12) -> None:
         super().__init__()
         self.detector, self.code = EPDetector(frame, _DETECTOR_ITERATIONS, num_antennas), code
-        self.iterations = check_integer("iterations", iterations, 1)
+        self.iterations = check_iterations("iterations", iterations)
 
     @torch.no_grad()
     def forward(self, received: Tensor, channel: Channel, noise_variance: Tensor | float) -> Decoding:

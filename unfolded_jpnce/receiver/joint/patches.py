@@ -106,7 +106,9 @@ def _detected_again(layout: Layout, checked: _Checked[Channel]) -> State[Channel
         if state.prior_llr is None
         else take_rows(state.prior_llr.unflatten(1, (count, -1)), chosen).flatten(1)
     )
-    found = equalized(responses, checked.residual + own, state.link.noise_variance, order, _ITERATIONS, prior)
+    found = equalized(
+        responses, checked.residual + own, state.link.noise_variance, order, _ITERATIONS, prior
+    )[-1]
     cavity = Gaussian(
         state.cavity.mean.scatter(1, places, found.mean),
         state.cavity.variance.scatter(1, places, found.variance),

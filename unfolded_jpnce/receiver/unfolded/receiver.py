@@ -18,9 +18,17 @@ from unfolded_jpnce._core.batching import (
     with_batch_shape,
     without_gradients,
 )
-from unfolded_jpnce._core.checks import DEFAULT_MEMORY_LIMIT, check_integer, check_memory, check_number
+from unfolded_jpnce._core.checks import (
+    DEFAULT_MEMORY_LIMIT,
+    check_integer,
+    check_memory,
+    check_number,
+    check_signal,
+    check_tensor,
+)
 from unfolded_jpnce._core.compiling import one_operation
 from unfolded_jpnce._core.constants import Constants
+from unfolded_jpnce._core.limits import MOST_ITERATIONS, check_iterations, check_phase_noise
 from unfolded_jpnce._core.precision import assert_exact_products, at_full_precision
 from unfolded_jpnce._core.summarised import Facts, Summarised
 from unfolded_jpnce._core.threads import chunk_threads, without_torch_threads
@@ -121,10 +129,11 @@ class UnfoldedReceiver(Summarised, nn.Module):
         self.max_delay, self.max_doppler = float(max_delay), check_number("max_doppler", max_doppler, 0)
         frame.check_prefix(max_delay)
         if phase_noise_variance is not None:
-            phase_noise_variance = check_number("phase_noise_variance", phase_noise_variance, 0)
+            phase_noise_variance = check_phase_noise(phase_noise_variance)
         self.phase_noise_variance, self.num_antennas = phase_noise_variance, check_antenna_count(num_antennas)
-        self.num_layers = check_integer("num_layers", num_layers, 1)
-        self.max_retries, self.early_stop = check_integer("max_retries", max_retries, 0), early_stop
+        self.num_layers = check_iterations("num_layers", num_layers)
+        self.max_retries = check_integer("max_retries", max_retries, 0, MOST_ITERATIONS // num_layers)
+        self.early_stop = early_stop
         self.chunk_size = None if chunk_size is None else check_integer("chunk_size", chunk_size, 1)
         self.memory_limit = check_integer("memory_limit", memory_limit, 1)
         self._check_size()
@@ -229,12 +238,12 @@ class UnfoldedReceiver(Summarised, nn.Module):
             prior_llr: ``(B, num_bits)``.
             variance: Each frame's own σ² ``(B,)``, or NaN where it is to be learned.
         """
-        real, told = frames.real, self.phase_noise_variance
+        real, told = check_signal("frames", frames).real, self.phase_noise_variance
         if prior_llr is None:
             prior_llr = real.new_zeros(len(frames), self.frame.num_bits)
         if variance is None:
             variance = real.new_full((len(frames),), math.nan if told is None else told)
-        bits = first_bits(prior_llr.unsqueeze(1), self.code)
+        bits = first_bits(check_tensor("prior_llr", prior_llr).unsqueeze(1), self.code)
         return first_state(
             self._model.like(frames), frames, variance.to(real)[:, None], bits, self.layer.hidden_size
         )
