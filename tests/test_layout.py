@@ -36,6 +36,7 @@ LEVELS = {
         {"joint"},
         {"detectors"},
         {"propagation", "unfolded"},
+        {"repetitive"},
         {"result", "layout"},
         {"beliefs", "pictures"},
     ],

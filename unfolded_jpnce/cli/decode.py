@@ -41,13 +41,14 @@ from unfolded_jpnce.radio.receiver import RadioReceiver
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.receiver.joint_receiver import JointReceiver
 from unfolded_jpnce.receiver.pictures import MOST_PLOTTED_SYMBOLS, draw_constellation
+from unfolded_jpnce.receiver.repetitive import is_repetitive
 from unfolded_jpnce.receiver.result import ReceiverResult
 from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 from unfolded_jpnce.receiver.unfolded.weights import SHIPPED
 
-# Version 2 adds expected_ber and reliable, and a recording's SNR, clock and drops. Version 3 is that
-# of the unfolded receiver, whose channel has no error bars or flags, and which adds a code's message.
-_FORMAT_VERSIONS = {"joint": 2, "unfolded": 3}
+# Version 2 adds expected_ber and reliable, and a recording's SNR, clock and drops. Version 3 adds the
+# clock's error bar, and the unfolded receiver: a code's message, and a channel without error bars or flags.
+_FORMAT_VERSION = 3
 _STORED = ("symbols", "equalized", "bits", "llr", "message", "expected_ber", "reliable")
 # With no more than this share of reliable frames, nothing decodes. The output is kept, for its LLRs.
 _LEAST_RELIABLE, _NOTHING_DECODES = 0.05, 3
@@ -55,6 +56,10 @@ _LEAST_RELIABLE, _NOTHING_DECODES = 0.05, 3
 _PATIENCE = 128
 # How many blocks of a raw file are searched under each other sample type.
 _REREAD_BLOCKS = 256
+_REPETITIVE = (
+    "The likely cause: the bits repeat within a frame, as constant data or padding do, and can then pass for "
+    "the pilots' echoes; scramble them"
+)
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -89,26 +94,27 @@ def run(arguments: Sequence[str]) -> None:
     kind = _Recording if is_recording(options, capture, frame.num_subcarriers) else _AlignedFrames
     source = kind(options, capture, frame, report, like)
 
-    plotted, reliable, expected_ber_sum = like.cpu(), 0, 0.0
+    plotted, reliable, repetitive, expected_ber_sum = like.cpu(), 0, 0, 0.0
+
+    def diagnosis() -> str:
+        return _REPETITIVE if 2 * repetitive > report.count else source.diagnosis()
+
     with writing_results(output, source.batch_shape) as writer:
         for result, arrays in source.decode():
             members = {name: values for name in _STORED if (values := getattr(result, name)) is not None}
             writer.append({**{name: values.cpu().numpy() for name, values in members.items()}, **arrays})
             reliable += int(result.reliable.sum())
+            repetitive += int((is_repetitive(result.symbols) & ~result.reliable).sum())
             expected_ber_sum += float(result.expected_ber.sum())
             if not reliable and report.count - len(result.bits) < _PATIENCE <= report.count:
                 # Such frames are slow, and the file may be long.
-                warnings.warn(
-                    f"none of the first {report.count} frames decodes. {source.diagnosis()}", stacklevel=1
-                )
+                warnings.warn(f"none of the first {report.count} frames decodes. {diagnosis()}", stacklevel=1)
             plotted = torch.cat((plotted, result.equalized[result.equalized != 0].cpu()))[
                 :MOST_PLOTTED_SYMBOLS
             ]
         if not report.count:
-            raise ValueError(f"no frame was found in {capture.num_samples:,} samples. {source.diagnosis()}.")
-        writer.constants.update(
-            report.constants, **source.constants(), format_version=_FORMAT_VERSIONS[options.receiver]
-        )
+            raise ValueError(f"no frame was found in {capture.num_samples:,} samples. {diagnosis()}.")
+        writer.constants.update(report.constants, **source.constants(), format_version=_FORMAT_VERSION)
     source.print_summary()
     print(
         f"Decoded {report.count * frame.num_bits:,} bits; their LLRs predict a bit error rate of "
@@ -117,12 +123,12 @@ def run(arguments: Sequence[str]) -> None:
     )
     announce_and_plot(output, plot, lambda: _constellation(plotted, frame.qam_order))
     if reliable <= _LEAST_RELIABLE * report.count:
-        print(f"error: {reliable} of {report.count} frames decode. {source.diagnosis()}.", file=sys.stderr)
+        print(f"error: {reliable} of {report.count} frames decode. {diagnosis()}.", file=sys.stderr)
         raise SystemExit(_NOTHING_DECODES)
 
 
 def _check_receiver_flags(options: Namespace) -> None:
-    check_choice("--receiver", options.receiver, _FORMAT_VERSIONS)
+    check_choice("--receiver", options.receiver, ("joint", "unfolded"))
     given = {
         "joint": {"--schedule": options.schedule != "fixed", "--track": options.track},
         "unfolded": {

@@ -41,8 +41,8 @@ from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.summary import RecordingSummary
 from unfolded_jpnce.radio.synchronisation import synchronise
 
-# Version 2 adds a recording's SNR, clock and drops.
-_FORMAT_VERSION = 2
+# Version 2 adds a recording's SNR, clock and drops, and version 3 the clock's error bar.
+_FORMAT_VERSION = 3
 _PILOTS = "pilots"
 _LEARN_PHASE_NOISE = ("fast", "unfolded", "classical")
 _Estimator = Callable[[Tensor, Tensor], ChannelEstimate]

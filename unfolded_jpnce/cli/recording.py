@@ -18,10 +18,13 @@ from unfolded_jpnce.io.stored import Capture
 from unfolded_jpnce.radio.filters import Reals, Samples
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.summary import Drop, RecordingSummary
+from unfolded_jpnce.radio.timing import LARGEST_CLOCK
 
 _MOST_PRINTED_DROPS = 5
 # Clocks differ by tens of ppm, so a rougher figure says nothing.
 _ROUGHEST_CLOCK_PPM = 20
+# A shorter burst reaches the edge of the search by chance.
+_LEAST_CLOCK_FRAMES = 16
 
 
 def search_options(options: Namespace) -> dict[str, Any]:
@@ -69,6 +72,8 @@ class RecordingReport:
             "frequency_offset": self.offset,
             "oversampling": self.search.oversampling,
             "clock_offset_ppm": summary.clock_offset_ppm,
+            "clock_offset_std_ppm": summary.clock_offset_std_ppm,
+            "clock_at_edge": summary.clock_at_edge,
             "snr_db": summary.snr_db,
             "frames_lost": lost,
             "drop_before": np.array([drop.before for drop in drops], np.int64),
@@ -95,6 +100,12 @@ class RecordingReport:
             warnings.warn(
                 f"the frequency offset{whose} lies at the edge of the search or beyond it, so it is not "
                 f"reported; raise --max-frequency-offset from {self.search.max_frequency_offset:g}",
+                stacklevel=1,
+            )
+        if summary.clock_at_edge and summary.found >= _LEAST_CLOCK_FRAMES * summary.bursts:
+            warnings.warn(
+                f"the clock offset lies at the edge of the search, ±{1e6 * LARGEST_CLOCK:.0f} ppm, or beyond "
+                "it, so it is not reported; check --oversampling",
                 stacklevel=1,
             )
         if summary.clock_offset_std_ppm < _ROUGHEST_CLOCK_PPM:

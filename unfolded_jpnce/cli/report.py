@@ -78,8 +78,8 @@ class ChannelReport:
         if sums["structured_residual"]:
             print(
                 f"The model does not fit {sums['structured_residual']:.0f} of {total} frames: the "
-                "residual is not "
-                "noise-like. Try wider ranges or --pulse, and check the reference."
+                "residual is not noise-like. Try wider ranges or --pulse, and check the reference. Impulses, "
+                "clipping, or more paths than a frame can resolve, do this too."
                 + " Antennas must share one oscillator; --antenna takes one alone."
                 * self._has_antennas
             )

@@ -192,7 +192,9 @@ class Estimator(Summarised, nn.Module, ABC):
     @at_full_precision
     def diagnose(self, estimate: ChannelEstimate, received: Tensor, reference: Tensor) -> ChannelEstimate:
         """Add the flags that say when the model does not fit."""
-        return diagnosed(estimate, received, reference, self.max_delay, self.max_doppler, self.memory_limit)
+        limits = self.max_delay, self.max_doppler, self.memory_limit
+        read_host = self.check_reference and received.is_cpu and is_readable(received)
+        return diagnosed(estimate, received, reference, *limits, known_reference=True, read_host=read_host)
 
     def flatten(self, received: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
         """Check the inputs and give them as ``(B, N)`` and ``(B or 1, N)``; each antenna is a frame."""

@@ -42,7 +42,9 @@ def diagnosed(
     max_delay: float,
     max_doppler: float,
     memory_limit: int,
-    known_reference: bool = True,
+    *,
+    known_reference: bool,
+    read_host: bool = False,
 ) -> ChannelEstimate:
     """Add the fit flags, given the unit-norm frames that the estimate came from.
 
@@ -57,7 +59,7 @@ def diagnosed(
         signal = estimate.apply(reference if received.ndim == 2 else reference.unsqueeze(1))
         residual, frames = received - signal, received.shape[:-1]
         unresolved: Tensor | bool = known_reference and has_unresolved_paths(
-            estimate, residual, reference, max_delay, max_doppler, memory_limit
+            estimate, residual, reference, max_delay, max_doppler, memory_limit, read_host
         )
         if len(reference) > 1:
             reference = reference.repeat_interleave(frames[1:].numel(), 0)

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import chunk_length, in_chunks, select
 from unfolded_jpnce._core.numerics import add_diagonal, energy, phasor, total_energy
-from unfolded_jpnce._core.tracing import is_readable
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
-from unfolded_jpnce.estimators.path_count import most_paths, occupied_cells
+from unfolded_jpnce.estimators.path_count import occupied_cells
 from unfolded_jpnce.linalg.doppler import doppler_phasors
 from unfolded_jpnce.link.transform import lagged_copies
 
@@ -24,6 +23,8 @@ _NOISE_SHARE = 0.01
 _ERROR_BARS, _DEPLETION = 3.05, 1.35
 # The test costs the cube of the cells or of the samples, and is left out where both are more than this.
 _MOST_CELLS = 512
+# With fewer cells a sample, all the paths that can hide in them are together no stronger than the noise.
+_FEWEST_CELLS = 1 / 8
 # With more cells than samples, paths in this many cells a sample can fit a frame without being its own.
 _CROWDED = 0.2
 _CPU_CHUNK_BYTES = 16 * 2**20
@@ -36,38 +37,53 @@ def has_unresolved_paths(
     max_delay: float,
     max_doppler: float,
     memory_limit: int,
+    read_host: bool,
 ) -> Tensor:
     """For the ``residual (B, [A,] N)`` of unit-norm frames; ``reference`` is ``(B or 1, N)``."""
-    length, lags = residual.shape[-1], (0, math.ceil(max_delay))
-    cells, reach = (lags[1] + 1) * (math.ceil(2 * max_doppler) + 1), math.ceil(2 * max_doppler)
-    dopplers = torch.arange(-reach, reach + 1, device=residual.device) / 2
-    is_underdetermined = cells > length and not estimate.resolved_pulse().is_continuous
-    unknown = torch.zeros_like(estimate.status, dtype=torch.bool)
+    length, lags, reach = residual.shape[-1], (0, math.ceil(max_delay)), math.ceil(2 * max_doppler)
+    cells, noise = (lags[1] + 1) * (reach + 1), estimate.noise_variance * length
+    flagged = torch.zeros_like(noise, dtype=torch.bool)
+    if cells < _FEWEST_CELLS * length:
+        return flagged
+    occupied = occupied_cells(estimate, length / noise)
+    if cells > length and not estimate.resolved_pulse().is_continuous:
+        flagged = occupied >= _CROWDED * length
+    if min(cells, length) <= _MOST_CELLS:
+        dopplers = torch.arange(-reach, reach + 1, dtype=noise.dtype, device=noise.device) / 2
+        derotated = (residual * phasor(-estimate.phase)).view(len(residual), -1, length)
+        atoms = lagged_copies(reference, lags, estimate.c1), doppler_phasors(dopplers, length)
+        wanted = (noise > _LEAST_NOISE).view(len(residual), -1)
+        excess = _excess_in_range(derotated, *atoms, wanted, memory_limit, read_host).view_as(noise)
+        flagged = flagged | (excess + _DEPLETION * occupied / math.sqrt(length) > _ERROR_BARS)
+    flagged = flagged & (noise > _LEAST_NOISE)
     if cells > length and estimate.expected_error is not None:
         # Diffuse scattering in more cells than samples fits anything, and only its error bar shows that.
-        error = estimate.expected_error / length
-        unknown = (error > _LEAST_ERROR) & (error > 2 * length * estimate.noise_variance)
-    noisy = (estimate.noise_variance * length > _LEAST_NOISE).view(len(residual), -1)
+        flagged = flagged | (estimate.expected_error / length > (2 * noise).clamp_min(_LEAST_ERROR))
+    return flagged
+
+
+def _excess_in_range(
+    residual: Tensor, copies: Tensor, waves: Tensor, wanted: Tensor, memory_limit: int, read_host: bool
+) -> Tensor:
+    """:func:`_scattering_statistic` ``(B, A)``; −∞ for a residual with no more in range than noise has."""
+    length, count = residual.shape[-1], copies.shape[1] * len(waves)
+    matches = (residual.unsqueeze(2) * copies.conj().unsqueeze(1)) @ waves.mH
+    wanted = wanted & (total_energy(matches) * length > count * energy(residual))
     frames = torch.arange(len(residual), device=residual.device)
-    frames = frames[noisy.any(1)] if residual.is_cpu and is_readable(residual) else frames
-    if min(cells, length) > _MOST_CELLS or not len(frames):
-        return unknown
+    # One reference is factored once. With one for each frame, it pays to leave frames out.
+    frames = frames[wanted.any(1)] if read_host and len(copies) > 1 else frames
+    excess = torch.zeros_like(residual.real[..., 0])
 
-    def flags(rows: slice) -> Tensor:
-        found, sent = select(estimate, frames[rows]), select(reference, frames[rows])
-        derotated = residual[frames[rows]] * phasor(-found.phase)
-        waves = doppler_phasors(dopplers.to(residual.real.dtype), length)
-        atoms = (lagged_copies(sent, lags, estimate.c1).unsqueeze(2) * waves).flatten(1, 2)
-        occupied = occupied_cells(found, 1 / found.noise_variance).view(len(derotated), -1)
-        excess = _scattering_statistic(derotated.view(len(atoms), -1, length), atoms).view_as(occupied)
-        flagged = excess + _DEPLETION * occupied / math.sqrt(length) > _ERROR_BARS
-        return flagged | (occupied >= _CROWDED * length) if is_underdetermined else flagged
+    def work(rows: slice) -> Tensor:
+        atoms = (select(copies, frames[rows]).unsqueeze(2) * waves).flatten(1, 2)
+        found = _scattering_statistic(residual[frames[rows]].view(len(atoms), -1, length), atoms)
+        return found.view(-1, residual.shape[1])
 
-    own = 12 * cells * length * (len(reference) > 1)
-    values = own + noisy.shape[1] * (8 * length + 4 * estimate.gains.shape[-1] + most_paths(length) ** 2)
-    size = chunk_length(residual, values * residual.element_size(), _CPU_CHUNK_BYTES, memory_limit)
-    flagged = torch.zeros_like(noisy).index_put((frames,), in_chunks(flags, len(frames), size))
-    return unknown | (flagged & noisy).view_as(unknown)
+    if len(frames):
+        values = 6 * length * (count if len(copies) > 1 else residual.shape[1])
+        size = chunk_length(residual, values * residual.element_size(), _CPU_CHUNK_BYTES, memory_limit)
+        excess = excess.index_put((frames,), in_chunks(work, len(frames), size))
+    return excess.masked_fill(~wanted, -math.inf)
 
 
 def _scattering_statistic(residual: Tensor, atoms: Tensor) -> Tensor:

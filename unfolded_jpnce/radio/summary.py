@@ -74,6 +74,7 @@ class RecordingSummary(Summarised):
     _signal: np.ndarray = field(default_factory=lambda: np.zeros(2), compare=False)
     _offset: np.ndarray = field(default_factory=lambda: np.zeros(2), compare=False)
     _clock: np.ndarray = field(default_factory=lambda: np.zeros(2), compare=False)
+    _clock_edge: np.ndarray = field(default_factory=lambda: np.zeros(2), compare=False, init=False)
     _last_noise: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)
 
     @property
@@ -88,18 +89,23 @@ class RecordingSummary(Summarised):
 
     @property
     def clock_offset_ppm(self) -> float:
-        """How much faster the transmitter's sample clock runs. NaN unless the recording is oversampled."""
-        return -1e6 * _mean(self._clock)
+        """How much faster the transmitter's sample clock runs. NaN without oversampling, or at the edge."""
+        return math.nan if self.clock_at_edge else -1e6 * _mean(self._clock)
+
+    @property
+    def clock_at_edge(self) -> bool:
+        """Whether that offset lay at the edge of its search, ±150 ppm, or beyond it, for most frames."""
+        return _mean(self._clock_edge) > 0.5
 
     @property
     def clock_offset_std_ppm(self) -> float:
         """The error bar of :attr:`clock_offset_ppm`."""
-        return 1e6 / math.sqrt(self._clock[1]) if self._clock[1] else math.inf
+        return 1e6 / math.sqrt(self._clock[1]) if self._clock[1] and not self.clock_at_edge else math.inf
 
     def _facts(self) -> Facts:
         counts = {name: getattr(self, name) for name in ("found", "lost", "unreliable", "bursts")}
         levels = {name: getattr(self, name) for name in ("snr_db", "frequency_offset", "clock_offset_ppm")}
-        edge = {"offset_at_edge": True} if self.offset_at_edge else {}
+        edge = {name: True for name in ("offset_at_edge", "clock_at_edge") if getattr(self, name)}
         return {**counts, "drops": len(self.drops), **levels, **edge}
 
     def add(self, frames: AlignedFrames, channel: ChannelEstimate, search: Search) -> None:
@@ -116,6 +122,7 @@ class RecordingSummary(Summarised):
         self._signal += np.sum(10 * np.log10(np.maximum(power / noise - 1, 1e-3))), len(noise)
         self._offset += np.array([frames.offset.value, 1]) * count * (not frames.offset.at_edge)
         self._clock += np.array([timing.clock, 1]) * count / timing.edges[-1] / timing.clock_std**2
+        self._clock_edge += np.array([timing.clock_at_edge, 1]) * count
         earlier, self._last_noise = self._last_noise, noise
         if frames.continued:
             return

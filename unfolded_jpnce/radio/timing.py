@@ -19,8 +19,8 @@ _USUAL_CLOCK, LARGEST_CLOCK, _CLOCK_STEP = 50e-6, 150e-6, 0.5e-6
 _STAGES = ((6, False), (20, True), (20, False), (60, False))
 # A slip is at least this much of a recorded sample, and of a link sample.
 _LEAST_RECORDED_SLIP, _LEAST_SLIP = 0.6, 0.15
-# Frames whose power varies by this factor are fading.
-_FADING_DEPTH = 2.0
+# Frames whose power varies by the first factor are fading. Data and noise alone stay under the second.
+_FADING_DEPTH, _WAVERING = 2.0, 1.25
 # Slow fading leaves the drift over a run uncertain by this much [samples].
 _FADING_DRIFT = 0.3
 # The strongest paths of this many frames on each side show whether a jump of the timing was needed.
@@ -70,16 +70,25 @@ class Timing:
                 clock, clock_std = _clock(spectra, elapsed, [*sorted(found), count], angles)
                 steady = spectra * delay(-_shrunk(clock, clock_std) * elapsed, angles)
         edges = sorted(slips)
+        # Fading that is too slow to show in the profiles may still show in the power, and pulls the clock.
+        if high > _WAVERING * low and not fades_fast and _is_smooth(profiles.level):
+            clock_std = max(clock_std, _FADING_DRIFT / (search.period * np.diff([*edges, count]).max()))
         return cls([*edges, count], [slips[first] for first in edges], clock, clock_std, slow)
 
     @property
     def clock_at_edge(self) -> bool:
-        """Whether the drift is plain, and may lie beyond the search. ``clock`` is then no measurement."""
-        return abs(self.clock) > LARGEST_CLOCK - _CLOCK_STEP and self.clock_std < _USUAL_CLOCK
+        """The drift may then lie beyond the search, so ``clock`` is no measurement."""
+        return abs(self.clock) > LARGEST_CLOCK - _CLOCK_STEP / 2
 
     @property
     def likeliest_clock(self) -> float:
         return _shrunk(self.clock, self.clock_std)
+
+
+def _is_smooth(levels: Reals) -> bool:
+    """Whether they rise and fall only a few times, so that a tenth of the run changes them little."""
+    lag = max(1, len(levels) // 10)
+    return bool(np.mean((levels[lag:] - levels[:-lag]) ** 2) < np.var(levels))
 
 
 def _shrunk(clock: float, std: float) -> float:

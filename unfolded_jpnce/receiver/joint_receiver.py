@@ -49,6 +49,7 @@ from unfolded_jpnce.receiver.propagation.learned_schedule import LearnedSchedule
 from unfolded_jpnce.receiver.propagation.loop import Propagation
 from unfolded_jpnce.receiver.propagation.schedule import AsDiffuse, AsSpecular, Start
 from unfolded_jpnce.receiver.propagation.specular import SpecularChannel
+from unfolded_jpnce.receiver.repetitive import pilots_cover_data
 from unfolded_jpnce.receiver.result import ReceiverResult, checked_prior
 from unfolded_jpnce.receiver.tracking.bursts import Bursts
 from unfolded_jpnce.receiver.tracking.sweeps import Tracking
@@ -131,6 +132,7 @@ class JointReceiver(Summarised, nn.Module):
         self._check_memory(_USUAL_PATH_PARAMETERS, "use shorter frames, or fewer guards and lags")
         self._modes, self._diffuse_first = self._diffuse_modes(spread)
         self._unfolded = None if self._modes is None else unfolded_for(frame, self.estimator)
+        self._pilots_cover_data = pilots_cover_data(frame, max_delay, max_doppler)
         # A standard's pilots often lean on its preamble, so they are judged only by a call without one.
         self._unjudged_pilots = None if frame.pilot_values is None else frame.pilot_signal()
         if self._unjudged_pilots is None:
@@ -244,7 +246,7 @@ class JointReceiver(Summarised, nn.Module):
             (frames, preamble), count = chosen.unit_frames(noise), len(chosen.received)
             tracking = partial(Tracking.after_first_pass, plan, count, frames.usable.any(1), preamble)
             progress = plan.decode(frames.values, tracking if tracks else None, select(prior, rows))
-            result = receiver_result(plan, progress, frames)
+            result = receiver_result(plan, progress, frames, self._pilots_cover_data)
             return map_tensors(lambda part: part.unflatten(0, (count, -1)), result)
 
         def in_full(part: Normalised[ReceiverResult]) -> Normalised[ReceiverResult]:

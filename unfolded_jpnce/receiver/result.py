@@ -186,9 +186,9 @@ def decide(cavity: Gaussian, order: int, prior: Tensor | None = None) -> Detecti
     return Detection(symbols, equalized, bits, llr, prior_llr=prior)
 
 
-def no_surer_than(found: Detection, other: Detection) -> Detection:
-    """With what the frame adds to the prior scaled down, until it expects as many errors as in ``other``."""
-    llr = softened(found.extrinsic, expected_ber(other.extrinsic))
+def no_surer_than(found: Detection, least_ber: Tensor) -> Detection:
+    """With what each frame adds to the prior scaled down, until that expects ``least_ber (...)``."""
+    llr = softened(found.extrinsic, least_ber)
     if found.prior_llr is None:
         return replace(found, llr=llr)
     llr, order = llr + found.prior_llr, 2 ** (llr.shape[-1] // found.symbols.shape[-1])

@@ -18,7 +18,14 @@ from unfolded_jpnce.receiver.beliefs import Gaussian
 from unfolded_jpnce.receiver.detectors.known_channel import equalized
 from unfolded_jpnce.receiver.layout import Layout, check_data_frame
 from unfolded_jpnce.receiver.propagation.dense_solver import DenseSolver
-from unfolded_jpnce.receiver.result import Detection, blank_unless, checked_prior, decide, no_surer_than
+from unfolded_jpnce.receiver.result import (
+    Detection,
+    blank_unless,
+    checked_prior,
+    decide,
+    expected_ber,
+    no_surer_than,
+)
 
 # Float64 matrices, which should stay near the cache.
 _CPU_CHUNK_BYTES = 32 * 2**20
@@ -144,7 +151,7 @@ class EPDetector(Summarised, nn.Module):
 
         found = decided(cavities[-1])
         if self.iterations > _CALIBRATED_ITERATIONS:
-            found = no_surer_than(found, decided(cavities[_CALIBRATED_ITERATIONS]))
+            found = no_surer_than(found, expected_ber(decided(cavities[_CALIBRATED_ITERATIONS]).extrinsic))
         return blank_unless(live.any(1), found)
 
 

@@ -21,6 +21,7 @@ from unfolded_jpnce.link.channel import as_channel
 from unfolded_jpnce.link.frame import Frame, frame_facts
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.receiver.detectors.ep import EPDetector, MMSEDetector
+from unfolded_jpnce.receiver.repetitive import doubted, is_repetitive
 from unfolded_jpnce.receiver.result import ReceiverResult, softened
 
 # The first estimate takes the data for noise, so only about this share of its noise variance is noise.
@@ -102,6 +103,7 @@ class SequentialReceiver(Summarised, nn.Module):
         if detection is not linear:
             least = linear.expected_ber * self._hidden_share(channel)
             detection = replace(detection, llr=softened(detection.llr, least))
+        detection = doubted(detection, is_repetitive(detection.symbols))
         return ReceiverResult(**vars(detection), channel=channel)
 
     def _hidden_share(self, channel: ChannelEstimate | TapEstimate) -> Tensor | float:

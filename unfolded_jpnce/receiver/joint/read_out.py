@@ -29,6 +29,7 @@ from unfolded_jpnce.receiver.joint.trials import DiffuseTrials
 from unfolded_jpnce.receiver.propagation.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation.schedule import PriorPace
 from unfolded_jpnce.receiver.propagation.specular import as_paths
+from unfolded_jpnce.receiver.repetitive import doubted, is_repetitive
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
 
 # With the symbols known, the prior and the variances are worth this many more steps.
@@ -42,7 +43,9 @@ class _Report:
     estimate: ChannelEstimate
 
 
-def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) -> ReceiverResult:
+def receiver_result(
+    retries: Retries, progress: Progress, frames: UnitFrames, pilots_cover_data: bool
+) -> ReceiverResult:
     """At the scale of the user's frames, and blank for those that could not be used."""
     layout, estimator = retries.specular.loop.layout, retries.specular.estimator
     order = layout.frame.qam_order
@@ -52,6 +55,9 @@ def receiver_result(retries: Retries, progress: Progress, frames: UnitFrames) ->
     detection = Detection(
         points, as_complex(progress.hypotheses.best.equalized), bits, llr, prior_llr=progress.prior_llr
     )
+    # Where the pilots' echoes cover the data, a second trial that agrees is proof enough.
+    vouched = progress.done & pilots_cover_data
+    detection = doubted(detection, is_repetitive(points) & ~vouched)
     # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
     symbols = torch.cat((points.real, points.imag), -1)
     status = loop_status(progress.done & detection.reliable & present).unsqueeze(1)

@@ -12,7 +12,8 @@ from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status, restore
 from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.qam import map_bits
-from unfolded_jpnce.receiver.result import RELIABLE_BER, ReceiverResult, expected_ber, rescaled
+from unfolded_jpnce.receiver.repetitive import DOUBTED_BER, is_repetitive
+from unfolded_jpnce.receiver.result import RELIABLE_BER, ReceiverResult, expected_ber, rescaled, softened
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State, fitted_share
 
@@ -28,7 +29,10 @@ def read_out(model: LinkModel, state: State, pulse: Pulse) -> ReceiverResult:
     fitted = model.through(state.channel.responses, decided)
     noise = energy(state.phase.derotated - fitted) / (model.length * (1 - fitted_share(model, state)))
     if decoding is None:
-        llr = rescaled(llr, _credible_share(model, state, noise), state.bits.prior[:, 0])
+        prior = state.bits.prior[:, 0]
+        repeats = is_repetitive(map_bits(llr > 0, order, state.received.dtype))
+        llr = rescaled(llr, _credible_share(model, state, noise), prior)
+        llr = prior + softened(llr - prior, DOUBTED_BER * repeats.to(llr.dtype))
     bits = (llr > 0).to(torch.uint8)
     symbols = map_bits(bits, order, state.received.dtype)
     reliable = expected_ber(llr) < RELIABLE_BER if decoding is None else decoding.reliable.all(1)

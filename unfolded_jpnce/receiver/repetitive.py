@@ -1,0 +1,43 @@
+"""Data that repeat within a frame, such as constant bits or padding, and so can pass for pilots' echoes.
+
+Other data and another channel then give nearly the same frame, and no LLR shows it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_jpnce._core.numerics import power
+from unfolded_jpnce.link.frame import Frame
+from unfolded_jpnce.link.pilots import echo_bins
+from unfolded_jpnce.receiver.result import RELIABLE_BER, Detection, no_surer_than
+
+# Of the symbols with a shifted copy. Text reaches 0.6, and frames that were wrong in this way had over 0.8.
+_REPETITIVE = 0.75
+# Random symbols pass a squared correlation of this over their number in about one frame of 100,000.
+_BY_CHANCE = 15.0
+# Where the pilots' echoes reach this share of the data, errors cannot hide under them.
+_COVERED = 0.5
+# About a fifth of such frames are wrong, in a sixth of their bits.
+DOUBTED_BER = 2 * RELIABLE_BER
+
+
+def is_repetitive(symbols: Tensor) -> Tensor:
+    """Whether each frame's ``symbols (..., S)`` are much like a shifted copy of themselves."""
+    least = max(_REPETITIVE, math.sqrt(_BY_CHANCE / symbols.shape[-1]))
+    if symbols.numel() == 0:
+        return symbols.real.any(-1)
+    correlation = torch.fft.ifft(power(torch.fft.fft(symbols.detach()))).abs()
+    repetitive: Tensor = (correlation[..., 1:] > least * correlation[..., :1]).any(-1)
+    return repetitive
+
+
+def pilots_cover_data(frame: Frame, max_delay: float, max_doppler: float) -> bool:
+    reached = {*echo_bins(frame, math.ceil(max_delay), math.ceil(2 * max_doppler))} - {*frame.guard_indices}
+    return len(reached) >= _COVERED * len(frame.data_indices)
+
+
+def doubted(found: Detection, doubtful: Tensor) -> Detection:
+    """With the ``doubtful (...)`` frames too unsure to be reliable."""
+    return no_surer_than(found, DOUBTED_BER * doubtful.to(found.llr.dtype))
