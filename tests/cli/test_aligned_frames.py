@@ -153,7 +153,7 @@ def test_decode(cli):
     assert "1 invalid_input" in printed
     assert "1 of 5 frames are unreliable" in printed
     stored = np.load("in.decode.npz")
-    assert (stored["format_version"], stored["reliable"].tolist()) == (2, [True, False, True, True, True])
+    assert (stored["format_version"], stored["reliable"].tolist()) == (3, [True, False, True, True, True])
     assert stored["expected_ber"] == pytest.approx([0, 0.5, 0, 0, 0], abs=1e-3)
     assert np.array_equal(np.delete(stored["llr"] > 0, 1, 0), np.delete(sent.bits.numpy(), 1, 0))
     assert Path("points.pdf").read_bytes().startswith(b"%PDF")

@@ -127,7 +127,7 @@ def test_standard_input_leaves_no_copy_behind(kind, monkeypatch):
     capture = open_capture(Path("-"))
     received, copy = capture.received.changed(np.conj), capture.files[0]
     del capture
-    assert np.array_equal(received.whole(), SAMPLES.conj())
+    assert np.array_equal(received.whole().ravel(), SAMPLES.conj())
     del received
     gc.collect()
     assert not copy.parent.exists()

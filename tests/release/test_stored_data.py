@@ -152,7 +152,9 @@ def test_a_sweep_gives_the_released_table(cli, release, sweep, saved_chunks):
 
 
 def without_offset_at_edge(old):
-    """The release gave the edge of its search, 1, for an offset of 0.2. It now stays in the Dopplers."""
+    """The releases gave the edges of their searches as measurements. An offset now stays in the Dopplers."""
+    if np.isclose(abs(old.get("clock_offset_ppm", 0)), 150):
+        old = {**old, "clock_offset_ppm": np.array(np.nan)}
     if old.get("frequency_offset") != 1:
         return old
     moved = {}

@@ -8,8 +8,10 @@ MOST_SUBCARRIERS = 2**20
 MOST_PATHS = 2**16
 # Of a loop that may have to run them all.
 MOST_ITERATIONS = 100_000
-# The links that a training draws.
-MOST_LINKS = 100_000
+# What a training draws: links in all, and frames and samples at once.
+MOST_LINKS, MOST_BATCH_FRAMES, MOST_BATCH_SAMPLES = 100_000, 2**20, 2**27
+# Beyond these, powers overflow single precision.
+LOWEST_SNR_DB, LARGEST_AMPLITUDE = -300, 1e15
 # With more, the phase of one sample says nothing of the next [rad² a sample].
 _MOST_PHASE_NOISE = 100
 

@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce._core.checks import check_choice, check_integer
+from unfolded_jpnce._core.limits import MOST_BATCH_FRAMES
 from unfolded_jpnce._core.precision import full_precision
 from unfolded_jpnce._core.weights_file import ESTIMATOR, read_weights, write_weights
 from unfolded_jpnce.cli import train_tasks
@@ -101,7 +102,7 @@ class _CommandLine(LightningCLI):
     def before_instantiate_classes(self) -> None:
         config, settings = self.config, self.config.trainer
         check_values_given(self.parser, config)
-        check_integer("report_frames", config.report_frames, 0)
+        check_integer("report_frames", config.report_frames, 0, MOST_BATCH_FRAMES)
         check_choice("trainer.precision", str(settings.precision or 32).removesuffix("-true"), ("32", "64"))
         settings.devices, settings.num_nodes = launched_processes(settings.devices, settings.num_nodes)
         named = (config.data.get("file"), config.model.weights)

@@ -51,11 +51,11 @@ def read_wave(path: Path) -> Capture:
         start, stop, _ = index[0].indices(count)
         with reading(path), path.open("rb") as file:
             source: IO[bytes] = file
-            options = {"start": start, "stop": stop}
+            options: dict[str, Any] = {"start": start, "stop": stop}
             if width is not None and count > info.frames:
                 source = io.BytesIO(read_bytes(path, [(first + start * width, first + stop * width)]))
                 options = {name: getattr(info, name) for name in ("samplerate", "channels", "subtype")}
-                options |= {"format": "RAW", "endian": "BIG" if info.endian == "BIG" else "LITTLE"}  # type: ignore[dict-item]
+                options |= {"format": "RAW", "endian": "BIG" if info.endian == "BIG" else "LITTLE"}
             return soundfile.read(source, dtype=part, **options)[0].view(whole)[:, 0]
 
     return Capture(Stored((count,), np.dtype(whole), read), [path], sample_rate=float(info.samplerate))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import as_bits, check_choice, check_integer, check_number, check_positive
-from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
+from unfolded_jpnce._core.limits import LARGEST_AMPLITUDE, MOST_SUBCARRIERS
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce._core.summarised import Facts
 from unfolded_jpnce.link.qam import bits_per_symbol, map_bits
@@ -75,7 +75,7 @@ class Frame:
             object.__setattr__(self, name, bins)
         if not self.pilot_indices:
             raise ValueError("pilot_indices is empty; a frame needs at least one pilot")
-        check_positive("pilot_amplitude", self.pilot_amplitude)
+        check_positive("pilot_amplitude", self.pilot_amplitude, LARGEST_AMPLITUDE)
         check_integer("prefix_length", self.prefix_length, 0, size)
         bits_per_symbol(self.qam_order)
         if self.pilot_values is not None:

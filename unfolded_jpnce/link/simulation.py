@@ -17,7 +17,7 @@ from unfolded_jpnce._core.checks import (
     check_number,
     generator_device,
 )
-from unfolded_jpnce._core.limits import check_drawn
+from unfolded_jpnce._core.limits import LOWEST_SNR_DB, check_drawn
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.precision import at_full_precision
@@ -148,7 +148,7 @@ class Link:
         check_integer("num_frames", num_frames, 0)
         check_choice("dtype", dtype, COMPLEX_DTYPES)
         if not isinstance(snr_db, Tensor) and not (isinstance(snr_db, numbers.Real) and snr_db == math.inf):
-            check_number("snr_db", snr_db)
+            check_number("snr_db", snr_db, LOWEST_SNR_DB)
         if not isinstance(phase_noise_variance, Tensor):
             check_number("phase_noise_variance", phase_noise_variance, 0)
         device, length = generator_device(generator), self.frame.num_subcarriers

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.limits import LOWEST_SNR_DB
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.link.oscillator import wiener_phase
@@ -51,7 +52,7 @@ class Stream:
         check_integer("seed", self.seed, 0)
         check_number("phase_noise_variance", self.phase_noise_variance, 0)
         if self.snr_db != math.inf:
-            check_number("snr_db", self.snr_db)
+            check_number("snr_db", self.snr_db, LOWEST_SNR_DB)
 
     @property
     def period(self) -> int:

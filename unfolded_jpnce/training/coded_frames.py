@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_number
-from unfolded_jpnce._core.limits import MOST_LINKS
+from unfolded_jpnce._core.limits import MOST_BATCH_SAMPLES, MOST_LINKS
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.coding.ldpc import LDPCCode
@@ -90,7 +90,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         self.num_links = 1 if self._own else check_integer("num_links", num_links, 1, MOST_LINKS)
         check_number("margin_db[1]", margin_db[1], check_number("margin_db[0]", margin_db[0]))
         self.margin_db = margin_db
-        self.batch_samples = check_integer("batch_samples", batch_samples, 1)
+        self.batch_samples = check_integer("batch_samples", batch_samples, 1, MOST_BATCH_SAMPLES)
         self.validation_links = check_integer("validation_links", validation_links, 1, MOST_LINKS)
 
     def link(self, index: int) -> CodedLink:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.limits import MOST_BATCH_FRAMES
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
@@ -86,8 +87,8 @@ class SimulatedFrames(FramesByStep[Batch]):
         check_number("snr_db[1]", snr_db[1], check_number("snr_db[0]", snr_db[0]))
         self.snr_db, self.phase_noise_variance = snr_db, check_variance_range(phase_noise_variance)
         self.ideal_share = check_number("ideal_share", ideal_share, 0, 1)
-        self.batch_size = check_integer("batch_size", batch_size, 1)
-        self.validation_frames = check_integer("validation_frames", validation_frames, 1)
+        self.batch_size = check_integer("batch_size", batch_size, 1, MOST_BATCH_FRAMES)
+        self.validation_frames = check_integer("validation_frames", validation_frames, 1, MOST_BATCH_FRAMES)
         unknown_share = _UNKNOWN_SHARE[steps] if unknown_share is None else unknown_share
         self.unknown_share = check_number("unknown_share", unknown_share, 0, 1)
         self.oscillators = oscillators or []

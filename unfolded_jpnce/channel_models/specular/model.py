@@ -68,7 +68,7 @@ class PathModel:
         """
         blocks = [2 / gain_variance] * 2
         if self.has_doppler:
-            blocks.append(torch.full_like(gain_variance, 2 / self.max_doppler**2))
+            blocks.append(torch.full_like(gain_variance, 2 / max(self.max_doppler, 1e-12) ** 2))
         if self.pulse.is_continuous:
             blocks.append(torch.full_like(gain_variance, 12 / max(self.max_delay, 1) ** 2))
         return torch.cat(blocks, -1)
