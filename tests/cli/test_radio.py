@@ -116,8 +116,65 @@ def test_frames_that_do_not_decode_are_kept_and_end_with_code_3(cli, capsys):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(("--preset", "radar"), "--preset must be"), (("--oversampling", 2), "is for a recording")],
+    [
+        (("--preset", "radar"), "--preset must be"),
+        (("--oversampling", 2), "is for a recording"),
+        (("--frequency-offset", 2), "is for a recording"),
+    ],
 )
 def test_bad_flags(cli, flags, message):
     np.save("a.npy", noise(3, 64))
     assert message in cli.error("decode", "a.npy", *flags)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [("--oversampling=2.5",), pytest.param(("--preset=radio", "--oversampling=2"), marks=pytest.mark.slow)],
+)
+def test_a_noiseless_waveform_from_a_pipe_decodes_without_complaint(cli, flags, monkeypatch):
+    cli("simulate", "stdin.cf32", "--transmit", "--frames=4", *flags)
+    with Path("stdin.cf32").open() as file:
+        monkeypatch.setattr("sys.stdin", file)
+        printed = cli("decode", "-", *flags)
+    assert same_bits("stdin")
+    assert not any(word in printed for word in ("warning", "not fit", "edge"))
+
+
+def test_the_stored_clock_has_its_error_bar_or_says_that_it_is_at_the_edge(cli):
+    for ppm in (40, 300):
+        np.save(f"{ppm}.npy", Radios(snr_db=45, clock_ppm=ppm, paths=((0, 1),)).record(uj.Frame(), 60)[0])
+        printed = cli("decode", f"{ppm}.npy", "--oversampling=2", *QUICK)
+        assert ("clock offset lies at the edge" in printed) == (ppm > 150)
+    within, beyond = np.load("40.decode.npz"), np.load("300.decode.npz")
+    assert abs(within["clock_offset_ppm"] - 40) < 3 * within["clock_offset_std_ppm"] < 30
+    assert (within["clock_at_edge"], beyond["clock_at_edge"]) == (False, True)
+    assert np.isnan(beyond["clock_offset_ppm"])
+
+
+def test_constant_bits_are_named_as_the_cause(cli, capsys):
+    frame = uj.Frame(pilot_indices=(0,), pilot_amplitude=8)
+    np.save("a.npy", frame.modulate(np.ones((2, frame.num_bits))) + 0.03 * noise(2, 64))
+    with pytest.raises(SystemExit, match="3"):
+        cli("decode", "a.npy", "--frame.pilot_indices=[0]", "--frame.pilot_amplitude=8", *QUICK)
+    assert "scramble them" in capsys.readouterr().err
+
+
+def test_another_recordings_truth_is_kept(cli):
+    cli("simulate", "a.cf32", "--frames=2")
+    truth = Path("a.truth.npz").read_bytes()
+    assert "a.truth.npz exists" in cli.error("simulate", "a.ci16", "--frames=2", "--seed=1")
+    assert (Path("a.truth.npz").read_bytes(), Path("a.ci16").exists()) == (truth, False)
+    cli("simulate", "a.ci16", "--frames=3", "--overwrite")
+    assert len(np.load("a.truth.npz")["bits"]) == 3
+
+
+@pytest.mark.parametrize("command", ["decode", "estimate"])
+def test_a_plot_that_fails_leaves_the_results(cli, command, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("no font")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    np.save("a.npy", frames(2, 30, data=True).received)
+    message = cli.error(command, "a.npy", "--plot", "--max-delay=12", "--max-doppler=3")
+    assert f"no font. The results are in a.{command}.npz" in message
+    assert len(np.load(f"a.{command}.npz")["status"]) == 2

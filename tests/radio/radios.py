@@ -35,6 +35,8 @@ class Radios:
     clock_ppm: float = 0
     offset: float = 0
     phase_variance: float = 1e-5
+    # Where the carrier steps, in periods from the first frame, and by how much.
+    steps: tuple = ()
     dc: float = 0
     tones: tuple = ()
     image: complex = 0
@@ -42,10 +44,11 @@ class Radios:
     # Where, in periods from the first frame, and how many recorded samples.
     drops: tuple = ()
 
-    def record(self, frame, count, seed=0):
+    def record(self, frame, count, seed=0, bits=None):
         """The recording, the bits, and where each frame starts on a path without delay."""
         rng, length = np.random.default_rng(seed), frame.num_subcarriers
-        bits = torch.randint(2, (count, frame.num_bits), dtype=torch.uint8, generator=seeded(seed))
+        if bits is None:
+            bits = torch.randint(2, (count, frame.num_bits), dtype=torch.uint8, generator=seeded(seed))
         frames = uj.add_prefix(frame.modulate(bits, torch.complex128), frame.prefix_length, frame.c1)
         sent, period = frames.flatten().numpy() / np.sqrt(frame.mean_energy / length), frames.shape[1]
         own = np.arange(round((len(sent) + 2 * SILENCE) * self.oversampling)) / self.oversampling
@@ -62,6 +65,8 @@ class Radios:
             heard = heard + gain * wave * sum(map(tone, rays)) / len(rays) ** 0.5
         drift = rng.normal(0, (self.phase_variance / self.oversampling) ** 0.5, len(own)).cumsum()
         heard = heard * tone(self.offset) + sum(level * tone(place) for place, level in self.tones)
+        for where, size in self.steps:
+            drift += 2 * np.pi * size * (own - SILENCE - where * period).clip(0) / length
         deviation = (self.oversampling * 10 ** (-self.snr_db / 10) / 2) ** 0.5
         heard = heard * np.exp(1j * drift) + rng.normal(0, deviation, (len(own), 2)) @ [1, 1j]
         heard = heard + self.image * heard.conj() + self.dc

@@ -161,3 +161,22 @@ GOOD = Radios(offset=1.3).record(FRAME, 10)[0]
 )
 def test_the_diagnosis_names_the_cause(samples, cause):
     assert re.search(cause, uj.RadioReceiver(FRAME, oversampling=2).diagnose(samples()))
+
+
+@pytest.mark.parametrize(("oversampling", "offset"), [(2, -35), (4, 64), (20, 417.3)])
+def test_a_channel_anywhere_in_the_band_is_found_and_decoded(oversampling, offset):
+    samples, bits, _ = Radios(oversampling, 30, offset=offset, dc=0.3).record(SHORT, 12)
+    settings = {"oversampling": oversampling, "max_frequency_offset": 1.5, "max_passes": 1}
+    centre = float(
+        re.search(r"--frequency-offset (\S+)\)", uj.RadioReceiver(SHORT, 4, 0, **settings).diagnose(samples))[
+            1
+        ]
+    )
+    receiver = uj.RadioReceiver(SHORT, 4, 0, frequency_offset=centre, **settings)
+    assert wrong_shares(list(receiver.decode(np.array_split(samples, 7))), bits).amin(1).tolist() == [0] * 12
+    assert receiver.summary.frequency_offset == pytest.approx(offset, abs=0.1)
+
+
+def test_a_centre_in_hertz_is_refused():
+    with pytest.raises(ValueError, match="±64 subcarrier spacings.*not Hz"):
+        short_receiver(frequency_offset=250e3)

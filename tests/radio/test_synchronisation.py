@@ -190,3 +190,41 @@ def false_slips_in_slow_fading():
 def test_heuristics(monkeypatch, faults, changes):
     usual, without = with_and_without(monkeypatch, changes, faults)
     assert usual == 0 < without
+
+
+@pytest.mark.parametrize(
+    ("radios", "steps"),
+    [
+        (Radios(), [(12.4, 3)]),
+        (Radios(), [(3.5, -7)]),
+        (Radios(), [(6.5, 3), (15.5, -5), (21.5, 2.8)]),
+        (FADING, [(12.4, 2.5)]),
+    ],
+)
+def test_a_step_of_the_carrier_costs_at_most_the_frame_that_holds_it(radios, steps):
+    found, starts = through(replace(radios, steps=steps), 24)
+    offsets = np.concatenate([np.full(len(part.starts), part.offset.value) for part in found])
+    truth = sum(size * (np.arange(24) > where) for where, size in steps)
+    whole = np.delete(np.arange(24), [int(where) for where, _ in steps])
+    nearest = np.abs(starts[whole, None] - starts_of(found)).argmin(1)
+    assert np.allclose(starts_of(found)[nearest], starts[whole], atol=8)
+    assert np.allclose(offsets[nearest], truth[whole], atol=0.5)
+    assert sum(not part.continued for part in found[1:]) == 24 - len(offsets)
+
+
+def clock_of(radios, count, seed=0):
+    timing = max(through(radios, count, seed)[0], key=lambda part: len(part.starts)).timing
+    return -1e6 * timing.clock, 1e6 * timing.clock_std, timing.clock_at_edge
+
+
+def test_a_clock_beyond_the_search_says_so():
+    assert [clock_of(Radios(clock_ppm=ppm), 30)[2] for ppm in (120, 200, -600)] == [False, True, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("doppler", "count"), [(0, 24), (0, 100), (0.02, 24), (0.5, 100)])
+def test_the_clocks_error_bar(doppler, count):
+    found = np.array([clock_of(Radios(clock_ppm=17.3, doppler=doppler), count, seed) for seed in range(40)])
+    ratio = np.sqrt(np.mean((found[:, 0] - 17.3) ** 2) / np.mean(found[:, 1] ** 2))
+    print(f"Doppler {doppler}, {count} frames: the error is {ratio:.2f} times its error bar")
+    assert ratio == pytest.approx(1, abs=0.3)

@@ -5,7 +5,7 @@ import torch
 
 import unfolded_jpnce as uj
 from tests.receiver.links import error_over_expected, on_link, receiver_for
-from tests.support import frames, noise
+from tests.support import error_rate, frames, noise
 
 FRAME = uj.Frame()
 SPECULAR_FRAMES = {"4-QAM": FRAME, "16-QAM": uj.Frame(qam_order=16)}
@@ -89,6 +89,14 @@ def test_lost_frames_know_their_channels_error_with_and_without_a_guard(order, g
 def test_detectors_with_the_true_channel(detector):
     sent = over_snrs(FRAME, 4, 24)
     check_claims(detector(FRAME)(sent.received, sent.channel, sent.noise_variance), sent)
+
+
+@pytest.mark.parametrize(("order", "snr_db"), [(16, 15), (64, 22)])
+def test_expectation_propagation_expects_the_errors_that_it_makes(order, snr_db):
+    link = uj.Link(uj.Frame(qam_order=order))
+    sent = frames(300, snr_db, link=link, data=True, seed=43)
+    found = uj.EPDetector(link.frame)(sent.received, sent.channel, sent.noise_variance)
+    assert error_rate(found, sent) / float(found.expected_ber.mean()) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize("feedback_rounds", [0, 2])
