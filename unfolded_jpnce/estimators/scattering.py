@@ -49,7 +49,9 @@ def has_unresolved_paths(
     if cells > length and not estimate.resolved_pulse().is_continuous:
         flagged = occupied >= _CROWDED * length
     if min(cells, length) <= _MOST_CELLS:
-        dopplers = torch.arange(-reach, reach + 1, dtype=noise.dtype, device=noise.device) / 2
+        # A range that fills most of the frame leaves few directions, which take a finer grid to find.
+        count = reach * (2 if 2 * cells > length else 1) + 1
+        dopplers = torch.linspace(-reach / 2, reach / 2, count, dtype=noise.dtype, device=noise.device)
         derotated = (residual * phasor(-estimate.phase)).view(len(residual), -1, length)
         atoms = lagged_copies(reference, lags, estimate.c1), doppler_phasors(dopplers, length)
         wanted = (noise > _LEAST_NOISE).view(len(residual), -1)
