@@ -94,6 +94,7 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(text, flag, value):
         ("I,Q\nn/a,2\n" + TEXTS["plain"], "line 2"),
         ("n/a,2\n" + TEXTS["plain"], "line 1"),
         ("0.5,oops\n" + TEXTS["plain"], "line 1"),
+        ("oops,2,3\n" + lines("{n},{i},{q}"), "line 1"),
         (",2\n" + TEXTS["plain"], "line 1"),
         (TEXTS["plain"] + "#N/A,#N/A\n" + TEXTS["plain"], "line 41"),
         ("12,-3\n" + "12,345,-23,456\n" * 20, "line 1.*thousands"),
@@ -139,6 +140,7 @@ def test_thousands_separators(scale, decimals, layout, marks):
         ("1,234;-56,789\n12;3,141\n", [1234 - 56789j, 12 + 3141j]),
         ("(1,234)\t5\n12\t(3)\n", [-1234 + 5j, 12 - 3j]),
         ("12,34,567\t5\n1,000\t3\n", [1234567 + 5j, 1000 + 3j]),
+        ('"(12,345)"\n"(3,-4)"\n', [[12 + 345j], [3 - 4j]]),
         ("0,1\n3,-4\n", [1j, 3 - 4j]),
     ],
 )

@@ -74,8 +74,8 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     add("antenna", int | None, "Take only this one of a recording's antennas, counted from 0.")
     parser.add_argument("--swap_iq", "--swap-iq", action="store_true", help="Undo a swap of I and Q.")
     add("sample_rate", float | None, "Of the file; adds results in seconds and Hz. By default its own.")
-    add("max_frequency_offset", float, "To look for in a recording [subcarrier spacings].", 1.0)
-    add("frequency_offset", float, "The channel's centre in a recording, which that counts from.", 0.0)
+    add("frequency_offset", float, "The channel's centre in a recording [subcarrier spacings].", 0.0)
+    add("max_frequency_offset", float, "To look for round that centre [subcarrier spacings].", 1.0)
     add("frame_gap", int, "Idle samples between the frames of a burst in a recording.", 0)
     add("precision", int | None, "32 or 64 bits; by default that of the file.")
     add("device", str, "cpu, cuda or cuda:INDEX.", "cpu")
@@ -213,13 +213,8 @@ def is_recording(options: Namespace, capture: Capture, length: int) -> bool:
 
 def recording_flag(options: Namespace) -> str | None:
     """One that was given, and that aligned frames would ignore."""
-    return (
-        "--oversampling"
-        if options.oversampling != 1
-        else "--frequency-offset"
-        if options.frequency_offset
-        else None
-    )
+    given = {"--oversampling": options.oversampling != 1, "--frequency-offset": options.frequency_offset}
+    return next(filter(given.get, given), None)
 
 
 def channel_report(options: Namespace, capture: Capture, length: int) -> ChannelReport:

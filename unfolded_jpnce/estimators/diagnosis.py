@@ -1,6 +1,6 @@
 """The test of fit that all estimators share: a frame's residual should be white noise.
 
-Each way in which it may be something else has a function here, whose threshold follows from that noise.
+Each way in which it may be something else has a statistic, whose threshold follows from that noise.
 """
 
 import math
@@ -66,17 +66,16 @@ def diagnosed(
         ranges = max_delay, max_doppler, estimate.c1
         echo = _holds_an_echo(residual.flatten(0, -2), reference, *ranges, memory_limit).view(frames)
         turned = residual * phasor(-signal.angle())
-        echo = (
-            echo | unresolved | _holds_impulses(power(residual)) | _is_compressed(turned.real, signal.abs())
-        )
+        distorted = _holds_impulses(power(residual)) | _is_compressed(turned.real, signal.abs())
+        misfit = echo | distorted | unresolved
     if frames[1:].numel() > 1:
         # Along the signal only: across it the shared phase takes up the strongest antenna's noise.
-        levels, echo = turned.real.square().sum(-1) + 1e-30, echo | _has_its_own_phase(turned)
+        levels, misfit = turned.real.square().sum(-1) + 1e-30, misfit | _has_its_own_phase(turned)
         estimate = replace(
             estimate, noise_variance=estimate.noise_variance * levels / levels.mean(1, keepdim=True)
         )
     at_edge = (edge & (slots < estimate.num_paths.unsqueeze(-1))).any(-1)
-    return replace(estimate, at_edge=at_edge, structured_residual=echo)
+    return replace(estimate, at_edge=at_edge, structured_residual=misfit)
 
 
 def _holds_impulses(powers: Tensor) -> Tensor:

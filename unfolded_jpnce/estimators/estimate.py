@@ -62,9 +62,9 @@ class ChannelEstimate(PathChannel):
         iterations: The steps that each frame took ``(...)``.
         status: Codes of :class:`Status` ``(...)``.
         phase_noise_variance: As given, or as estimated ``(...)`` [rad² a sample].
-        structured_residual: The residual still matches the reference at some delay and Doppler, or an
-            antenna has a phase of its own ``(...)``. A match under −30 dB with both out of range is taken
-            for a radio's spur.
+        structured_residual: The residual is not white noise ``(...)``: it holds an echo, impulses, clipping,
+            more paths than can be resolved, or an antenna's own phase. An echo under −30 dB with delay and
+            Doppler both out of range is taken for a radio's spur.
         at_edge: A path lies at ``max_delay``, or over half a cell beyond ``max_doppler`` ``(...)``.
         expected_error: The predicted ``‖Ĥ − H‖²`` ``(...)``. :class:`FastJPNCE` and :class:`JointReceiver`
             give this and the three error bars; the others leave them ``None``.

@@ -82,9 +82,8 @@ def read_table(path: Path, variable: str | None) -> Capture:
     if is_complex[chosen].tolist() != [False, False]:
         raise ValueError(f"--variable must be one complex column of {path}, or two real ones for I and Q")
     parts = [column.changed(np.real) for column in columns]
-    if not (variable or _pairs(chosen_names)) and looks_polar(
-        *(p.read((slice(_BATCH_CELLS),)) for p in parts)
-    ):
+    is_named = variable or _pairs(chosen_names)
+    if not is_named and looks_polar(*(part.read((slice(_BATCH_CELLS),)) for part in parts)):
         raise ValueError(
             f"the columns of {path} look like a magnitude and a phase. Name them in a header, such as "
             f"'magnitude [dB],phase [deg]'; or if they are I and Q, give --variable {','.join(chosen_names)}"
@@ -117,9 +116,12 @@ def _is_damaged(line: str, layout: Layout) -> bool:
     row = cells(line, layout.delimiter)[layout.columns[0] :]
     if is_comment(line, layout.delimiter) or not row or row[0] == "" and _is_numbering(row[1:]):
         return False
-    if len(row) == len(layout.columns) and number(row[0]) is not None:
+    numeric = [number(cell) is not None for cell in row]
+    if len(row) == len(layout.columns) and (numeric[0] or 2 * sum(numeric) > len(row)):
         return True
-    return len(row) > 1 and all(number(cell) is not None or MISSING.fullmatch(cell) for cell in row)
+    return len(row) > 1 and all(
+        known or MISSING.fullmatch(cell) for known, cell in zip(numeric, row, strict=True)
+    )
 
 
 def _is_numbering(row: list[str]) -> bool:
@@ -139,7 +141,8 @@ def _spooled(path: Path, layout: Layout, lines: Iterable[Line]) -> tuple[Stored,
         rows = [layout.numbers(line) for _, line in batch]
         if None in rows:
             place, line = batch[rows.index(None)]
-            is_grouped = any(re.search(r"(?<![\d.])\d{1,3},\d{3}(?!\d)", text) for _, text in batch)
+            is_ragged = layout.delimiter == "," and len(cells(line, ",")) != layout.width and "," in line
+            is_grouped = is_ragged and any(re.search(r"\d,\d{3}(?!\d)", text) for _, text in batch)
             raise ValueError(
                 f"line {place} of {path} does not hold {len(layout.columns)} numbers as the others do: "
                 f"{line[:60]!r}" + ". If it has commas between thousands, save it without them" * is_grouped

@@ -5,7 +5,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 # With its number in the file.
@@ -52,7 +52,15 @@ class Layout:
 
 
 def lines_of(path: Path) -> Iterator[Line]:
-    """Those that are not blank."""
+    """Those that are not blank. ``(1,234)`` is a spreadsheet's negative number, unless others are pairs."""
+    lines = _filled_lines(path)
+    head = list(islice(lines, SAMPLED_LINES))
+    has_pairs = any(_PAIR.search(_NEGATIVE.sub("", line)) for _, line in head[len(head) // 2 :])
+    for place, line in chain(head, lines):
+        yield place, line if has_pairs or "(" not in line else _NEGATIVE.sub(r"-\1", line)
+
+
+def _filled_lines(path: Path) -> Iterator[Line]:
     with path.open("rb") as raw:
         mark = raw.read(2)
     encoding = "utf-16" if mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
@@ -69,9 +77,7 @@ def is_comment(line: str, delimiter: str | None) -> bool:
 
 def cells(line: str, delimiter: str | None) -> list[str]:
     if "(" in line:
-        # Among other cells, (1,234) is a spreadsheet's negative number.
-        among_cells = delimiter in (";", "\t") or '"' in line
-        line = _PAIR.sub(r"\1+\2j", _NEGATIVE.sub(r"-\1", line) if among_cells else line)
+        line = _PAIR.sub(r"\1+\2j", line)
     if delimiter is None or delimiter == " ":
         found = re.findall(r"[^ \t]+", line) if delimiter else [line]
     elif '"' in line:

@@ -81,9 +81,7 @@ def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mappin
     results: list[tuple[float, _Guess]] = []
     for group in _guesses(given, frame, other_types, louder, quieter):
         results += [(guess.evidence()[0], guess) for guess in group]
-        if (
-            most := max((result[0] for result in results), default=0)
-        ) > _WINNING_RATIO * own + _PLAIN_EVIDENCE:
+        if (most := max(result[0] for result in results)) > _WINNING_RATIO * own + _PLAIN_EVIDENCE:
             break
     # Of guesses that do about as well, the first assumes the least.
     evidence, guess = next(result for result in results if result[0] >= 0.9 * most)
