@@ -224,7 +224,7 @@ def test_a_clock_beyond_the_search_says_so():
 @pytest.mark.slow
 @pytest.mark.parametrize(("doppler", "count"), [(0, 24), (0, 100), (0.02, 24), (0.5, 100)])
 def test_the_clocks_error_bar(doppler, count):
-    found = np.array([clock_of(Radios(clock_ppm=17.3, doppler=doppler), count, seed) for seed in range(40)])
+    found = np.array([clock_of(Radios(clock_ppm=17.3, doppler=doppler), count, seed) for seed in range(80)])
     ratio = np.sqrt(np.mean((found[:, 0] - 17.3) ** 2) / np.mean(found[:, 1] ** 2))
     print(f"Doppler {doppler}, {count} frames: the error is {ratio:.2f} times its error bar")
     assert ratio == pytest.approx(1, abs=0.3)

@@ -67,7 +67,7 @@ class Timing:
             found = test.all_slips(spectra if tentative else steady, moved, forced, slips)
             slips = slips if tentative else found
             if search.oversampling > 1:
-                clock, clock_std = _clock(spectra, elapsed, [*sorted(found), count], angles)
+                clock, clock_std = _clock(spectra, elapsed, [*sorted(found), count], angles, fades_fast)
                 steady = spectra * delay(-_shrunk(clock, clock_std) * elapsed, angles)
         edges = sorted(slips)
         # Fading that is too slow to show in the profiles may still show in the power, and pulls the clock.
@@ -107,7 +107,9 @@ def _jumps(profiles: Profiles, lateness: Reals, search: Search) -> tuple[Mask, M
     return moved, forced
 
 
-def _clock(spectra: Samples, elapsed: np.ndarray, edges: list[int], angles: Reals) -> tuple[float, float]:
+def _clock(
+    spectra: Samples, elapsed: np.ndarray, edges: list[int], angles: Reals, fades_fast: bool
+) -> tuple[float, float]:
     """The drift that makes each piece's mean profile sharpest, and its error bar."""
     pieces = [slice(first, last) for first, last in pairwise(edges) if last - first > 2]
     if not pieces:
@@ -130,5 +132,7 @@ def _clock(spectra: Samples, elapsed: np.ndarray, edges: list[int], angles: Real
     variance = long_run_variance(joined, max(0.5, len(joined) - len(pieces) - 3)) / leverage
     longest = max(pieces, key=lambda piece: piece.stop - piece.start)
     steady = spectra[longest] * delay(-clock * elapsed[longest], angles)
-    fading = _FADING_DRIFT / np.ptp(elapsed[longest]) * changes_slowly(steady, len(steady))
+    fading = (
+        _FADING_DRIFT / np.ptp(elapsed[longest]) * (not fades_fast and changes_slowly(steady, len(steady)))
+    )
     return clock, max(_CLOCK_STEP, float(np.sqrt(variance)), float(fading))
