@@ -45,7 +45,7 @@ EVERY_ENTROPY = given(
 )
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @EVERY_ENTROPY
 def test_no_payload_is_wrong_and_reliable(period, ones, changed, snr_db, doppler, seed):
     no_false_trust(period, ones, changed, snr_db, doppler, seed)

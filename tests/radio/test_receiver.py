@@ -163,7 +163,9 @@ def test_the_diagnosis_names_the_cause(samples, cause):
     assert re.search(cause, uj.RadioReceiver(FRAME, oversampling=2).diagnose(samples()))
 
 
-@pytest.mark.parametrize(("oversampling", "offset"), [(2, -35), (4, 64), (20, 417.3)])
+@pytest.mark.parametrize(
+    ("oversampling", "offset"), [(2, -35), (4, 64), pytest.param(20, 417.3, marks=pytest.mark.slow)]
+)
 def test_a_channel_anywhere_in_the_band_is_found_and_decoded(oversampling, offset):
     samples, bits, _ = Radios(oversampling, 30, offset=offset, dc=0.3).record(SHORT, 12)
     settings = {"oversampling": oversampling, "max_frequency_offset": 1.5, "max_passes": 1}
