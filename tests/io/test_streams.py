@@ -108,6 +108,13 @@ def test_a_cut_wav_of_64_bit_sizes(kind):
         samples_of("a.wav")
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["WAV", "WAVEX", "RF64", "W64", "FLAC"])
+def test_whole_files_of_an_odd_length(kind):
+    soundfile.write("a.wav", LEVELS[:99] / 128, 48_000, "PCM_24", format=kind)
+    assert np.array_equal(samples_of("a.wav"), SAMPLES[:99])
+
+
 def saved_npy():
     np.save(file := io.BytesIO(), SAMPLES)
     return file.getvalue()

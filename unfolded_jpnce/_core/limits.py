@@ -31,10 +31,10 @@ def check_frequency(name: str, value: object) -> float:
 
 def check_drawn(num_frames: object, num_samples: object, sample_bytes: float, device: torch.device) -> None:
     """Refuse to draw more at once than the whole memory of the device holds."""
-    samples = check_integer("num_frames", num_frames, 0, 2**40) * check_integer(
-        "the length", num_samples, 0, 2**40
-    )
-    if (needed := samples * sample_bytes) > DEFAULT_MEMORY_LIMIT:
+    count = check_integer("num_frames", num_frames, 0, 2**40)
+    if (
+        needed := count * check_integer("the length", num_samples, 0, 2**40) * sample_bytes
+    ) > DEFAULT_MEMORY_LIMIT:
         import psutil
 
         whole = torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else psutil.virtual_memory().total

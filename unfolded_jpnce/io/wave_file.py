@@ -17,8 +17,8 @@ WAVE_SUFFIXES = (".wav", ".wave", ".rf64", ".w64")
 _UNKNOWN_SIZES = (range(0x7FFF0000, 0x80010000), range(0xFFFF0000, 2**32), range(2**62, 2**64))
 # Of I and Q together. A compressed type has no such size.
 _SAMPLE_BYTES = {"PCM_U8": 2, "PCM_16": 4, "PCM_24": 6, "PCM_32": 8, "FLOAT": 8, "DOUBLE": 16}
-# W64 counts a chunk's own header in its size.
-_W64_HEADER = 24
+# W64 counts a chunk's own header in its size, and may count padding that was never written.
+_W64_HEADER, _W64_PADDING = 24, 7
 
 
 def is_wave(path: Path) -> bool:
@@ -37,7 +37,9 @@ def read_wave(path: Path) -> Capture:
     if info.channels > 2:
         raise ValueError(f"{path} has {info.channels} channels; save the two of I and Q to a file")
     _check_not_cut(path, first, log, _W64_HEADER * (info.format == "W64"))
-    width, count = _SAMPLE_BYTES.get(info.subtype), info.frames
+    # libsndfile reads W64 to its end by itself.
+    width = _SAMPLE_BYTES.get(info.subtype) if info.format in ("WAV", "WAVEX", "RF64") else None
+    count = info.frames
     if width is not None:
         count = (_end_of_samples(path, first + count * width, info.endian == "BIG") - first) // width
     if count > info.frames:
@@ -65,7 +67,7 @@ def _check_not_cut(path: Path, first: int, log: str, header: int) -> None:
     """libsndfile reads what is there, and only logs the size that was promised."""
     stated = re.search(r"(?m)^(?:data|  Data size) : (\d+)\b", log)
     size, held = int(stated[1]) - header if stated else 0, path.stat().st_size - first
-    if held < size and not any(size in unknown for unknown in _UNKNOWN_SIZES):
+    if held < size - _W64_PADDING * bool(header) and not any(size in unknown for unknown in _UNKNOWN_SIZES):
         raise ValueError(f"{path} is cut off: it has {held:,} of its {size:,} bytes of samples")
 
 

@@ -56,9 +56,8 @@ def choose_pilots(
     frame = base_frame(num_subcarriers, max_delay, max_doppler, fields)
     free = sorted({*range(num_subcarriers)} - {*frame.guard_indices})
     check_integer("num_pilots", num_pilots, 1, len(free))
-    if (
-        searched := check_iterations("trials", trials) * num_subcarriers * (max_delay + num_pilots)
-    ) > _MOST_SEARCHED:
+    searched = check_iterations("trials", trials) * num_subcarriers * (max_delay + num_pilots)
+    if searched > _MOST_SEARCHED:
         raise ValueError(
             f"trials × num_subcarriers × (max_delay + num_pilots) is {searched:,}, over the limit of "
             f"{_MOST_SEARCHED:,}; give fewer trials"
@@ -157,9 +156,8 @@ def doppler_band(max_doppler: float) -> int:
 
 
 def base_frame(num_subcarriers: int, max_delay: int, max_doppler: float, fields: dict[str, Any]) -> Frame:
-    check_integer(
-        "max_delay", max_delay, 0, check_integer("num_subcarriers", num_subcarriers, 2, _LONGEST_DESIGNED) - 1
-    )
+    check_integer("num_subcarriers", num_subcarriers, 2, _LONGEST_DESIGNED)
+    check_integer("max_delay", max_delay, 0, num_subcarriers - 1)
     check_number("max_doppler", max_doppler, 0, num_subcarriers)
     defaults = {"c1": doppler_band(max_doppler) / (2 * num_subcarriers), "prefix_length": max_delay}
     frame = Frame(num_subcarriers, **{**defaults, "pilot_indices": (0,), **fields})
