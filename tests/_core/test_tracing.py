@@ -21,9 +21,8 @@ OTHERS = (
 )
 
 
-@pytest.mark.parametrize(
-    "name", [USUAL[1], *(pytest.param(name, marks=pytest.mark.slow) for name in (USUAL[0], *OTHERS))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*USUAL, *OTHERS])
 def test_an_exported_program_runs_without_the_package(name, tmp_path):
     check_export(name, "cpu", tmp_path)
 

@@ -100,6 +100,7 @@ def test_the_rival_has_the_covariances_and_the_estimates_of_sionna():
     assert_close(rival._estimated(grids, variance), rival._estimator(grids, variance), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_rival_shortens_its_symbols_for_a_fast_channel_and_all_is_stored(cli):
     channel = ("--channel=SionnaChannel", "--speeds=[1,200]", "--block_frames=2", "--num_antennas=2")
     entries = f"--estimators=[{{class_path: joint, init_args: {{max_passes: 1}}}}, {RIVAL}]"

@@ -150,6 +150,7 @@ def test_joint_receiver_refuses_what_cannot_work():
         uj.JointReceiver(uj.Frame(pilot_indices=[0]))
 
 
+@pytest.mark.slow
 def test_receivers_stay_on_their_device():
     receiver = uj.JointReceiver(FRAME, rounds=4, max_passes=2, tolerance=0, max_iterations=1, max_paths=3)
     with FakeTensorMode(allow_non_fake_inputs=True):
