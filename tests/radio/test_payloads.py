@@ -10,7 +10,7 @@ import unfolded_jpnce as uj
 from tests.radio.radios import Radios, wrong_shares
 from tests.support import frames, noise
 from unfolded_jpnce.receiver.repetitive import is_repetitive
-from unfolded_jpnce.receiver.tracking.neighbours import Neighbours
+from unfolded_jpnce.receiver.tracking import neighbours
 
 FRAME = uj.radio_frame()
 
@@ -22,10 +22,10 @@ def payload(count, period, ones, changed, seed):
     return torch.from_numpy(pattern ^ (rng.random((count, FRAME.num_bits)) < changed)).byte()
 
 
-def through_radios(bits, radios, seed, **options):
+def through_radios(bits, radios, seed):
     """Each decoded frame's share of wrong bits, and whether it is reliable."""
     samples = radios.record(FRAME, len(bits), seed, bits)[0]
-    bursts = list(uj.RadioReceiver(FRAME, oversampling=2, **options).decode(samples))
+    bursts = list(uj.RadioReceiver(FRAME, oversampling=2).decode(samples))
     return wrong_shares(bursts, bits).amin(0), torch.cat([burst.result.reliable for burst in bursts])
 
 
@@ -65,17 +65,25 @@ def test_a_beacon_decodes_as_it_does_frame_by_frame(seed):
     assert (errors.tolist(), reliable.tolist()) == ([0] * 6, [True] * 6)
 
 
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (10, 11))])
+def test_a_frames_own_evidence_overrules_guides_that_share_its_errors(seed, monkeypatch):
+    # No frames count as alike, so the copies of a beacon guide each other.
+    monkeypatch.setattr(neighbours, "_ALIKE", 2)
+    errors, _ = through_radios(payload(6, 496, 0.5, 0, seed), Radios(offset=1.3), seed)
+    assert errors.tolist() == [0] * 6
+
+
 def test_like_frames_do_not_guide_each_other():
     first, second = noise(2, 200).sgn()
     symbols = torch.stack([first, 1j * first, first, second, 0 * first])[None]
-    neighbours = Neighbours(torch.ones(1, 5, dtype=torch.float64), symbols)
+    around = neighbours.Neighbours(torch.ones(1, 5, dtype=torch.float64), symbols)
     taps = torch.eye(5, dtype=torch.complex128).view(1, 5, 1, 5)
-    shares = neighbours.lasting(taps)[0, :, 0].abs()
+    shares = around.lasting(taps)[0, :, 0].abs()
     assert (shares > 0).tolist()[1] == [False, False, False, True, True]
     # The three that are alike count as one.
     assert float(shares[4, :3].sum() / shares[4, 3]) == pytest.approx(1, rel=0.15)
-    assert neighbours.independent[0, [0, 1, 3, 4]].tolist() == [False, False, True, True]
-    assert (neighbours.adjacent(1).tolist(), neighbours.adjacent(-1).tolist()) == (
+    assert around.independent[0, [0, 1, 3, 4]].tolist() == [False, False, True, True]
+    assert (around.adjacent(1).tolist(), around.adjacent(-1).tolist()) == (
         [[0, 0, 0, 1, 1]],
         [[0, 0, 1, 1, 0]],
     )

@@ -38,7 +38,7 @@ from unfolded_jpnce.receiver.beliefs import bit_llrs
 from unfolded_jpnce.receiver.joint.from_unfolded import unfolded_for
 from unfolded_jpnce.receiver.joint.initialisations import FIRST, later_passes
 from unfolded_jpnce.receiver.joint.read_out import receiver_result
-from unfolded_jpnce.receiver.joint.retries import Retries
+from unfolded_jpnce.receiver.joint.retries import Progress, Retries
 from unfolded_jpnce.receiver.joint.trials import DiffuseTrials, SpecularTrials
 from unfolded_jpnce.receiver.layout import Layout, check_data_frame
 from unfolded_jpnce.receiver.propagation.banded_solver import BandedSolver
@@ -244,7 +244,10 @@ class JointReceiver(Summarised, nn.Module):
         def solve(plan: Retries, tracks: bool, rows: Tensor | slice, noise: Tensor | None) -> ReceiverResult:
             chosen = select(bursts, rows)
             (frames, preamble), count = chosen.unit_frames(noise), len(chosen.received)
-            tracking = partial(Tracking.after_first_pass, plan, count, frames.usable.any(1), preamble)
+
+            def tracking(first: Progress) -> Progress:
+                return Tracking(plan, count, frames.usable.any(1), preamble, first.done).swept(first)
+
             progress = plan.decode(frames.values, tracking if tracks else None, select(prior, rows))
             result = receiver_result(plan, progress, frames, self._pilots_cover_data)
             return map_tensors(lambda part: part.unflatten(0, (count, -1)), result)

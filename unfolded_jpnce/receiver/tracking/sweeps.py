@@ -14,6 +14,7 @@ from unfolded_jpnce.channel_models.specular.model import Paths
 from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.receiver.beliefs import as_complex
 from unfolded_jpnce.receiver.joint import initialisations
+from unfolded_jpnce.receiver.joint.hypotheses import Hypothesis
 from unfolded_jpnce.receiver.joint.retries import Progress, Retries, with_trial
 from unfolded_jpnce.receiver.joint.trials import DiffuseTrials, trusted_iterations
 from unfolded_jpnce.receiver.layout import Layout
@@ -40,6 +41,8 @@ _HEAD_START = 4
 _PERSISTENT = 0.1
 # Beyond this error rate the frame is not one of its neighbours' kind.
 _NOISY_BER = 0.1
+# For each real symbol [nats]. A trial that only moves between sets of wrong bits gains less.
+_LEAST_GAIN = 0.1
 
 
 class _KnownSignals(Layout):
@@ -66,6 +69,14 @@ class _Resumed:
 
 
 @dataclass(frozen=True)
+class _Tracked:
+    """Frames after the sweeps, and as they were before."""
+
+    progress: Progress
+    alone: Progress
+
+
+@dataclass(frozen=True)
 class Tracking:
     """The sweeps over ``num_bursts`` bursts of equal length, whose frames lie burst after burst.
 
@@ -80,35 +91,48 @@ class Tracking:
     preamble: Preamble | None
     trusted: Tensor
 
-    @classmethod
-    def after_first_pass(
-        cls, retries: Retries, num_bursts: int, usable: Tensor, preamble: Preamble | None, progress: Progress
-    ) -> Progress:
-        return cls(retries, num_bursts, usable, preamble, progress.done)._swept(progress)
-
-    def _swept(self, progress: Progress) -> Progress:
+    def swept(self, progress: Progress) -> Progress:
         """A frame that only its like can confirm is left as it was, for the retries that it has alone."""
         trials, sounded = self.retries.diffuse, None
         persistent = torch.zeros_like(progress.done)
         alone = progress = replace(
             progress, hypotheses=progress.hypotheses.with_room(2 * len(initialisations.GUIDED))
         )
+        independent = self._independent(progress)
         for sweep, start in enumerate(initialisations.GUIDED):
-            if self.retries.read_host and not self._wanted(progress).any():
+            wanted = self.usable & independent & ~progress.done
+            if self.retries.read_host and not wanted.any():
                 break
             if not self.retries.diffuse_first:
-                progress = self._with_carried_paths(progress)
+                progress = self._with_carried_paths(progress, wanted)
             if trials is not None:
                 sounded, neighbours = self._sounded(trials, progress, sounded)
                 advised = self._advised(trials, progress, sounded, neighbours, sweep == 0)
                 guided = partial(self._guided, start)
-                progress = self.retries.on(self._wanted(progress), guided, advised).progress
+                progress = self.retries.on(wanted & ~progress.done, guided, advised).progress
                 persistent = advised.unexplained < _PERSISTENT
+            independent = self._independent(progress)
         final = persistent & progress.is_diffuse & (expected_ber(progress.hypotheses.llr()) < _NOISY_BER)
-        return choose(self._independent(progress), replace(progress, done=progress.done | final), alone)
+        progress = choose(independent, replace(progress, done=progress.done | final), alone)
+        if not self.retries.later_passes:
+            return progress
+        return self.retries.on(
+            progress.done & ~self.trusted, self._judged, _Tracked(progress, alone)
+        ).progress
 
-    def _wanted(self, progress: Progress) -> Tensor:
-        return self.usable & ~progress.done & self._independent(progress)
+    def _judged(self, frames: _Tracked) -> _Tracked:
+        """Tracking spares a frame its retries only if its own evidence, with no guide, prefers the new bits.
+
+        Guides that share a frame's errors lower its cost as much as true ones do.
+        """
+        progress, trials, best = frames.progress, self.retries.diffuse, frames.progress.hypotheses.best
+        cost = best.cost
+        if trials is not None:
+            _, unguided = trials.given_bits(progress.received, best.llr, frames.alone.diffuse_link)
+            own = Hypothesis.of(best.llr, unguided, best.equalized, best.iterations)
+            cost = torch.where(progress.is_diffuse, own.cost, cost)
+        gain = frames.alone.hypotheses.best.cost - cost
+        return replace(frames, progress=replace(progress, done=gain > _LEAST_GAIN * best.equalized.shape[-1]))
 
     def _independent(self, progress: Progress) -> Tensor:
         return self._of_data(self._neighbours(progress, None).independent.flatten())
@@ -186,7 +210,7 @@ class Tracking:
         progress = with_trial(progress, hypothesis, if_best)
         return replace(advised, progress=replace(progress, done=progress.done | trusted))
 
-    def _with_carried_paths(self, progress: Progress) -> Progress:
+    def _with_carried_paths(self, progress: Progress, wanted: Tensor) -> Progress:
         """Start each frame from the paths of its better neighbour, moved on by their Dopplers."""
         trials, links = self.retries.specular, progress.paths
         if self.preamble is not None:
@@ -205,7 +229,7 @@ class Tracking:
             return replace(part, progress=self.retries.with_paths(part.progress, start, link))
 
         moved = _Resumed(progress, replace(link, channel=replace(paths, gains=gains)))
-        wanted = self._wanted(progress) & self._of_data(earlier.maximum(later).flatten() > 0)
+        wanted = wanted & self._of_data(earlier.maximum(later).flatten() > 0)
         return self.retries.on(wanted, resumed, moved).progress
 
     def _preamble_paths(self, preamble: Preamble) -> LinkState[Paths]:
