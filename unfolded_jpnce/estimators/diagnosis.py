@@ -1,6 +1,6 @@
 """The test of fit that all estimators share: a frame's residual should be white noise.
 
-Each way in which it may be something else has a statistic, whose threshold follows from that noise.
+Each way in which it may be something else has a statistic, with a threshold that such noise seldom passes.
 """
 
 import math

@@ -9,6 +9,7 @@ from unfolded_jpnce._core.batching import chunk_length, in_chunks, select
 from unfolded_jpnce._core.numerics import add_diagonal, energy, phasor, total_energy
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.estimators.path_count import occupied_cells
+from unfolded_jpnce.linalg.cholesky import inverse_factor
 from unfolded_jpnce.linalg.doppler import doppler_phasors
 from unfolded_jpnce.link.transform import lagged_copies
 
@@ -97,9 +98,7 @@ def _scattering_statistic(residual: Tensor, atoms: Tensor) -> Tensor:
     atoms = atoms * math.sqrt(length / (_NOISE_SHARE * count))
     # The covariance I + AᴴA has the eigenvalues of I + AAᴴ, but for ones, so the smaller is factored.
     gram = atoms.mH @ atoms if count > length else atoms @ atoms.mH
-    size, ones = gram.shape[-1], torch.ones_like(gram.real[:, 0])
-    factor = torch.linalg.cholesky_ex(add_diagonal(gram, ones)).L
-    root = torch.linalg.solve_triangular(factor, torch.diag_embed(ones).to(atoms.dtype), upper=False)
+    size, root = gram.shape[-1], inverse_factor(add_diagonal(gram, torch.ones_like(gram.real[:, 0])))[0].mH
     # The share of the energy that whitening for the scattering leaves, and its moments for white noise.
     left = energy(residual @ (root if count > length else root @ atoms).mH) / energy(residual)
     left = (left if count > length else 1 - left).clamp_min(1e-6)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import iterate
-from unfolded_jpnce._core.checks import check_number, check_positive
+from unfolded_jpnce._core.checks import check_number
 from unfolded_jpnce._core.limits import MOST_SUBCARRIERS, check_phase_noise
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
@@ -63,10 +63,9 @@ class GridEstimator(Estimator):
             phase_noise_variance = check_phase_noise(phase_noise_variance)
         self.phase_noise_variance = phase_noise_variance
         self.structure, self._structure = structure, Structure(structure)
-        self.doppler_resolution = check_positive("doppler_resolution", doppler_resolution)
-        self.delay_resolution = check_positive("delay_resolution", delay_resolution, 1)
-        for name in ("delay_resolution", "doppler_resolution"):
-            check_number(name, getattr(self, name), 1 / MOST_SUBCARRIERS, MOST_SUBCARRIERS)
+        finest = 1 / MOST_SUBCARRIERS
+        self.doppler_resolution = check_number("doppler_resolution", doppler_resolution, finest, 1 / finest)
+        self.delay_resolution = check_number("delay_resolution", delay_resolution, finest, 1)
         if delay_resolution < 1:
             pulse = pulse or "sinc"
         self.pulse = Pulse.covering(max_delay, num_subcarriers, pulse, lags, rolloff)

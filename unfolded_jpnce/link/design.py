@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from unfolded_jpnce._core.checks import check_integer, check_number
-from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import (
     base_frame,
@@ -74,10 +73,7 @@ def design_frame(
         >>> [(len(frame.data_indices), round(frame.pilot_share, 3)) for frame in frames]
         [(255, 0.2), (225, 0.2)]
     """
-    size, order = (
-        check_integer("num_subcarriers", num_subcarriers, 4, MOST_SUBCARRIERS),
-        2 ** bits_per_symbol(qam_order),
-    )
+    size, order = (check_integer("num_subcarriers", num_subcarriers, 4), 2 ** bits_per_symbol(qam_order))
     delays = math.ceil(check_number("max_delay", max_delay, 0))
     cells = (delays + 1) * (2 * check_number("max_doppler", max_doppler, 0) + 1)
     if not 0 < check_number("pilot_share", pilot_share) < 1:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_integer, check_positive
-from unfolded_jpnce._core.limits import check_phase_noise
+from unfolded_jpnce._core.limits import MOST_BATCH_FRAMES, check_phase_noise
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.estimators.fast import FastJPNCE
 from unfolded_jpnce.estimators.training_range import frame_snr_db
@@ -55,7 +55,7 @@ class CapturedFrames(FramesByStep[Batch]):
         self.grid = {**grid, "num_subcarriers": length, "phase_noise_variance": phase_noise_variance}
         if phase_noise_variance is not None:
             check_phase_noise(phase_noise_variance)
-        self.batch_size = check_integer("batch_size", batch_size, 1)
+        self.batch_size = check_integer("batch_size", batch_size, 1, MOST_BATCH_FRAMES)
         kept = math.ceil(check_positive("validation_share", validation_share, 1) * count)
         self.num_training = count - min(kept, _MOST_VALIDATION_FRAMES)
         if self.num_training < 1:
