@@ -76,7 +76,7 @@ def test_what_is_too_weak_to_notch_is_taken_out_of_the_residual(monkeypatch, rad
         receiver = uj.RadioReceiver(frame, 4, 0, oversampling=2, max_frequency_offset=1, max_passes=1)
         return wrong_shares(list(receiver.decode(samples)), bits).amin(1).mean(), receiver.summary.snr_db
 
-    usual, without = with_and_without(monkeypatch, {"radio.receiver._MOST_CLEANINGS": 0}, measure)
+    usual, without = with_and_without(monkeypatch, {"radio.cleaning._MOST_CLEANINGS": 0}, measure)
     assert usual[0] == 0
     assert usual[1] > 27 > 23 > without[1]
 

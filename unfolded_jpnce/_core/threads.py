@@ -55,7 +55,7 @@ def without_torch_threads(wanted: bool) -> Iterator[None]:
     if cores == 1 or not wanted:
         yield
         return
-    with _torch_on_one_thread():
+    with torch_on_one_thread():
         try:
             _OWN.cores = cores
             yield
@@ -63,7 +63,7 @@ def without_torch_threads(wanted: bool) -> Iterator[None]:
             _OWN.cores = None
 
 
-def _torch_on_one_thread() -> ExitStack:
+def torch_on_one_thread() -> ExitStack:
     """In this thread alone. ``torch.set_num_threads`` would also set the count of threads yet to begin."""
     # Torch settles a thread's count when it is first read, which would undo the limit.
     torch.get_num_threads()
@@ -141,7 +141,7 @@ def in_threads(work: Callable[[Item], None], items: Sequence[Item], threads: int
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     """Kept, since a new thread starts with a cold heap, and often on its parent's core."""
-    return ThreadPoolExecutor(MOST_THREADS - 1, "unfolded-jpnce", _torch_on_one_thread)
+    return ThreadPoolExecutor(MOST_THREADS - 1, "unfolded-jpnce", torch_on_one_thread)
 
 
 if hasattr(os, "register_at_fork"):

@@ -67,8 +67,13 @@ def loudest_excerpt(blocks: Iterable[Samples]) -> Samples:
     return np.ascontiguousarray(best)
 
 
-def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mapping[str, Samples]) -> str:
-    """For a :func:`loudest_excerpt`. ``other_types`` are those of the same file as other sample types."""
+def diagnose(
+    samples: Samples, search: Search, frame: Frame | None, other_types: Mapping[str, Samples]
+) -> str:
+    """For a :func:`loudest_excerpt`. ``other_types`` are those of the same file as other sample types.
+
+    Without a ``frame`` they are packets, for which no flag sets one.
+    """
     if not samples.any():
         return "The recording is silent"
     given = _Guess((), samples, search)
@@ -87,10 +92,10 @@ def diagnose(samples: Samples, search: Search, frame: Frame, other_types: Mappin
     evidence, guess = next(result for result in results if result[0] >= 0.9 * most)
     if evidence > _WINNING_RATIO * own + _WINNING_MARGIN:
         return f"The likely cause: {', and '.join(guess.causes)}"
-    return _without_a_remedy(given, own > _WINNING_MARGIN)
+    return _without_a_remedy(given, own > _WINNING_MARGIN, frame is None)
 
 
-def _without_a_remedy(given: _Guess, has_pilots: bool) -> str:
+def _without_a_remedy(given: _Guess, has_pilots: bool, is_packets: bool) -> str:
     search, parts = given.search, np.abs(given.excerpt().view(float))
     clipped = float(np.mean(parts >= 0.99 * parts.max()))
     # Faint noise in a converter's last bit reaches its largest value often, too.
@@ -98,8 +103,15 @@ def _without_a_remedy(given: _Guess, has_pilots: bool) -> str:
         return f"The likely cause: clipping, in {clipped:.0%} of the I and Q values; lower the gain"
     if len(given.samples) < search.length * search.oversampling:
         return f"The recording is shorter than a frame of {search.length * search.oversampling:g} samples"
+    if is_packets and has_pilots:
+        return (
+            "The pilots are there, so the SNR is too low for this constellation and rate, or the channel is "
+            "too wide, or the frames are not those of `send`"
+        )
     if not has_pilots:
-        return "It holds noise alone, or other frames than these (--frame.*, --preset)"
+        return "It holds noise alone, or other frames than these" + " (--frame.*, --preset)" * (
+            not is_packets
+        )
     ranges = min(search.prefix, search.length - 1), search.max_doppler + search.max_frequency_offset
     if reference_ambiguity(torch.from_numpy(search.reference), *ranges).correlation > _AMBIGUOUS:
         return (
@@ -114,7 +126,11 @@ def _without_a_remedy(given: _Guess, has_pilots: bool) -> str:
 
 
 def _guesses(
-    given: _Guess, frame: Frame, other_types: Mapping[str, Samples], louder: list[float], quieter: list[float]
+    given: _Guess,
+    frame: Frame | None,
+    other_types: Mapping[str, Samples],
+    louder: list[float],
+    quieter: list[float],
 ) -> Iterator[list[_Guess]]:
     """In groups, the commonest mistakes first."""
     repeat, search = _repeat_interval(given.samples), given.search
@@ -137,7 +153,7 @@ def _guesses(
             ),
         )
         for flags, other, ranges in _known_frames()
-        if other != frame
+        if frame is not None and other != frame
     ]
     yield others
     for guess in others:

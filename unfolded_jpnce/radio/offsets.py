@@ -26,11 +26,13 @@ class Offset:
         max_doppler: The range to search after that. It is wider than the channel's, because offset and
             Doppler can only be told apart over many frames.
         at_edge: The Dopplers lie at the edge of the search or beyond it, so ``value`` is no measurement.
+        spread: How far from ``value`` the strongest paths were seen.
     """
 
     value: float
     max_doppler: float
     at_edge: bool
+    spread: float
 
 
 def between_carrier_steps(run: Profiles, search: Search) -> list[Profiles]:
@@ -88,4 +90,5 @@ def _offset(lowest: float, highest: float, search: Search) -> Offset:
     if least - FINE_STEP <= limit and most + FINE_STEP >= -limit or limit == 0:
         value, least, most = min(max(middle, -limit), limit), max(least, -limit), min(most, limit)
     slack = max(FINE_STEP, value - least, most - value)
-    return Offset(value, min(float(spread + slack), search.length / 2 - FINE_STEP), abs(middle) >= limit > 0)
+    max_doppler = min(float(spread + slack), search.length / 2 - FINE_STEP)
+    return Offset(value, max_doppler, abs(middle) >= limit > 0, float(max(highest - value, value - lowest)))

@@ -7,7 +7,7 @@ import scipy
 import torch
 
 from unfolded_jpnce.estimators.fast import FastJPNCE
-from unfolded_jpnce.radio.filters import MatchedFilter, Reals, rotation
+from unfolded_jpnce.radio.filters import Reals, Signal, rotation
 from unfolded_jpnce.radio.offsets import Offset
 from unfolded_jpnce.radio.profile_shifts import delay
 from unfolded_jpnce.radio.profiles import Profiles
@@ -25,13 +25,13 @@ _SIDELOBE_MARGIN = 1.25
 
 
 def place_windows(
-    profiles: Profiles, clock: float, offset: Offset, matched: MatchedFilter, duration: float, search: Search
-) -> Reals:
-    """The first sample after each prefix. Some may lie outside the segment."""
+    profiles: Profiles, clock: float, offset: Offset, matched: Signal, duration: float, search: Search
+) -> tuple[Reals, float]:
+    """The first sample after each prefix, even outside the segment; and the room before the channel."""
     times = profiles.run.times
     grid = times[0] + search.period * (1 + clock) * np.arange(len(times))
     if search.pulse is None:
-        return grid + _whole_shift(profiles, grid, offset, matched, duration, search)
+        return grid + _whole_shift(profiles, grid, offset, matched, duration, search), 0.0
     shift, room = _centring_shift(profiles, times - grid, search)
     if search.oversampling == 1:
         shift = round(shift)
@@ -42,15 +42,15 @@ def place_windows(
         line = np.sum(np.sum(np.abs(samples) ** 2, (-2, -1)) @ np.exp(2j * np.pi * phases))
         shift += np.angle(line) / (2 * np.pi)
     # A recording may begin within the first frame's prefix.
-    return grid + shift + (math.ceil(-grid[0] - shift) if -room - 1 < grid[0] + shift < 0 else 0)
+    return grid + shift + (math.ceil(-grid[0] - shift) if -room - 1 < grid[0] + shift < 0 else 0), room
 
 
 def _centring_shift(profiles: Profiles, lateness: Reals, search: Search) -> tuple[float, float]:
     """It leaves room for the pulse's tails on both sides. The second value is the room before."""
-    delays, step = profiles.delays, profiles.step
+    delays, step, floors = profiles.delays, profiles.step, np.median(profiles.power, 1)
     lined_up = [
-        np.interp(delays - late, delays, row, left=np.median(row), right=np.median(row))
-        for row, late in zip(profiles.power, lateness - np.median(lateness), strict=True)
+        np.interp(delays - late, delays, row, left=floor, right=floor)
+        for row, late, floor in zip(profiles.power, lateness - np.median(lateness), floors, strict=True)
     ]
     power = np.mean(lined_up, 0)
     power -= np.median(power)
@@ -72,13 +72,15 @@ def _sidelobes(delays: Reals, dopplers: Reals, search: Search) -> Reals:
     period = np.r_[reference, np.zeros(min(search.frame_gap, length)), reference[length - search.prefix :]]
     turns = delay(-delays, 2 * np.pi * scipy.fft.fftfreq(len(period)))
     windows = scipy.fft.ifft(scipy.fft.fft(period) * turns)[:, :length]
-    power = np.sum(np.abs(windows @ (reference * rotation(dopplers / length, length)).conj().T) ** 2, 1)
+    # By torch, since the threads of NumPy's BLAS would go on spinning beside the decoder.
+    matches = torch.from_numpy(windows) @ torch.from_numpy(reference * rotation(dopplers / length, length)).mH
+    power = np.sum(np.abs(matches.numpy()) ** 2, 1)
     excess = np.maximum(0, power - np.median(power))
     return np.where(np.abs(delays) < _MAIN_LOBE, 0, _SIDELOBE_MARGIN * excess / excess.max())
 
 
 def _whole_shift(
-    profiles: Profiles, grid: Reals, offset: Offset, matched: MatchedFilter, duration: float, search: Search
+    profiles: Profiles, grid: Reals, offset: Offset, matched: Signal, duration: float, search: Search
 ) -> float:
     """The strongest paths leave the window some play; take the middle of where all paths fit."""
     length, lateness = search.length, profiles.run.times + profiles.peak_delays - grid

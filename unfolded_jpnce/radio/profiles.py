@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.special import gammainccinv
 
-from unfolded_jpnce.radio.filters import MatchedFilter, Reals
+from unfolded_jpnce.radio.filters import Reals, Signal
 from unfolded_jpnce.radio.frame_timing import Run
 from unfolded_jpnce.radio.matches import scores, shares
 from unfolded_jpnce.radio.search import Search
@@ -54,7 +55,7 @@ class Profiles:
         return Profiles(self.run.part(rows), self.delays, self.dopplers, *(values[rows] for values in frames))  # type: ignore[arg-type]
 
     @classmethod
-    def of(cls, run: Run, matched: MatchedFilter, search: Search) -> "Profiles":
+    def of(cls, run: Run, matched: Signal, search: Search) -> "Profiles":
         """Without the frames at the run's ends that may be noise."""
         length, widest = search.length, math.ceil(search.max_delay)
         points, margin = _POINTS if search.oversampling > 1 else 1, min(search.span + 4, length // 4)
@@ -67,8 +68,8 @@ class Profiles:
             len(samples),
             np.mean(np.abs(samples[:, :, 0, margin : margin + length]) ** 2, (0, 2)),
         )
-        rows = (row.mean(0) for row in shares(samples, search.unit_reference(), dopplers))
-        share = np.stack([row.swapaxes(1, 2).reshape(len(row), -1) for row in rows], -1)
+        groups = [group.mean(1) for group in shares(samples, search.unit_reference(), dopplers)]
+        share = torch.cat(groups).permute(1, 3, 2, 0).flatten(1, 2).double().numpy()
 
         inside = np.flatnonzero((delays > -1) & (delays < widest + 1))
         frames, cells = np.arange(len(share)), share[:, inside, 1:-1]
@@ -77,7 +78,7 @@ class Profiles:
         between = (above - below) / (2 * np.maximum(2 * top - above - below, 1e-300))
         peaks = delays[inside[place]], dopplers[row + 1] + FINE_STEP * between.clip(-1, 1)
         least_score = gammainccinv(antennas, math.exp(-_CLEAR_SCORE)) / antennas
-        clear = (scores(top, length) > least_score) & (top >= share.max((1, 2)))
+        clear = (scores(torch.from_numpy(top), length).numpy() > least_score) & (top >= share.max((1, 2)))
         amplitude = np.sqrt(share.max(-1))
         amplitude = np.maximum(0, amplitude - np.median(amplitude, 1, keepdims=True))
         profiles = cls(run, delays, dopplers, FINE_STEP * share.sum(-1), amplitude, *peaks, clear, level)

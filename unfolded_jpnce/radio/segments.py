@@ -1,5 +1,6 @@
 """A stream of any length, cut into overlapping stretches that fit in memory."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -7,12 +8,14 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from unfolded_jpnce.radio.filters import Samples, joined, resampled, rotation
+from unfolded_jpnce.radio.filters import Samples, joined, mixed, resampled
 from unfolded_jpnce.radio.search import Search
 
 # Long enough to measure clocks and offsets, and short enough that they stay put.
 _LEAST_SAMPLES, _LEAST_PERIODS = 2**15, 48
 _LONGEST_PERIOD = 2**12
+# The fewest and the most frames in a segment of a live stream.
+_LIVE_PERIODS = 4, 2048
 # Frames on each side that are looked at, but left to the neighbouring segment.
 CONTEXT_PERIODS = 8
 # A faster recording is first decimated, to between once and twice this oversampling.
@@ -45,6 +48,12 @@ class Segment:
     def duration(self) -> float:
         return int(self.samples.shape[-1]) / self.oversampling
 
+    def part(self, start: float, stop: float, until: float) -> "Segment":
+        first = max(0, int(start * self.oversampling))
+        samples, shift = self.samples[..., first : int(stop * self.oversampling)], first / self.oversampling
+        invalid = [times - shift for times in self.invalid]
+        return Segment(samples, invalid, self.oversampling, self.origin + shift, until - shift)
+
 
 def finite(samples: Samples) -> tuple[Samples, NDArray[np.bool_]]:
     """With zeros for the samples that are not, and which those are."""
@@ -57,13 +66,16 @@ def _mixed(blocks: Iterable[Samples], cycles: float) -> Iterator[Samples]:
     first = 0
     for block in blocks:
         with np.errstate(invalid="ignore", over="ignore"):
-            mixed = block * rotation(cycles, block.shape[-1]) * np.exp(2j * np.pi * cycles * first)
-        yield mixed
+            shifted = mixed(block, cycles) * np.exp(2j * np.pi * cycles * first)
+        yield shifted
         first += block.shape[-1]
 
 
-def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
-    """All but a lone segment have the same length, so that the last is judged as well as any."""
+def segments(blocks: Iterable[Samples], search: Search, live: bool = False) -> Iterator[Segment]:
+    """All but a lone segment have the same length, so that the last is judged as well as any.
+
+    Those of a ``live`` stream instead hold what each block has brought, so that no frame waits for long.
+    """
     # Frames that are far apart have little to tell each other.
     oversampling, period = search.oversampling, min(search.period, max(2 * search.length, _LONGEST_PERIOD))
     if search.frequency_offset:
@@ -75,8 +87,9 @@ def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
         blocks = resampled(blocks, taps, 1, step)
     rate = oversampling / step
     context = round(CONTEXT_PERIODS * period * rate)
-    hop = round(max(_LEAST_SAMPLES, _LEAST_PERIODS * period) * rate)
-    size = hop + 2 * context
+    least = most = round(max(_LEAST_SAMPLES, _LEAST_PERIODS * period) * rate)
+    if live:
+        least, most = (round(periods * period * rate) for periods in _LIVE_PERIODS)
 
     def segment(samples: Samples, first: int, until: float) -> Segment:
         samples, invalid = finite(samples)
@@ -88,15 +101,17 @@ def segments(blocks: Iterable[Samples], search: Search) -> Iterator[Segment]:
             until,
         )
 
-    # `held` starts at sample `first`, and the next full segment at `upcoming`.
+    # `held` starts at sample `first`, and frames before sample `done` belong to the segments so far.
     held: list[Samples] = [np.zeros(0, complex)]
-    first = upcoming = end = 0
+    first, end, done = 0, 0, 0 if live else context
     for block in blocks:
         held.append(block)
         end += block.shape[-1]
-        while end > upcoming + size:
-            samples = joined(held)[..., upcoming - first :]
-            yield segment(samples[..., :size], upcoming, (size - context) / rate)
-            held, first, upcoming = [samples], upcoming, upcoming + hop
-    last = joined(held)[..., -size:]
+        while (ready := end - context - done) > least:
+            hop = math.ceil(ready / math.ceil(ready / most)) if live else most
+            start = max(0, done - context)
+            samples, done = joined(held)[..., start - first :], done + hop
+            yield segment(samples[..., : done + context - start], start, (done - start) / rate)
+            held, first = [samples], start
+    last = joined(held)[..., max(0, done - context if live else end - most - 2 * context) - first :]
     yield segment(last, end - last.shape[-1], np.inf)

@@ -109,12 +109,17 @@ class RecordingSummary(Summarised):
         return {**counts, "drops": len(self.drops), **levels, **edge}
 
     def add(self, frames: AlignedFrames, channel: ChannelEstimate, search: Search) -> None:
+        live = (channel.status < Status.NO_SIGNAL).numpy(force=True)
+        self.add_levels(frames, channel.noise_variance.numpy(force=True), live, search)
+
+    def add_levels(self, frames: AlignedFrames, noise: np.ndarray, live: np.ndarray, search: Search) -> None:
+        """With each frame's ``noise`` variance at each antenna, and whether that antenna was ``live``."""
         count, timing = len(frames.starts), frames.timing
-        live = (channel.status < Status.NO_SIGNAL).numpy(force=True).reshape(count, -1)
-        usable, levels = (
-            live.any(1),
-            (channel.noise_variance.double().numpy(force=True), np.mean(np.abs(frames.received) ** 2, -1)),
+        live, levels = (
+            live.reshape(count, -1),
+            (noise.astype(float), np.mean(np.abs(frames.received) ** 2, -1)),
         )
+        usable = live.any(1)
         noise, power = (np.mean(level.reshape(count, -1)[usable], 1, where=live[usable]) for level in levels)
         noise = noise + 1e-300
         self.found += count

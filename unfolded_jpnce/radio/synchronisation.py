@@ -3,22 +3,25 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
-import scipy
 
-from unfolded_jpnce.radio.filters import MatchedFilter, Reals, Samples, pulse_reach, rotation
+from unfolded_jpnce._core.threads import without_torch_threads
+from unfolded_jpnce.radio.filters import MatchedFilter, Reals, Samples, mixed, pulse_reach
 from unfolded_jpnce.radio.frame_timing import Run, find_runs
+from unfolded_jpnce.radio.lock import followed, has_steady_power
 from unfolded_jpnce.radio.matches import Evidence
-from unfolded_jpnce.radio.offsets import Offset, between_carrier_steps, find_offsets
-from unfolded_jpnce.radio.placement import place_windows
-from unfolded_jpnce.radio.profiles import Profiles
+from unfolded_jpnce.radio.offsets import Offset
+from unfolded_jpnce.radio.pieces import Piece, find_pieces
 from unfolded_jpnce.radio.search import Search
-from unfolded_jpnce.radio.segments import Segment, segments
+from unfolded_jpnce.radio.segments import CONTEXT_PERIODS, Segment, segments
 from unfolded_jpnce.radio.timing import Timing
 from unfolded_jpnce.radio.tones import without_strong_tones
 
+# A live stream is searched this many periods at a time, until there is a run to follow.
+_SEARCHED_PERIODS = 48
+# Where a search finds nothing, the next waits for the power to change, or for this many periods.
+_IDLE_PERIODS = 512
 # Fewer idle samples than this between two frames do not show whether the transmitter paused.
 _SHORTEST_PAUSE = 4
 
@@ -44,6 +47,7 @@ class AlignedFrames:
 
     Attributes:
         received: ``(T, N)`` or ``(T, A, N)``, with the prefixes and the offset removed.
+        from_first_path: The same, but cut as late as the channel's first path allows.
         starts: The time of each one's first sample ``(T,)``.
         timing: That of the run which they belong to.
         before: The break that they follow, if other frames came shortly before it.
@@ -51,46 +55,34 @@ class AlignedFrames:
     """
 
     received: Samples
+    from_first_path: Samples
     starts: Reals
     offset: Offset
     timing: Timing
     before: Break | None
     continued: bool
 
-
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """``lead`` is the usual delay of the strongest path, and ``slip`` that from the run's last piece."""
-
-    starts: Reals
-    offset: Offset
-    timing: Timing
-    lead: float
-    slip: float | None
+    def part(self, rows: slice) -> "AlignedFrames":
+        return replace(
+            self,
+            received=self.received[rows],
+            from_first_path=self.from_first_path[rows],
+            starts=self.starts[rows],
+        )
 
 
-def synchronise(blocks: Iterable[Samples], search: Search) -> Iterator[list[AlignedFrames]]:
-    """The frames of each segment that has any."""
-    last_start = last_break = -math.inf
-    for segment, matched in _filtered(blocks, search):
-        found: list[AlignedFrames] = []
-        previous: _Piece | None = None
-        for piece in _pieces(segment, matched, search):
-            starts = piece.starts + segment.origin
-            owned = (starts > last_start + search.length / 2) & (piece.starts < segment.until)
-            if owned.any():
-                # The last segment may have put a break a frame or two later, past its own end.
-                is_new = owned[0] or starts[0] > max(
-                    last_start - 2 * search.period, last_break + 2 * search.period
-                )
-                before = _break(previous, piece, matched, search) if is_new and previous else None
-                on_time = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
-                continued = on_time and before is None
-                received = _cut(segment, replace(piece, starts=piece.starts[owned]), search)
-                offset = replace(piece.offset, value=piece.offset.value + search.frequency_offset)
-                found.append(AlignedFrames(received, starts[owned], offset, piece.timing, before, continued))
-                last_start, last_break = starts[owned][-1], last_break if continued else starts[0]
-            previous = piece
+def synchronise(
+    blocks: Iterable[Samples], search: Search, live: bool = False
+) -> Iterator[list[AlignedFrames]]:
+    """The frames of each segment that has any.
+
+    Those of a ``live`` stream come within 12 periods. Its runs are followed by probes, which is many times as
+    fast, but may miss a small drop, and hands over the frames that interference has hidden.
+    """
+    history = _History(search)
+    for segment in _notched(segments(blocks, search, live), search):
+        with without_torch_threads(True):
+            found = history.followed(segment) if live else history.searched(segment)
         if found:
             yield found
 
@@ -99,34 +91,95 @@ def rough_runs(samples: Samples, search: Search) -> list[Run]:
     """Those of a short recording, with no closer look."""
     return [
         run
-        for segment, matched in _filtered([samples], search)
-        for run in find_runs(Evidence.of(matched, segment.duration, search), search)
+        for segment in _notched(segments([samples], search), search)
+        for run in find_runs(Evidence.of(_filtered(segment, search), segment.duration, search), search)
     ]
 
 
-def _filtered(blocks: Iterable[Samples], search: Search) -> Iterator[tuple[Segment, MatchedFilter]]:
-    for segment in segments(blocks, search):
-        if segment.duration >= search.length:
-            segment = without_strong_tones(segment, search)
-            yield segment, MatchedFilter(segment.samples, segment.oversampling, search.rolloff)
+def _notched(found: Iterable[Segment], search: Search) -> Iterator[Segment]:
+    return (without_strong_tones(segment, search) for segment in found if segment.duration >= search.length)
 
 
-def _pieces(segment: Segment, matched: MatchedFilter, search: Search) -> Iterator[_Piece]:
-    runs = find_runs(Evidence.of(matched, segment.duration, search), search)
-    profiles = [found for run in runs if len((found := Profiles.of(run, matched, search)).clear)]
-    profiles = [part for run in profiles for part in between_carrier_steps(run, search)]
-    for run, offset in zip(profiles, find_offsets(profiles, search) if profiles else [], strict=True):
-        timing = Timing.of(run, search)
-        for (first, last), slip in zip(pairwise(timing.edges), timing.slips, strict=True):
-            part = run.part(slice(first, last))
-            starts = place_windows(part, timing.likeliest_clock, offset, matched, segment.duration, search)
-            lead = float(scipy.stats.trim_mean(part.run.times + part.peak_delays - starts, 0.25))
-            starts = starts[(starts >= 0) & (starts + search.length <= segment.duration)]
-            if len(starts):
-                yield _Piece(starts, offset, timing, lead, slip if first else None)
+def _filtered(segment: Segment, search: Search) -> MatchedFilter:
+    return MatchedFilter(segment.samples, segment.oversampling, search.rolloff)
 
 
-def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Search) -> Break | None:
+@dataclass
+class _History:
+    """What has been handed over, in the times of the whole recording.
+
+    Attributes:
+        last: The latest frames.
+        last_break: Where their timing began.
+        position: Frames that start before it have been looked for.
+        idle_until: When the channel is next searched, if its power stays as it is.
+    """
+
+    search: Search
+    last: Piece | None = None
+    last_break: float = -math.inf
+    position: float = 0.0
+    idle_until: float = 0.0
+
+    def searched(self, segment: Segment) -> list[AlignedFrames]:
+        matched, found = _filtered(segment, self.search), []
+        previous: Piece | None = None
+        for piece in find_pieces(matched, segment.duration, self.search):
+            before = _break(previous, piece, matched, self.search) if previous else None
+            found += self._handed_over(segment, piece, before)
+            previous = piece
+        self.position = segment.origin + segment.until
+        self.idle_until = 0 if previous else self.position + _IDLE_PERIODS * self.search.period
+        return found
+
+    def followed(self, segment: Segment) -> list[AlignedFrames]:
+        """Searched only where no run goes on."""
+        search, origin, duration = self.search, segment.origin, segment.duration
+        matched, found, context = _filtered(segment, search), [], CONTEXT_PERIODS * search.period
+        while self.position < origin + min(segment.until, duration - search.length + 1):
+            start, piece = self.position - origin, None
+            if self.last is not None and self.last.starts[-1] + search.period + search.span >= self.position:
+                known = replace(self.last, starts=self.last.starts - origin)
+                piece = followed(known, matched, segment.until, duration, search)
+            if piece is not None and (frames := self._handed_over(segment, piece, None)):
+                found += frames
+                self.position = frames[0].starts[-1] + search.period * (1 + piece.timing.likeliest_clock)
+                continue
+            until = start + _SEARCHED_PERIODS * search.period
+            until = until if until + 2 * context < duration else segment.until
+            first, last = max(0, start - context), min(until + context, duration)
+            if origin + until < self.idle_until and has_steady_power(matched, first, last, search):
+                self.position = origin + until
+            else:
+                found += self.searched(segment.part(first, last, until))
+        return found
+
+    def _handed_over(self, segment: Segment, piece: Piece, before: Break | None) -> list[AlignedFrames]:
+        """Those of its frames that are new, and not the next segment's."""
+        search, starts = self.search, piece.starts + segment.origin
+        last_start = -math.inf if self.last is None else self.last.starts[-1]
+        owned = (starts > last_start + search.length / 2) & (piece.starts < segment.until)
+        if not owned.any():
+            return []
+        # The last segment may have put a break a frame or two later, past its own end.
+        if not owned[0] and starts[0] <= max(
+            last_start - 2 * search.period, self.last_break + 2 * search.period
+        ):
+            before = None
+        on_time = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
+        continued = on_time and before is None
+        windows = _cut(segment, replace(piece, starts=piece.starts[owned]), search)
+        offset = replace(piece.offset, value=piece.offset.value + search.frequency_offset)
+        self.last, self.last_break = (
+            replace(piece, starts=starts[owned]),
+            self.last_break if continued else starts[0],
+        )
+        early, late = windows[..., : search.length], windows[..., -search.length :]
+        late = late * np.exp(2j * np.pi * offset.value * (windows.shape[-1] / search.length - 1))
+        return [AlignedFrames(early, late, starts[owned], offset, piece.timing, before, continued)]
+
+
+def _break(previous: Piece, piece: Piece, matched: MatchedFilter, search: Search) -> Break | None:
     """``None`` for a run that goes on in time, after a step of the carrier."""
     if piece.slip is not None:
         # A later timing takes the loss of nearly a whole frame.
@@ -140,17 +193,23 @@ def _break(previous: _Piece, piece: _Piece, matched: MatchedFilter, search: Sear
     return None if abs(interval - search.period) <= search.max_delay else Break(interval, power)
 
 
-def _cut(segment: Segment, piece: _Piece, search: Search) -> Samples:
+def _cut(segment: Segment, piece: Piece, search: Search) -> Samples:
+    """Each window, and after it as many samples as there is room for before the channel."""
     length, rate, cycles = search.length, segment.oversampling, piece.offset.value / search.length
-    times = piece.starts[:, None] + (1 + piece.timing.likeliest_clock) * np.arange(length)
+    times = piece.starts[:, None] + (1 + piece.timing.likeliest_clock) * np.arange(
+        length + max(0, int(piece.room))
+    )
     reach = 2 * pulse_reach(search.rolloff)
     first, last = max(0, int((times[0, 0] - reach) * rate)), int((times[-1, -1] + reach) * rate)
-    matched = MatchedFilter(segment.samples[..., first:last], rate, search.rolloff, cycles)
-    frames = matched.at(times - first / rate) * rotation(-cycles, length)
+    centred = mixed(segment.samples[..., first:last], -cycles / rate)
+    frames = MatchedFilter(centred, rate, search.rolloff).at(times - first / rate)
     # Each frame's whole offset counts as removed from a phase of 0, which lets tones and images be modelled.
-    frames *= np.exp(2j * np.pi * search.frequency_offset / length * (segment.origin + times[:, :1]))
+    turns = cycles * (times[:, :1] - first / rate)
+    frames *= np.exp(
+        2j * np.pi * (turns + search.frequency_offset / length * (segment.origin + times[:, :1]))
+    )
     for antenna, invalid in zip(frames.reshape(-1, *times.shape), segment.invalid, strict=True):
-        antenna[np.searchsorted(invalid, times[:, 0]) < np.searchsorted(invalid, times[:, -1], "right")] = (
-            np.nan
-        )
+        antenna[
+            np.searchsorted(invalid, times[:, 0]) < np.searchsorted(invalid, times[:, length - 1], "right")
+        ] = np.nan
     return np.moveaxis(frames, -2, 0)

@@ -23,6 +23,8 @@ _LEAST_RECORDED_SLIP, _LEAST_SLIP = 0.6, 0.15
 _FADING_DEPTH, _WAVERING = 2.0, 1.25
 # Slow fading leaves the drift over a run uncertain by this much [samples].
 _FADING_DRIFT = 0.3
+# Clocks are first tried in steps that move a run's end by this much [samples], and skip no more than these.
+_COARSE_DRIFT, _MOST_SKIPPED = 0.25, 24
 # The strongest paths of this many frames on each side show whether a jump of the timing was needed.
 _JUMP_WINDOW = 6
 
@@ -60,14 +62,16 @@ class Timing:
         low, high = np.quantile(profiles.level, (0.1, 0.9))
         slow = bool(high > _FADING_DEPTH * low) and not fades_fast
         slips, clock, clock_std, steady = {0: 0.0}, 0.0, np.inf, spectra
+        measured: list[int] = []
         for window, tentative in _STAGES:
             pieces = pairwise([*sorted(slips), count])
             slow |= not fades_fast and any(changes_slowly(steady[a:b], window) for a, b in pieces)
             test = SlipTest(angles, window, least, slow and not tentative, fades_fast)
             found = test.all_slips(spectra if tentative else steady, moved, forced, slips)
             slips = slips if tentative else found
-            if search.oversampling > 1:
-                clock, clock_std = _clock(spectra, elapsed, [*sorted(found), count], angles, fades_fast)
+            if search.oversampling > 1 and measured != [*sorted(found), count]:
+                measured = [*sorted(found), count]
+                clock, clock_std = _clock(spectra, elapsed, measured, angles, fades_fast)
                 steady = spectra * delay(-_shrunk(clock, clock_std) * elapsed, angles)
         edges = sorted(slips)
         # Fading that is too slow to show in the profiles may still show in the power, and pulls the clock.
@@ -83,6 +87,10 @@ class Timing:
     @property
     def likeliest_clock(self) -> float:
         return _shrunk(self.clock, self.clock_std)
+
+    @property
+    def likeliest_clock_std(self) -> float:
+        return float((self.clock_std**-2 + _USUAL_CLOCK**-2) ** -0.5)
 
 
 def _is_smooth(levels: Reals) -> bool:
@@ -115,12 +123,11 @@ def _clock(
     if not pieces:
         return 0.0, np.inf
     clocks = np.arange(-LARGEST_CLOCK, LARGEST_CLOCK + _CLOCK_STEP / 2, _CLOCK_STEP)
-    turns = delay(-clocks * elapsed[1], angles)
-    sharpness = np.zeros(len(clocks))
-    for piece in pieces:
-        total = np.polynomial.polynomial.polyval(turns, spectra[piece], tensor=False)
-        sharpness += dot(total, total) / len(spectra[piece])
-    clock = float(clocks[np.argmax(sharpness)])
+    coarse = max(1, min(_MOST_SKIPPED, int(_COARSE_DRIFT / (_CLOCK_STEP * elapsed[-1]))))
+    parts = [spectra[piece] for piece in pieces]
+    near = coarse * _sharpest(parts, clocks[::coarse] * elapsed[1], angles)
+    clocks = clocks[max(0, near - coarse) : near + coarse + 1]
+    clock = float(clocks[_sharpest(parts, clocks * elapsed[1], angles)])
     errors, leverage = [], 0.0
     for piece in pieces:
         steady = spectra[piece] * delay(-clock * elapsed[piece], angles)
@@ -136,3 +143,12 @@ def _clock(
         _FADING_DRIFT / np.ptp(elapsed[longest]) * (not fades_fast and changes_slowly(steady, len(steady)))
     )
     return clock, max(_CLOCK_STEP, float(np.sqrt(variance)), float(fading))
+
+
+def _sharpest(pieces: list[Samples], drifts: Reals, angles: Reals) -> int:
+    """Which of the ``drifts`` from one frame to the next lines up each piece's spectra best."""
+    turns, sharpness = delay(-drifts, angles), np.zeros(len(drifts))
+    for spectra in pieces:
+        total = np.polynomial.polynomial.polyval(turns, spectra, tensor=False)
+        sharpness += dot(total, total) / len(spectra)
+    return int(np.argmax(sharpness))

@@ -1,11 +1,12 @@
 """DC and narrow tones: finding their lines in a spectrum, and following them through time."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import scipy
 
-from unfolded_jpnce.radio.filters import Reals, Samples, rotation
+from unfolded_jpnce.radio.filters import Reals, Samples, mixed
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.segments import Segment
 
@@ -15,24 +16,32 @@ _BLIND_PERIODS = 16
 # Repeated pilots make lines too. A tone must be this many times as strong as their strongest, and as
 # the line of this rank, which shows what the channel has made of them.
 _BLIND_MARGIN, _CROWD_RANK = 4, 2 * MOST_TONES
+# A tone's amplitude is worked out this often in each window, and the spectrum from about this many windows.
+_STEPS_A_WINDOW, _MOST_WINDOWS = 128, 16
 
 
-def strongest_line(values: Samples, near: float | None = None, within: float = 0.5) -> tuple[float, float]:
+def strongest_line(values: Samples, within: float = 0.5) -> tuple[float, float]:
     """Its frequency [cycles a sample], and its power over the mean of the noise around it."""
     spectrum = np.abs(scipy.fft.fft(values, scipy.fft.next_fast_len(4 * len(values)))) ** 2
     frequencies = scipy.fft.fftfreq(len(spectrum))
-    allowed = np.abs((frequencies - (near or 0) + 0.5) % 1 - 0.5) <= within
-    peak = np.argmax(spectrum * allowed)
+    peak = np.argmax(spectrum * (np.abs(frequencies) <= within))
     # Noise has exponential powers, whose median is ln 2 of their mean.
     return float(frequencies[peak]), float(spectrum[peak] * np.log(2) / (np.median(spectrum) + 1e-300))
 
 
 def follow_tone(values: Samples, weights: Reals, frequency: float, window: int) -> Samples:
     """The tone at ``frequency`` in ``values``, with its amplitude and phase averaged over ``window``."""
-    carrier, taper = rotation(frequency, len(values)), scipy.signal.windows.hann(window | 1)
-    support = scipy.signal.oaconvolve(weights, taper, "same")
-    sums = scipy.signal.oaconvolve(weights * values * carrier.conj(), taper, "same")
-    return carrier * sums / np.maximum(support, 1e-9 * support.max())
+    step = math.ceil(window / _STEPS_A_WINDOW)
+    taper = scipy.signal.windows.hann(window // step | 1)
+    support, sums = (
+        scipy.signal.convolve(_decimated(part, step), taper, "same")
+        for part in (weights, weights * mixed(values, -frequency))
+    )
+    return mixed(np.repeat(sums / np.maximum(support, 1e-9 * support.max()), step)[: len(values)], frequency)
+
+
+def _decimated(values: np.ndarray, step: int) -> np.ndarray:
+    return np.add.reduceat(values, np.arange(0, len(values), step))
 
 
 def without_strong_tones(segment: Segment, search: Search) -> Segment:
@@ -48,14 +57,17 @@ def _notched(samples: Samples, oversampling: float, search: Search) -> Samples:
     own_line = (
         search.reference_share * np.abs(scipy.fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
     )
+    taper, step = scipy.signal.get_window("hann", window), math.ceil(window / _STEPS_A_WINDOW)
+    hop = max(window // 2, (len(samples) - window) // _MOST_WINDOWS)
     for _ in range(MOST_TONES):
-        _, lines = scipy.signal.welch(
-            samples, nperseg=window, nfft=2 * window, detrend=False, return_onesided=False, scaling="spectrum"
-        )
+        # Welch's spectrum, from windows that need not touch.
+        windows = np.lib.stride_tricks.sliding_window_view(samples, window)[::hop] * (taper / taper.sum())
+        lines = np.mean(np.abs(scipy.fft.fft(windows, 2 * window)) ** 2, 0)
         crowd = np.sort(lines[(lines >= np.roll(lines, 1)) & (lines >= np.roll(lines, -1))])[-_CROWD_RANK:][0]
         total = np.mean(np.abs(samples) ** 2)
         if lines.max() <= _BLIND_MARGIN * max(crowd, total * own_line / search.length):
             break
-        frequency, _ = strongest_line(samples, np.argmax(lines) / len(lines), 1 / window)
-        samples = samples - follow_tone(samples, np.ones(len(samples)), frequency, window)
+        rough = float(np.argmax(lines)) / len(lines)
+        rest, _ = strongest_line(_decimated(mixed(samples, -rough), step), step / window)
+        samples = samples - follow_tone(samples, np.ones(len(samples)), rough + rest / step, window)
     return samples

@@ -15,6 +15,8 @@ from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
 from unfolded_jpnce.radio.filters import MOST_OVERSAMPLING, Samples, resampled, root_raised_cosine
 
+# Of full scale; it leaves a radio's interpolation filter room to overshoot.
+PEAK = 0.9
 # The ratio is then met to a few ppm, and the filter stays small.
 _MOST_PHASES = 100_000
 # Made at a time, which bounds the memory at any oversampling.

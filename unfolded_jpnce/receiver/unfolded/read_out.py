@@ -59,8 +59,8 @@ def _phase_noise_variance(model: LinkModel, state: State, fitted: Tensor) -> Ten
     modes = phase.spectrum + model.cosine_modes((precision * error.imag).sum(1)) / curvature
     shown = (power(modes) * curvature / (2 * model.length))[:, None, slowest:]
     candidates = torch.logspace(*_VARIANCE_GRID, dtype=shown.dtype, device=shown.device)
-    expected = 1 + (candidates * curvature).unsqueeze(-1) / model.roughness[slowest:]
-    likeliest = candidates[(expected.log() + shown / expected).sum(-1).argmin(-1)]
+    expected = ((candidates * curvature.detach()).unsqueeze(-1) / model.roughness[slowest:]).add_(1)
+    likeliest = candidates[((shown.detach() / expected).sum(-1) + expected.log_().sum(-1)).argmin(-1)]
     return torch.where(phase.is_unknown[:, 0], likeliest, phase.variance[:, 0])
 
 
