@@ -2,7 +2,8 @@
 
 python3 examples/gnuradio_link.py tx.cf32 rx.dat
 
-``tx.cf32`` has an oversampling of 4, and ``rx.dat`` one of 2.5. Run it with GNU Radio's Python.
+``tx.cf32`` has an oversampling of 4, and ``rx.dat`` one of 2.5. Either may be -, for raw cf32 in a pipe.
+Run it with GNU Radio's Python.
 """
 
 import sys
@@ -15,13 +16,18 @@ RATE, SUBCARRIER = 2.4e6, 1 / 256 / 2.5
 
 def main(sent, recorded):
     graph = gr.top_block()
-    sink = blocks.file_meta_sink(
-        gr.sizeof_gr_complex, recorded, RATE, 1, blocks.GR_FILE_FLOAT, True, 10_000, pmt.make_dict(), False
-    )
+    size = gr.sizeof_gr_complex
+    source = blocks.file_descriptor_source(size, 0) if sent == "-" else blocks.file_source(size, sent)
+    if recorded == "-":
+        sink = blocks.file_descriptor_sink(size, 1)
+    else:
+        sink = blocks.file_meta_sink(
+            size, recorded, RATE, 1, blocks.GR_FILE_FLOAT, True, 10_000, pmt.make_dict(), False
+        )
     graph.connect(
-        blocks.file_source(gr.sizeof_gr_complex, sent),
+        source,
         # Idle samples before the first frame.
-        blocks.delay(gr.sizeof_gr_complex, 3001),
+        blocks.delay(size, 3001),
         filter.rational_resampler_ccc(interpolation=5, decimation=8),
         channels.channel_model(
             noise_voltage=0.03,
@@ -34,7 +40,8 @@ def main(sent, recorded):
         sink,
     )
     graph.run()
-    sink.close()
+    if recorded != "-":
+        sink.close()
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ LEVELS = {
         {"__init__", "__main__"},
         {"cli"},
         {"benchmark"},
-        {"training", "evaluation", "io"},
+        {"training", "evaluation", "io", "packets"},
         {"radio", "modems"},
         {"receiver"},
         {"estimators", "bounds"},

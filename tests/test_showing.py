@@ -25,6 +25,8 @@ BUILT = {
     "LDPCCode": lambda: uj.LDPCCode(250, 502),
     "SequentialReceiver": lambda: uj.SequentialReceiver(uj.Frame(), uj.UnfoldedJPNCE()),
     "RadioReceiver": lambda: uj.RadioReceiver(uj.radio_frame()),
+    "PacketTransmitter": uj.PacketTransmitter,
+    "PacketReceiver": uj.PacketReceiver,
     "OracleLMMSE": lambda: uj.OracleLMMSE(uj.Link(), num_frames=2),
     "RecordingSummary": lambda: uj.RecordingSummary(drops=1000 * [uj.Drop(1, 1)]),
     **{name: functools.partial(getattr(uj, name), uj.Frame()) for name in ("EPDetector", "MMSEDetector")},

@@ -45,6 +45,8 @@ from unfolded_jpnce.link.sionna_mix import SionnaMix
 from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
 from unfolded_jpnce.link.units import Units
 from unfolded_jpnce.link.waveforms import AFDM, OCDM, OFDM, OTFS, Waveform
+from unfolded_jpnce.packets.receiver import PacketReceiver
+from unfolded_jpnce.packets.transmitter import PacketTransmitter
 from unfolded_jpnce.radio.preset import radio_frame
 from unfolded_jpnce.radio.receiver import Burst, RadioReceiver
 from unfolded_jpnce.radio.summary import Drop, RecordingSummary
@@ -96,6 +98,8 @@ __all__ = [
     "OracleLMMSE",
     "Oscillator",
     "OutsideTrainingWarning",
+    "PacketReceiver",
+    "PacketTransmitter",
     "PathChannel",
     "PhaseNoiseUpdate",
     "PhaseUpdate",

@@ -117,3 +117,12 @@ def test_the_unfolded_estimator_is_timed_beside_its_rivals(cli):
     names, errors = zip(*((row.split()[-4], float(row.split()[-1])) for row in rows), strict=True)
     assert names == ("UnfoldedJPNCE", "FastJPNCE") * 4
     assert max(errors) < -12
+
+
+@pytest.mark.slow
+def test_the_stages_of_receive_add_up(cli):
+    flags = ("--packet-frames", 600, "--signal-seconds", 0.05, "--cores", 1)
+    lines = cli("benchmark", "--sections", "packets", "streaming", *flags).splitlines()
+    shares = [int(line.split()[-1].rstrip("%")) for line in lines if line.endswith("%")]
+    assert (len(shares), min(shares) >= 0) == (10, True)
+    assert min(map(float, lines[-1].split()[1:])) > 100

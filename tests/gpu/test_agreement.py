@@ -92,6 +92,11 @@ def test_the_yardsticks(device):
     assert_close(both(sent.to(device)), tuple(part.to(device) for part in both(sent)))
 
 
+def test_packets(device):
+    samples = uj.PacketTransmitter(2, 16).send([b"first", bytes(200)])
+    assert list(uj.PacketReceiver(2, device=device).receive(samples)) == [b"first", bytes(200)]
+
+
 def test_a_radio_stream(device):
     frame = uj.radio_frame()
     bits = torch.randint(2, (3, frame.num_bits), generator=seeded(0), dtype=torch.uint8)

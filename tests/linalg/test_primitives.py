@@ -12,6 +12,7 @@ from tests.support import noise
 from unfolded_jpnce.linalg.convolution import convolved, correlated, each_convolved
 from unfolded_jpnce.linalg.doppler import doppler_shifted
 from unfolded_jpnce.linalg.least_squares import ridge_fit
+from unfolded_jpnce.linalg.polyphase import polyphase_filtered
 
 pytestmark = pytest.mark.usefixtures("either_route")
 
@@ -49,3 +50,17 @@ def test_a_ridge_fit_is_least_squares_with_rows_for_its_prior(size, length):
     system = torch.cat((atoms.mT, ridge.sqrt().diag_embed()), 1)
     gains = torch.linalg.lstsq(system, torch.cat((target, 0 * ridge), 1).unsqueeze(-1)).solution
     assert_close(tuple(ridge_fit(atoms, target, ridge)), (gains[..., 0], target - (atoms.mT @ gains)[..., 0]))
+
+
+@given(
+    st.integers(1, 20),
+    st.integers(1, 3),
+    st.lists(st.tuples(st.integers(0, 9), st.integers(0, 2)), min_size=1),
+)
+def test_a_polyphase_filter_weighs_each_window_by_its_own_taps(taps, antennas, places):
+    signals, bank = noise(antennas, taps + 9), noise(3, taps, seed=1).real
+    expected = torch.stack(
+        [(signals[:, start : start + taps] * bank[phase]).sum(-1) for start, phase in places]
+    )
+    parts = torch.stack((signals.real, signals.imag), 1)
+    assert_close(polyphase_filtered(parts, bank, *torch.tensor(places).T), expected)

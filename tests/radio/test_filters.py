@@ -88,3 +88,20 @@ def test_the_presets_waveform_never_changes():
     assert np.allclose(frame.pilot_values, [1, 1, -1, 1, -1, -1, 1, -1j])
     assert np.allclose(uj.radio_frame().pilot_values, [1, 1, -1j, -1j, 1, -1j, 1, -1])
     assert (frame.prefix_length, frame.c1) == (16, 9 / 512)
+
+
+@given(st.lists(st.integers(0, 30_000), max_size=12))
+def test_a_live_streams_segments_cover_it_and_wait_for_twelve_periods_at_most(cuts):
+    samples, search, covered = np.arange(30_000) + 0j, Search.for_frame(uj.Frame(), 12, 3), [0]
+
+    def blocks():
+        for block in np.split(samples, sorted(cuts)):
+            yield block
+            assert not len(block) or covered[0] >= block[-1].real + 1 - 12 * search.period
+
+    for segment in segments(blocks(), search, live=True):
+        first = int(segment.origin)
+        assert np.array_equal(segment.samples, samples[first : first + len(segment.samples)])
+        assert first == max(0, covered[0] - 8 * search.period)
+        covered[0] = first + min(segment.until, len(segment.samples))
+    assert covered == [30_000]

@@ -11,10 +11,11 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from unfolded_jpnce._core.checks import check_integer
+from unfolded_jpnce._core.checks import check_integer, check_positive
 from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce._core.threads import MOST_THREADS
 from unfolded_jpnce.benchmark import estimators as benchmark
+from unfolded_jpnce.benchmark import packets
 from unfolded_jpnce.benchmark.counts import launches, peak_bytes
 from unfolded_jpnce.benchmark.estimators import NUMPY, SUBJECTS, Workload, peak_memory
 from unfolded_jpnce.benchmark.links import THIS_CHECKOUT, check_checkout
@@ -34,12 +35,16 @@ _SECTIONS = (
     "antennas",
     "coded",
     "coded_long",
+    "packets",
+    "streaming",
     "device",
 )
 _DEVICE_SUBJECTS = ("classical", "unfolded", "fast", "joint", UNFOLDED_RECEIVER)
 _ANTENNAS = (1, 2, 4, 8)
-_LIMITS = dict.fromkeys(("threads", "cores", "repeats"), 1024) | dict.fromkeys(
-    ("batch", "large_frames", "link_frames", "coded_frames"), 10**7
+_LIMITS = (
+    dict.fromkeys(("threads", "cores", "repeats"), 1024)
+    | dict.fromkeys(("batch", "large_frames", "link_frames", "coded_frames"), 10**7)
+    | {"packet_frames": 10**6}
 )
 # Samples in a call, so that each takes a second or so.
 _SIZE_SAMPLES = {"fast": 2**16, "joint": 2**14, "unfolded": 2**13, "classical": 2**10}
@@ -53,6 +58,8 @@ def run(arguments: Sequence[str]) -> None:
         check_integer("--sizes", size, 64, MOST_SUBCARRIERS)
     for batch in options.batches:
         check_integer("--batches", batch, 1, _LIMITS["batch"])
+    for seconds in options.signal_seconds:
+        check_positive("--signal-seconds", seconds, 3600)
     checkouts = [THIS_CHECKOUT, *(map(check_checkout, [options.against] if options.against else []))]
     device = str(usable_device(options.device))
     base = Workload(NUMPY, options.batch, 64, device, PRECISIONS[options.precision], options.threads)
@@ -132,6 +139,10 @@ def run(arguments: Sequence[str]) -> None:
         turns.print_coded(options)
     if "coded_long" in options.sections:
         turns.print_long_frames(options, coded=True)
+    if "packets" in options.sections:
+        _print_packets(options, checkouts[-1])
+    if "streaming" in options.sections:
+        _print_streaming(options)
     if "device" in options.sections:
         _print_device(options, base)
     if "unfolded" in options.sections:
@@ -154,6 +165,32 @@ def _print_device(options: argparse.Namespace, base: Workload) -> None:
             call()
             memory, count = peak_bytes(call, device) / 2**20, launches(call, device)
             print(f"{name:20}{frames:8}{rate:>12}{graphed:>12}{memory:12,.1f}{count:10,}", flush=True)
+
+
+def _print_packets(options: argparse.Namespace, rival: Path) -> None:
+    print(
+        f"\n{options.packet_frames:,} frames over three paths at 20 dB, an oversampling of 2; start-up aside"
+    )
+    print(f"{'':34}{'ms a frame':>12}{'link kS/s':>12}{'× decode':>10}")
+    recording, slowest = packets.file_recording(options.packet_frames), packets.decode_seconds(rival)
+    rows = {f"decode --preset radio{' (other)' * (rival != THIS_CHECKOUT)}": slowest}
+    rows["receive, one thread"] = packets.receive_seconds(recording, 1)
+    rows[f"receive, {options.cores} processes"] = packets.receive_seconds(recording, options.cores)
+    for name, seconds in rows.items():
+        print(
+            f"{name:34}{1e3 * seconds:12.3f}{packets.PERIOD / seconds / 1e3:12,.1f}{slowest / seconds:10.0f}"
+        )
+    print("\nshare of the time on one thread, under a profiler")
+    for stage, share in packets.stage_shares(recording).items():
+        print(f"{stage:34}{share:12.0%}", flush=True)
+
+
+def _print_streaming(options: argparse.Namespace) -> None:
+    print("\nsend into receive through pipes; peak memory [MiB] of each, with its processes")
+    print(f"{'s of signal':14}{'send':>10}{'receive':>10}")
+    for seconds in options.signal_seconds:
+        sending, receiving = packets.pipeline_peaks(seconds)
+        print(f"{seconds:<14g}{sending / 2**20:10.0f}{receiving / 2**20:10.0f}", flush=True)
 
 
 def _print_growth(axis: str, values: Sequence[int], times: dict[tuple[str, int], float]) -> None:
@@ -198,5 +235,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--coded-frames", type=int, default=1024, help="of 256 samples, for the sections coded and coded_long"
     )
-    add("--against", type=Path, help="another checkout, for the sections jobs, links and unfolded")
+    add("--packet-frames", type=int, default=60_000, help="for the section packets")
+    add("--signal-seconds", type=float, nargs="+", default=(10, 100), help="for the section streaming")
+    add("--against", type=Path, help="another checkout, for the sections jobs, links, unfolded and packets")
     return parser

@@ -11,6 +11,8 @@ from unfolded_jpnce.cli.console import printable_output
 from unfolded_jpnce.version import __version__
 
 COMMANDS = {
+    "send": "turn a file into the waveform for a radio",
+    "receive": "get that file back from a recording or a radio",
     "estimate": "estimate the channel and the phase noise in a file",
     "decode": "decode the data frames in a file",
     "simulate": "write a transmit waveform or an impaired recording",
@@ -46,6 +48,9 @@ def _run(arguments: list[str]) -> None:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         raise SystemExit(130) from None
+    except BrokenPipeError:
+        print("error: the program that reads the output has closed its pipe", file=sys.stderr)
+        raise SystemExit(2) from None
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         if os.environ.get(_DEBUG_VARIABLE):
             raise

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
@@ -87,6 +88,12 @@ def new_parser(command: str, description: str) -> ArgumentParser:
     )
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     return parser
+
+
+def add_flag(parser: ArgumentParser, name: str, kind: Any, text: str, default: Any = None) -> None:
+    """With hyphens in its name too, for the help."""
+    spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
+    parser.add_argument(*spellings, type=kind, default=default, help=text)
 
 
 def add_link_arguments(parser: ArgumentParser) -> None:

@@ -13,6 +13,8 @@ from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
 from unfolded_jpnce.radio.preset import radio_frame
 from unfolded_jpnce.radio.transmitter import check_oversampling
 
+# 64 subcarriers, 15 kHz apart.
+LINK_RATE = 960e3
 _PRESETS = (None, "radio")
 _FORMAT_VERSION = 1
 _PRINT = "--print_config"
@@ -22,6 +24,10 @@ def add_radio_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--preset", type=str | None, help="radio: a frame and ranges for real radios. Flags override it."
     )
+    add_pulse_arguments(parser)
+
+
+def add_pulse_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--oversampling",
         type=float,
@@ -31,6 +37,12 @@ def add_radio_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--rolloff", type=float, default=DEFAULT_ROLLOFF, help="Excess bandwidth of the raised cosine."
     )
+
+
+def sample_rate(options: Namespace) -> float:
+    """The radio's [Hz]."""
+    given = options.sample_rate
+    return check_positive("--sample-rate", LINK_RATE * options.oversampling if given is None else given)
 
 
 def given_options(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
@@ -70,6 +82,12 @@ class LinkSettings:
     rolloff: float
     sample_rate: float
     own_waveform: str | None = None
+
+    def oversampling_at(self, sample_rate: float | None) -> float:
+        """A recording of the waveform at another rate may carry a copy of its metadata."""
+        if self.oversampling == 1:
+            return 1.0
+        return self.oversampling * ((sample_rate or self.sample_rate) / self.sample_rate)
 
     def as_json(self) -> dict[str, Any]:
         settings = {"format_version": _FORMAT_VERSION, **vars(self), "frame": dict(vars(self.frame))}

@@ -22,7 +22,7 @@ from unfolded_jpnce.radio.timing import LARGEST_CLOCK
 
 _MOST_PRINTED_DROPS = 5
 # Clocks differ by tens of ppm, so a rougher figure says nothing.
-_ROUGHEST_CLOCK_PPM = 20
+ROUGHEST_CLOCK_PPM = 20
 # A shorter burst reaches the edge of the search by chance.
 _LEAST_CLOCK_FRAMES = 16
 
@@ -108,7 +108,7 @@ class RecordingReport:
                 "it, so it is not reported; check --oversampling",
                 stacklevel=1,
             )
-        if summary.clock_offset_std_ppm < _ROUGHEST_CLOCK_PPM:
+        if summary.clock_offset_std_ppm < ROUGHEST_CLOCK_PPM:
             print(f"Clock offset: {summary.clock_offset_ppm:+.1f} ± {summary.clock_offset_std_ppm:.1f} ppm.")
         if drops:
             shown = [f"{drop.size:,} before sample {drop.before:,}" for drop in drops[:_MOST_PRINTED_DROPS]]

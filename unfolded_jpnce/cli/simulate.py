@@ -12,6 +12,7 @@ from jsonargparse import ArgumentParser, Namespace
 from unfolded_jpnce._core.checks import check_positive
 from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse
 from unfolded_jpnce.cli.presets import (
+    LINK_RATE,
     LinkSettings,
     add_radio_arguments,
     frame_defaults,
@@ -20,7 +21,8 @@ from unfolded_jpnce.cli.presets import (
 )
 from unfolded_jpnce.evaluation.results import decibels
 from unfolded_jpnce.io.output import (
-    check_destination,
+    SIGMF_PAIR,
+    check_new_waveform,
     check_room,
     waveform_sample_type,
     write_waveform,
@@ -30,13 +32,9 @@ from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.link.stream import Stream
 from unfolded_jpnce.radio import preset
 from unfolded_jpnce.radio.filters import Samples
-from unfolded_jpnce.radio.transmitter import PulseShaper, WaveformFigures
+from unfolded_jpnce.radio.transmitter import PEAK, PulseShaper, WaveformFigures
 
-_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".npy", ".mat", *RAW_SUFFIXES)
-# Of full scale; it leaves a radio's interpolation filter room to overshoot.
-_PEAK = 0.9
-# 64 subcarriers, 15 kHz apart.
-_LINK_RATE = 960e3
+_SUFFIXES = (*SIGMF_PAIR, ".npy", ".mat", *RAW_SUFFIXES)
 # A fair oscillator, where the default is the paper's poor one.
 _RADIO_PHASE_NOISE = 1e-4
 
@@ -62,7 +60,7 @@ def _parser() -> ArgumentParser:
     parser.add_argument(
         "--sample_rate",
         type=float,
-        default=_LINK_RATE,
+        default=LINK_RATE,
         help="Of the file, stored where the format has room [Hz]; the default is times --oversampling.",
     )
     parser.add_argument("--seed", type=int, default=0, help="Seeds the bits, the channels and the noise.")
@@ -72,7 +70,7 @@ def _parser() -> ArgumentParser:
 
 
 def _implied(given: Namespace) -> dict[str, Any]:
-    defaults: dict[str, Any] = {"sample_rate": _LINK_RATE * (given.get("oversampling") or 1)}
+    defaults: dict[str, Any] = {"sample_rate": LINK_RATE * (given.get("oversampling") or 1)}
     if given.get("preset"):
         defaults.update(frame_defaults(preset_frame(given)), phase_noise_variance=_RADIO_PHASE_NOISE)
         ranges = {"max_delay": preset.MAX_DELAY, "max_doppler": preset.MAX_DOPPLER}
@@ -97,13 +95,9 @@ def run(arguments: Sequence[str]) -> None:
         options.seed,
     )
     path = Path(options.file)
-    check_destination(path, _SUFFIXES, [])
+    check_new_waveform(path, _SUFFIXES, [], options.overwrite)
     check_positive("--sample_rate", options.sample_rate)
     kind, truth = waveform_sample_type(path, options.sample_type), path.with_suffix(".truth.npz")
-    pair = [path.with_suffix(suffix) for suffix in _SUFFIXES[:2] if path.suffix.lower() in _SUFFIXES[:2]]
-    for existing in (path, *pair):
-        if existing.exists() and not options.overwrite:
-            raise FileExistsError(f"{existing} exists, and may be a real capture; --overwrite replaces it")
     if truth.exists() and not options.overwrite:
         raise FileExistsError(
             f"{truth} exists, and holds the bits of another recording; choose another name than "
@@ -124,7 +118,7 @@ def run(arguments: Sequence[str]) -> None:
     check_room(path, math.prod((length, kind.size, *antennas)), "lower --frames, --start or --oversampling")
     scale = 1.0
     if kind.is_integer or options.transmit:
-        scale = _PEAK / max(max(np.abs(block.real).max(), np.abs(block.imag).max()) for block in blocks())
+        scale = PEAK / max(max(np.abs(block.real).max(), np.abs(block.imag).max()) for block in blocks())
     settings = LinkSettings(link.frame, options.preset, shaper.oversampling, options.rolloff, rate)
     with writing_results(truth, (options.frames,)) as writer:
         first = start + link.frame.prefix_length

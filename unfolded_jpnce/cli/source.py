@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tqdm import tqdm
 
 from unfolded_jpnce._core.antennas import MOST_ANTENNAS
 from unfolded_jpnce._core.checks import check_choice, check_integer, check_positive
-from unfolded_jpnce.cli.options import PRECISIONS, new_parser, parse, usable_device
+from unfolded_jpnce.cli.options import PRECISIONS, add_flag, new_parser, parse, usable_device
 from unfolded_jpnce.cli.presets import (
     LinkSettings,
     add_radio_arguments,
@@ -47,10 +48,7 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
         "file", type=str, help="SigMF, raw IQ, .wav, .csv, .mat, .npz, .npy or .pt; - is standard input."
     )
 
-    def add(name: str, kind: Any, text: str, default: Any = None) -> None:
-        spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
-        parser.add_argument(*spellings, type=kind, default=default, help=text)
-
+    add = partial(add_flag, parser)
     max_delay, max_doppler = ranges or (None, None)
     add("max_delay", float, "The largest delay [samples].", max_delay)
     add("max_doppler", float, "The largest Doppler [subcarrier spacings].", max_doppler)
@@ -97,7 +95,7 @@ def open_file(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespa
         parser.set_defaults(_implied(given, None, parser.get_default("max_delay")))
         parse(parser, arguments)
     capture = open_capture(path, given.get("sample_type"), given.get("variable"), given.get("recording"))
-    capture = _with_antennas(capture, given.get("num_antennas"), given.get("antenna"))
+    capture = with_antennas(capture, given.get("num_antennas"), given.get("antenna"))
     parser.set_defaults(_implied(given, capture, parser.get_default("max_delay")))
     options = parse(parser, arguments)
     for name in ("max_delay", "max_doppler"):
@@ -111,7 +109,7 @@ def open_file(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespa
     return options, capture
 
 
-def _with_antennas(capture: Capture, count: int | None, only: int | None) -> Capture:
+def with_antennas(capture: Capture, count: int | None, only: int | None) -> Capture:
     received = capture.received
     if count is not None and check_integer("--num-antennas", count, 1) != capture.num_antennas:
         if capture.num_antennas > 1:
@@ -149,12 +147,8 @@ def _implied(given: Namespace, capture: Capture | None, max_delay: float | None)
                 f"{given.file} was written with the waveform {stored.own_waveform!r}; give its class as "
                 "--frame.waveform MODULE.CLASS"
             )
-        # A recording of the waveform at another rate may carry a copy of its metadata.
-        oversampling = stored.oversampling * (
-            (capture.sample_rate or stored.sample_rate) / stored.sample_rate
-        )
         defaults.update(frame_defaults(stored.frame), rolloff=stored.rolloff)
-        defaults["oversampling"] = oversampling if stored.oversampling > 1 else 1.0
+        defaults["oversampling"] = stored.oversampling_at(capture.sample_rate)
     elif given.get("preset"):
         defaults.update(frame_defaults(preset_frame(given)))
     if given.get("preset") or stored and stored.preset:

@@ -18,18 +18,25 @@ _COMMON_TYPES = ("cf32", "ci16", "ci8", "cu8", "cf64", "ci32", "cu16", "cf32_be"
 
 
 def open_capture(
-    path: Path, sample_type: str | None = None, variable: str | None = None, recording: str | None = None
+    path: Path,
+    sample_type: str | None = None,
+    variable: str | None = None,
+    recording: str | None = None,
+    may_be_cut: bool = False,
 ) -> Capture:
-    """The arguments settle what a file leaves open, as the flags of the same names do."""
+    """The arguments settle what a file leaves open, as the flags of the same names do.
+
+    Raw IQ that ends within a sample is a sign of the wrong type, and is refused unless it ``may_be_cut``.
+    """
     if is_pipe(path):
-        return read_pipe(path, lambda copy: _opened(copy, sample_type, variable, recording, piped=True))
+        return read_pipe(path, lambda copy: _opened(copy, sample_type, variable, recording, may_be_cut=True))
     if not path.is_file():
         raise FileNotFoundError(f"no file at {path}")
-    return _opened(path, sample_type, variable, recording, piped=False)
+    return _opened(path, sample_type, variable, recording, may_be_cut)
 
 
 def _opened(
-    path: Path, sample_type: str | None, variable: str | None, recording: str | None, piped: bool
+    path: Path, sample_type: str | None, variable: str | None, recording: str | None, may_be_cut: bool
 ) -> Capture:
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty")
@@ -56,7 +63,7 @@ def _opened(
         return read_gnuradio(*files, SampleType.parse(sample_type) if sample_type else None)
     samples = SampleType.parse(sample_type or RAW_SUFFIXES[path.suffix.lower()])
     # A recorder may be stopped within a sample, and a pipe cannot be read again.
-    size = path.stat().st_size - piped * (path.stat().st_size % samples.size)
+    size = path.stat().st_size - may_be_cut * (path.stat().st_size % samples.size)
     try:
         return Capture(sample_stream(path, samples, [(0, size)]), [path], is_raw=True)
     except ValueError as error:

@@ -39,9 +39,9 @@ def read_vector(array: Stored, start: int, stop: int) -> NDArray[Any]:
     return values.T if math.prod(array.shape[axis + 1 :]) > 1 else values
 
 
-def vector_blocks(array: Stored) -> Iterator[NDArray[Any]]:
-    for start in range(0, max(array.shape), _BLOCK_SAMPLES):
-        yield read_vector(array, start, start + _BLOCK_SAMPLES)
+def vector_blocks(array: Stored, size: int = _BLOCK_SAMPLES) -> Iterator[NDArray[Any]]:
+    for start in range(0, max(array.shape), size):
+        yield read_vector(array, start, start + size)
 
 
 def as_tensor(values: NDArray[Any], like: Tensor) -> Tensor:

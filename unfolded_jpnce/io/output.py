@@ -20,17 +20,18 @@ from unfolded_jpnce.io.sigmf_file import write_sigmf_metadata
 
 FORMAT_VERSION = 1
 RESULT_SUFFIXES = (".npz", ".mat")
+SIGMF_PAIR = (".sigmf-meta", ".sigmf-data")
 _MAT_HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 
 
-def check_destination(destination: Path, suffixes: Iterable[str], taken: Iterable[Path]) -> None:
+def check_destination(destination: Path, suffixes: Iterable[str] | None, taken: Iterable[Path]) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     for path in taken:
         if destination.resolve() == path.resolve() or (
             destination.exists() and path.exists() and destination.samefile(path)
         ):
             raise ValueError(f"{destination} would overwrite the input {path}; choose another name")
-    if destination.suffix.lower() not in suffixes:
+    if suffixes is not None and destination.suffix.lower() not in suffixes:
         raise ValueError(f"{destination} must end in one of {', '.join(filter(None, suffixes))}")
     if destination.is_dir():
         raise ValueError(f"{destination} is a folder; name a file to write")
@@ -106,6 +107,16 @@ def writing_results(destination: Path, batch_shape: tuple[int, ...] | None) -> I
         writer = ResultWriter(destination, batch_shape, stack)
         yield writer
         writer.pack(scratch)
+
+
+def check_new_waveform(
+    destination: Path, suffixes: Iterable[str], taken: list[Path], overwrite: bool
+) -> None:
+    is_sigmf = destination.suffix.lower() in SIGMF_PAIR
+    for path in [destination, *(destination.with_suffix(suffix) for suffix in SIGMF_PAIR if is_sigmf)]:
+        check_destination(path, suffixes, taken)
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists, and may be a real capture; --overwrite replaces it")
 
 
 def waveform_sample_type(destination: Path, requested: str | None) -> SampleType:

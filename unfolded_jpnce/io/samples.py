@@ -80,6 +80,10 @@ class SampleType:
         return values.view(np.complex128)[..., 0].astype(self.complex_type)
 
     def decode(self, data: bytes) -> NDArray[Any]:
+        if not self.is_integer:
+            return np.frombuffer(data, self.complex_type.newbyteorder(self.component.byteorder)).astype(
+                self.complex_type
+            )
         values = np.frombuffer(data, self.component)
         return self.join(values[::2], values[1::2])
 

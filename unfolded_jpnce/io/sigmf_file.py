@@ -100,7 +100,7 @@ def write_sigmf_metadata(
     fields = {
         "core:datatype": kind.name,
         "core:sample_rate": sample_rate,
-        "core:description": "Simulated frames",
+        "core:description": "Frames made by unfolded-jpnce",
         "core:num_channels": channels,
         "core:recorder": "unfolded-jpnce",
         "core:sha512": sigmf.hashing.calculate_sha512(filename=data),

@@ -27,6 +27,8 @@ from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 _MOST_CLEANINGS = 6
 # A burst is decoded again if cleaning takes this share off its residual, and it expects this many wrong bits.
 _LEAST_CLEANED, _LEAST_EXPECTED_ERRORS = 0.05, 0.01
+# The residual of a block that fails holds its data too.
+_LEAST_CLEANED_WITH_DATA = 0.003
 # Cleaning goes on while it leaves no more than this share of the expected errors.
 _WORTHWHILE = 0.7
 # Enough to show the noise level to 0.2 dB. The ridge only keeps a fit to repetitive data solvable.
@@ -73,7 +75,11 @@ class BurstDecoder:
             }
             # A residual still holds the part of the image that its frames were not rid of.
             image = image + image_amplitude(
-                (residual + (images[index] - image) * mirrors[index], mirrors[index], weights)
+                (
+                    residual + (images[index] - image) * mirrors[index],
+                    mirrors[index],
+                    weights * _is_decided(results[index]),
+                )
                 for index, (residual, weights) in residuals.items()
             )
             bearable = {}
@@ -81,7 +87,8 @@ class BurstDecoder:
                 extra = (image - images[index]) * mirrors[index]
                 extra = extra + residual_tones(residual - extra, weights, cycles[index], period)
                 before, after = (np.sum(weights * np.abs(r) ** 2) for r in (residual, residual - extra))
-                if after < (1 - _LEAST_CLEANED) * before:
+                least = _LEAST_CLEANED if results[index].checks_hold is None else _LEAST_CLEANED_WITH_DATA
+                if after < (1 - least) * before:
                     found[index] = replace(found[index], received=found[index].received - extra)
                     images[index], bearable[index] = image, _WORTHWHILE * errors[index]
             results.update(self._decode_all(receiver, {index: found[index] for index in bearable}))
@@ -110,10 +117,11 @@ class BurstDecoder:
         atoms = (
             (copies.unsqueeze(2) * over_time.to(copies)).flatten(1, 2).repeat_interleave(self.num_antennas, 0)
         )
-        received = self.as_tensor(frames.received[rows.tolist()]).view(-1, length)
+        received = self.as_tensor(frames.received[rows.tolist()]).reshape(-1, length)
         left = ridge_fit(atoms, received, noise.new_full(atoms.shape[:2], _RIDGE)).residual
         level = energy(left).view_as(noise[rows]).nanmean(0) / (length - count)
-        return choose(holds, noise.fmin(level), noise)
+        # Wrong bits take up some of the noise.
+        return choose(holds, noise.fmin(level), noise.fmax(level))
 
     def _expected_errors(self, result: ReceiverResult) -> float:
         if result.checks_hold is not None and (~result.checks_hold).float().mean() <= self._bearable_loss:
@@ -145,6 +153,11 @@ class BurstDecoder:
     ) -> tuple[Samples, np.ndarray]:
         """What the decoded frames leave, and one over its power for each."""
         sent, shape = frame.modulate(result.bits, self._like.dtype), frames.received.shape
+        if result.checks_hold is not None:
+            # Wrong bits would take up most of a tone, where the data themselves only add noise.
+            sent = choose(
+                result.checks_hold, sent, frame.pilot_signal(sent.dtype, sent.device).expand_as(sent)
+            )
         sent = sent if self.num_antennas == 1 else sent.unsqueeze(1)
         # A few frames at a time: a diffuse channel has a thousand paths.
         fitted = in_chunks(
@@ -154,3 +167,8 @@ class BurstDecoder:
         residual = np.where(usable, frames.received - fitted.numpy(force=True).reshape(shape), 0)
         power = np.mean(np.abs(residual) ** 2, -1, keepdims=True)
         return residual, np.divide(1, power, out=np.zeros_like(power), where=power > 0)
+
+
+def _is_decided(result: ReceiverResult) -> np.ndarray | bool:
+    """Whether each frame's residual is without its data ``(T, 1, 1)``."""
+    return result.checks_hold is None or result.checks_hold.numpy(force=True)[:, None, None]

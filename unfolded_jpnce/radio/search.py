@@ -14,6 +14,12 @@ from unfolded_jpnce.radio.filters import Samples
 from unfolded_jpnce.radio.transmitter import check_oversampling
 
 
+def line_share(pilots: Samples, share: float) -> float:
+    """Of a signal's power, in the strongest line of repeating ``pilots`` that have a ``share`` of it."""
+    spectrum = np.abs(np.fft.fft(pilots, 4 * len(pilots))) ** 2
+    return float(share * spectrum.max() / spectrum.mean() / len(pilots))
+
+
 @dataclass(frozen=True, eq=False)
 class Search:
     """Frames that hold ``reference (N,)``, one every N + ``prefix`` + ``frame_gap`` samples within a burst.
@@ -24,6 +30,7 @@ class Search:
         pulse: With ``lags`` and ``rolloff``, as for the estimators. By default a raised cosine, if the
             recording is oversampled.
         reference_share: The reference's share of a frame's energy.
+        pilot_line: The :func:`line_share` of all that frames repeat, if that is more than the reference.
         frequency_offset: Where the channel's centre lies in the recording [subcarrier spacings].
     """
 
@@ -40,6 +47,7 @@ class Search:
     rolloff: float = DEFAULT_ROLLOFF
     reference_share: float = 1.0
     frequency_offset: float = 0.0
+    pilot_line: float | None = None
 
     def __post_init__(self) -> None:
         check_oversampling(self.oversampling, self.rolloff)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from unfolded_jpnce.radio.filters import Reals, Samples, mixed
-from unfolded_jpnce.radio.search import Search
+from unfolded_jpnce.radio.search import Search, line_share
 from unfolded_jpnce.radio.segments import Segment
 
 MOST_TONES = 8
@@ -54,9 +54,7 @@ def _notched(samples: Samples, oversampling: float, search: Search) -> Samples:
     window = min(len(samples), round(_BLIND_PERIODS * search.length * oversampling))
     if window < 2 * search.length * oversampling or not samples.any():
         return samples
-    own_line = (
-        search.reference_share * np.abs(scipy.fft.fft(search.unit_reference(), 4 * search.length)).max() ** 2
-    )
+    own_line = search.pilot_line or line_share(search.unit_reference(), search.reference_share)
     taper, step = scipy.signal.get_window("hann", window), math.ceil(window / _STEPS_A_WINDOW)
     hop = max(window // 2, (len(samples) - window) // _MOST_WINDOWS)
     for _ in range(MOST_TONES):
@@ -65,7 +63,7 @@ def _notched(samples: Samples, oversampling: float, search: Search) -> Samples:
         lines = np.mean(np.abs(scipy.fft.fft(windows, 2 * window)) ** 2, 0)
         crowd = np.sort(lines[(lines >= np.roll(lines, 1)) & (lines >= np.roll(lines, -1))])[-_CROWD_RANK:][0]
         total = np.mean(np.abs(samples) ** 2)
-        if lines.max() <= _BLIND_MARGIN * max(crowd, total * own_line / search.length):
+        if lines.max() <= _BLIND_MARGIN * max(crowd, total * own_line):
             break
         rough = float(np.argmax(lines)) / len(lines)
         rest, _ = strongest_line(_decimated(mixed(samples, -rough), step), step / window)
