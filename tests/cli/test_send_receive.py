@@ -70,7 +70,7 @@ def test_a_loop_is_joined_anywhere_and_may_be_cut_within_a_sample(cli):
 
 
 def test_what_is_missing_is_said_and_the_rest_is_kept(cli):
-    on_air(sent(cli)[: 34 * 544 + 100])
+    on_air(sent(cli)[: 36 * 544 + 100])
     Path("out.bin.partial").write_bytes(b"earlier")
     said = not_whole(cli)
     for fact in (
@@ -124,10 +124,10 @@ def test_bytes_leave_while_the_pipe_is_open(tmp_path):
     samples = subprocess.check_output(command("send", "-", "-"), input=data)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": tmp_path}
     with subprocess.Popen(command("receive", "-", "--output", "-"), **pipes) as receive:
-        receive.stdin.write(samples[: 2 * 544 * (4 + 50 + 16)])
+        receive.stdin.write(samples[: 2 * 544 * (6 + 50 + 16)])
         receive.stdin.flush()
         first = receive.stdout.read(50 * 21)
-        receive.stdin.write(samples[2 * 544 * 70 :])
+        receive.stdin.write(samples[2 * 544 * 72 :])
         receive.stdin.flush()
         assert (first + receive.stdout.read(), receive.wait()) == (data, 0)
 

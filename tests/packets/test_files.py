@@ -42,7 +42,7 @@ def test_packets_are_as_the_manual_writes_them():
     descriptor = b"\x80\0\3\x15" + hashlib.sha256(b"abc").digest()[:16]
     tag = (int.from_bytes(hashlib.sha256(descriptor).digest()[-2:]) % 4096 << 12).to_bytes(3)
     described = tag + b"\xff\xff" + descriptor
-    assert packets_of(b"abc", 0) == [*[described] * 3, tag + b"\0\0abc" + bytes(18), *[described] * 2]
+    assert packets_of(b"abc", 0) == [*[described] * 5, tag + b"\0\0abc" + bytes(18), *[described] * 4]
 
 
 @given(
@@ -76,17 +76,17 @@ def test_no_damage_makes_a_whole_file_of_other_bytes(seed, rate):
 
 def test_bytes_stream_ahead_of_their_block_and_a_wrong_one_spoils_it(assembler):
     packets = packets_of(bytes(1000))
-    packets[4] = packets[4][:-1] + b"!"
-    assembler.add(packets[:6])
+    packets[6] = packets[6][:-1] + b"!"
+    assembler.add(packets[:8])
     assert len(b"".join(assembler.stream())) == 63
-    assembler.add(packets[6:])
+    assembler.add(packets[8:])
     assembler.add(packets_of(bytes(1000)))
     assert (assembler.is_spoilt, assembler.is_whole, list(assembler.stream())) == (True, False, [])
 
 
 def test_a_loop_replaces_a_block_that_fails_its_checksum(assembler):
     packets = packets_of(bytes(1000))
-    assembler.add([*packets[:4], packets[4][:-1] + b"!", *packets[5:]])
+    assembler.add([*packets[:6], packets[6][:-1] + b"!", *packets[7:]])
     assert (assembler.is_whole, assembler.shortfall().failed_checksums) == (False, 1)
     assembler.add(packets)
     assert (assembler.is_whole, b"".join(assembler.stream())) == (True, bytes(1000))

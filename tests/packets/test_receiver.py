@@ -85,6 +85,15 @@ def test_a_packet_comes_within_twelve_frames_of_its_end():
     assert 0 < max(lateness) <= 12
 
 
+@pytest.mark.slow
+def test_a_burst_in_another_mode_may_keep_the_timing():
+    first, second = (
+        np.concatenate(list(uj.PacketTransmitter(1, order).send([bytes([order])] * order)))
+        for order in (4, 16)
+    )
+    assert received(np.concatenate([first, second]), 1)[0] == [b"\4"] * 4 + [b"\x10"] * 16
+
+
 def test_bursts_of_other_modes_are_found_after_a_long_silence():
     bursts = [np.concatenate(list(uj.PacketTransmitter(2, order).send(bytes([order])))) for order in (4, 16)]
     samples = np.concatenate([np.pad(burst, (150 * PERIOD + 77, 0)) for burst in bursts])

@@ -49,6 +49,8 @@ class Progress:
                     stacklevel=1,
                 )
             self._show()
+        # The last frames are decoded once the samples have ended.
+        self._current = time.perf_counter(), 0
 
     def finish(self) -> None:
         self._finish_block()

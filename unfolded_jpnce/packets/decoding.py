@@ -10,8 +10,8 @@ from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose
 from unfolded_jpnce.estimators.estimate import Status
-from unfolded_jpnce.packets.framing import checked_content
-from unfolded_jpnce.packets.modes import Mode
+from unfolded_jpnce.packets.framing import SHORTEST_BURST, checked_content
+from unfolded_jpnce.packets.modes import Mode, announced_mode
 from unfolded_jpnce.radio import preset
 from unfolded_jpnce.radio.cleaning import BurstDecoder
 from unfolded_jpnce.radio.search import Search
@@ -53,6 +53,8 @@ class FrameDecoder:
         ((cleaned, result),) = bursts.decode(narrow, [replace(frames, received=frames.from_first_path)])
         contents, noise = _contents(result), bursts.noise_variance(narrow, cleaned, result)
         if lost := [row for row, content in enumerate(contents) if content is None]:
+            # A burst in another mode may have begun on the same timing.
+            mode = announced_mode(frames.received[lost]) if len(lost) >= SHORTEST_BURST else mode
             again = self._receiver(mode, _WIDE_DOPPLER)(bursts.as_tensor(frames.received[lost]))
             noise[lost] = choose(again.reliable, again.channel.noise_variance, noise[lost])
             for row, content in zip(lost, _contents(again), strict=True):

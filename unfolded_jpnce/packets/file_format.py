@@ -15,8 +15,8 @@ DESCRIPTOR = 0xFFFF
 _HEADER_BYTES, _DIGEST_BYTES = 5, 16
 # A share is too little for a short block, of which chance takes a larger one.
 _SPARE_SYMBOLS = 8
-# A block's descriptor comes before every so many of its symbols, and twice more at each end.
-_DESCRIPTOR_INTERVAL = 64
+# A block's descriptor comes before every so many of its symbols, and this often at each end.
+_DESCRIPTOR_INTERVAL, _END_COPIES = 64, 4
 # RaptorQ's library rounds a symbol of at least the first down to a multiple of the second [bytes].
 _ALIGNED_SYMBOL, _ALIGNMENT = 64, 8
 # RaptorQ's own header: a byte for the block, and three for the symbol.
@@ -116,12 +116,12 @@ class FileSender:
             descriptor = Descriptor(len(data), self.symbol_size, not following, checksum.digest)
             tag = tag if block else int.from_bytes(hashlib.sha256(bytes(descriptor)).digest()) % 2**12
             described = bytes(FilePacket(tag, block, DESCRIPTOR, bytes(descriptor)))
-            yield from [described] * 2
+            yield from [described] * _END_COPIES
             for number, symbol in enumerate(self._symbols(data, descriptor)):
                 if number % _DESCRIPTOR_INTERVAL == 0:
                     yield described
                 yield bytes(FilePacket(tag, block, number, symbol))
-            yield from [described] * 2
+            yield from [described] * _END_COPIES
             if descriptor.is_last:
                 return
 

@@ -13,7 +13,7 @@ FRAME_OVERHEAD = 4
 _VERSION_SHIFT, _FIRST, _LAST, _PADDED, _NUMBERS = 14, 1 << 13, 1 << 12, 1 << 11, 1 << 11
 _CHECKSUM_BYTES = 4
 # In a channel of many paths, the pilots of fewer frames often go unnoticed.
-_SHORTEST_BURST = 8
+SHORTEST_BURST = 8
 
 
 class Framer:
@@ -29,7 +29,7 @@ class Framer:
             for flags, part in [(0, b"")] * (count == 0) + self._parts(packet):
                 count += 1
                 yield self._frame(flags, part)
-        for _ in range(max(1, _SHORTEST_BURST - count) if count else 0):
+        for _ in range(max(1, SHORTEST_BURST - count) if count else 0):
             yield self._frame(0, b"")
 
     def _parts(self, packet: bytes) -> list[tuple[int, bytes]]:

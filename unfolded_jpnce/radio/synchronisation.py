@@ -111,7 +111,7 @@ class _History:
     Attributes:
         last: The latest frames.
         last_break: Where their timing began.
-        position: Frames that start before it have been looked for.
+        position: In a live stream, frames that start before it have been looked for.
         idle_until: When the channel is next searched, if its power stays as it is.
     """
 
@@ -128,8 +128,6 @@ class _History:
             before = _break(previous, piece, matched, self.search) if previous else None
             found += self._handed_over(segment, piece, before)
             previous = piece
-        self.position = segment.origin + segment.until
-        self.idle_until = 0 if previous else self.position + _IDLE_PERIODS * self.search.period
         return found
 
     def followed(self, segment: Segment) -> list[AlignedFrames]:
@@ -148,10 +146,11 @@ class _History:
             until = start + _SEARCHED_PERIODS * search.period
             until = until if until + 2 * context < duration else segment.until
             first, last = max(0, start - context), min(until + context, duration)
-            if origin + until < self.idle_until and has_steady_power(matched, first, last, search):
-                self.position = origin + until
-            else:
-                found += self.searched(segment.part(first, last, until))
+            self.position = origin + until
+            if self.position >= self.idle_until or not has_steady_power(matched, first, last, search):
+                frames = self.searched(segment.part(first, last, until))
+                found += frames
+                self.idle_until = 0 if frames else self.position + _IDLE_PERIODS * search.period
         return found
 
     def _handed_over(self, segment: Segment, piece: Piece, before: Break | None) -> list[AlignedFrames]:
