@@ -62,6 +62,10 @@ def test_the_examples_of_coded_links_decode():
     assert names["decoding"].reliable.float().mean() > 0.9
 
 
+def test_the_example_of_packets_gets_them_back():
+    assert run_examples("docs/packets.md")["packets"] == [b"a packet", b"and another"]
+
+
 def test_every_equation_of_the_paper_has_its_code():
     entries = re.findall(r"(?m)^\*\*\((\d+)\)(?:.+\n)+\n\$\$", text_of("docs/equations.md"))
     assert entries == [str(number) for number in range(1, 25)]

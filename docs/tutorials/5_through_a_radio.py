@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Transmit and decode through a radio
+# # Send and receive through a radio
 #
 # A radio gives you no frames, only a stream of samples: late, off frequency, on another clock, and with gaps.
-# Here you send a message as a file that a software-defined radio can play, and get it back from a recording.
+# Here you send packets as a file that a software-defined radio can play, and get them back from a recording.
 # A few lines of NumPy stand in for the two radios.
 
 # %%
@@ -16,29 +16,22 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.signal
-import torch
 
 import unfolded_jpnce as uj
 
 # %% [markdown]
 # ## Transmit
 #
-# `radio_frame` has pilots from which a receiver can find the frames with no preamble. The waveform has four
-# samples to each of the link's, and is written as interleaved float32, which most radios' tools read.
+# `PacketTransmitter` scrambles, codes and frames packets of bytes. The waveform has four samples to each of
+# the link's, and is written as interleaved float32, which most radios' tools read.
 
 # %%
-frame = uj.radio_frame()
-lines = [f"Line {number} of a message that rides on chirps." for number in range(12)]
-message = "".join(line.ljust(frame.num_bits // 8) for line in lines).encode()
-bits = torch.from_numpy(np.unpackbits(np.frombuffer(message, np.uint8))).view(-1, frame.num_bits)
-
-# Text is far from random, and would give the waveform high peaks. Both ends know this scrambling.
-scrambling = torch.randint(2, bits.shape[-1:], generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
-waveform = uj.transmit_waveform(frame, frame.modulate(bits ^ scrambling), oversampling=4).numpy()
+packets = [f"Line {number} rides on chirps.".encode() for number in range(12)]
+waveform = np.concatenate(list(uj.PacketTransmitter(oversampling=4).send(packets)))
 
 folder = Path("runs/tutorial")
 folder.mkdir(parents=True, exist_ok=True)
-(0.9 * waveform / np.abs(waveform).max()).tofile(folder / "tx.cf32")
+waveform.tofile(folder / "tx.cf32")
 
 # %% [markdown]
 # ## The radios
@@ -68,23 +61,19 @@ right.set(xlabel="Frequency [MHz]", ylabel="Power density [dB]", title="Its spec
 plt.show()
 
 # %% [markdown]
-# ## Decode
+# ## Receive
 #
-# `RadioReceiver` takes a whole recording, or blocks as a driver delivers them. It yields *bursts*: frames
-# that follow one another without a break.
+# `PacketReceiver` takes a whole recording, or blocks as a driver delivers them. It reads the constellation
+# and the code rate from the signal, and yields the packets whose checks hold.
 
 # %%
-receiver = uj.RadioReceiver(frame, oversampling=4)
-bursts = list(receiver.decode(np.array_split(recording, 10)))
-for burst in bursts:
-    for decoded, reliable in zip(burst.result.bits ^ scrambling, burst.result.reliable, strict=True):
-        print(np.packbits(decoded.numpy()).tobytes().decode(errors="replace") if reliable else "(unreliable)")
-bursts[0].plot()
-plt.show()
+receiver = uj.PacketReceiver(oversampling=4)
+for packet in receiver.receive(np.array_split(recording, 10)):
+    print(packet.decode())
 
 # %% [markdown]
-# The drop cost the frame that it fell in, and cut the transmission in two. The summary reports it. The
-# carrier's offset is in subcarrier spacings, which here are 3,750 Hz.
+# The drop cost the packet that it fell in. The summary reports it. The carrier's offset is in subcarrier
+# spacings, which here are 3,750 Hz.
 
 # %%
 print(receiver.summary)
@@ -99,10 +88,14 @@ print(receiver.summary.drops)
 print(receiver.diagnose(1j * recording.conj()))
 
 # %% [markdown]
-# The command line decodes the same file, and stores the bits as they were sent, still scrambled:
+# ## A whole file
+#
+# The command line adds a checksum and repair frames, so that such a drop loses nothing:
 #
 # ```sh
-# unfolded-jpnce decode runs/tutorial/simulated.cf32 --preset radio --oversampling 4 --output runs/bits.npz
+# unfolded-jpnce send README.md runs/tutorial/file.cf32 --oversampling 4
+# unfolded-jpnce receive runs/tutorial/file.cf32 --oversampling 4 --output runs/tutorial/copy.md
 # ```
 #
-# [Through a radio](../radio.md) has the options, the limits and a GNU Radio flowgraph.
+# [Files and packets](../packets.md) has the pipes to a radio's own tools. For frames of your own, with their
+# bits and channels, see [`RadioReceiver`](../radio.md).

@@ -66,8 +66,11 @@ def test_every_mode_needs_only_the_oversampling(mode):
 
 @pytest.mark.parametrize("snr_db", [10, slow(25)])
 def test_the_snr_is_the_true_one_however_soon_a_frame_decodes(snr_db):
-    summary = received(recorded(Radios(snr_db=snr_db), 12)[0])[1].summary
-    assert summary.snr_db == pytest.approx(snr_db, abs=0.7)
+    samples, mode = recorded(Radios(snr_db=snr_db, paths=((0.3, 1),)), 12)[0], MODES[2]
+    plain = uj.RadioReceiver(mode.frame, oversampling=2, receiver="unfolded", code=mode.code)
+    list(plain.decode(samples))
+    for receiver in (received(samples)[1], plain):
+        assert receiver.summary.snr_db == pytest.approx(snr_db, abs=0.5)
 
 
 def test_a_packet_comes_within_twelve_frames_of_its_end():

@@ -80,6 +80,7 @@ def run(arguments: Sequence[str]) -> None:
         blocks = pipe = SamplePipe(source, kind, BLOCK_SAMPLES)
     else:
         blocks = vector_blocks(capture.received, BLOCK_SAMPLES)
+    blocks = map(np.conj, blocks) if options.swap_iq else blocks
     # Loading the kernels is no part of the receiver's speed, and a pipe's samples can wait for it.
     list(PacketReceiver(2).receive(PacketTransmitter(2).send(b"")))
     with (
@@ -88,21 +89,13 @@ def run(arguments: Sequence[str]) -> None:
     ):
         assembler, code = FileAssembler(store), _NOT_WHOLE
         try:
-            _listen(
-                receiver,
-                progress.watched(map(np.conj, blocks) if options.swap_iq else blocks),
-                assembler,
-                output,
-            )
+            _listen(receiver, progress.watched(blocks), assembler, output)
         except KeyboardInterrupt:
             code = _INTERRUPTED
         progress.finish()
         if not assembler.is_whole or code == _INTERRUPTED and output is not None:
-            is_raw = capture is None or capture.is_raw
-            print(
-                f"error: {_kept_and_explained(assembler, path, receiver) or progress.diagnosis(is_raw)}",
-                file=sys.stderr,
-            )
+            cause = _kept_and_explained(assembler, path, receiver)
+            print(f"error: {cause or progress.diagnosis(capture is None or capture.is_raw)}", file=sys.stderr)
             raise SystemExit(code)
         if output is None:
             with atomic_path(path) as scratch, scratch.open("wb") as file:

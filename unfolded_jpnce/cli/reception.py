@@ -1,6 +1,7 @@
 """What ``receive`` says on standard error: how the link is doing, and what is missing of a file."""
 
 import math
+import shutil
 import sys
 import time
 import warnings
@@ -80,10 +81,12 @@ class Progress:
         is_terminal, now = sys.stderr.isatty(), time.perf_counter()
         if now - self._shown > (_TERMINAL_INTERVAL if is_terminal else _LOG_INTERVAL):
             self._clear()
-            self._shown, line = (
-                now,
-                self._line() + f", {self._lag:.0f} s behind" * (self._lag > _BEARABLE_LAG),
-            )
+            self._shown, line = now, self._line()
+            if self._lag > _BEARABLE_LAG:
+                line += f", {self._lag:.0f} s behind"
+            if is_terminal:
+                # A line that wraps cannot be written over.
+                line = line.replace("offset ", "")[: shutil.get_terminal_size().columns - 1]
             print(line, end="" if is_terminal else "\n", file=sys.stderr, flush=True)
             self._width = len(line) * is_terminal
 
@@ -97,16 +100,15 @@ class Progress:
         return self._samples / self._rate / self._busy if self._busy else math.inf
 
     def _line(self) -> str:
-        summary = self._receiver.summary
+        summary, search = self._receiver.summary, self._receiver.search
         parts = [f"{summary.found:,} frames, {summary.unreliable:,} block errors"]
-        parts += [f"SNR {summary.snr_db:.1f} dB"] * math.isfinite(summary.snr_db)
-        spacing = self._rate / self._receiver.search.oversampling / self._receiver.search.length
-        parts += [f"offset {summary.frequency_offset * spacing / 1e3:+.1f} kHz"] * math.isfinite(
-            summary.frequency_offset
-        )
-        parts += [f"{summary.clock_offset_ppm:+.0f} ppm"] * (
-            summary.clock_offset_std_ppm < ROUGHEST_CLOCK_PPM
-        )
+        if math.isfinite(summary.snr_db):
+            parts.append(f"SNR {summary.snr_db:.1f} dB")
+        if math.isfinite(summary.frequency_offset):
+            hz = summary.frequency_offset * self._rate / (search.oversampling * search.length)
+            parts.append(f"offset {hz / 1e3:+.1f} kHz")
+        if summary.clock_offset_std_ppm < ROUGHEST_CLOCK_PPM:
+            parts.append(f"{summary.clock_offset_ppm:+.0f} ppm")
         return ", ".join([*parts, f"{self._speed:.2f}× real time"])
 
 

@@ -52,10 +52,8 @@ def run(arguments: Sequence[str]) -> None:
     transmitter = PacketTransmitter(
         options.oversampling, options.qam_order, _rate(options.code_rate), rolloff=options.rolloff
     )
-    sender, kind = (
-        FileSender(transmitter.frame_capacity, options.repair),
-        waveform_sample_type(path, options.sample_type),
-    )
+    sender = FileSender(transmitter.frame_capacity, options.repair)
+    kind = waveform_sample_type(path, options.sample_type)
     rate = sample_rate(options)
     if not (source.is_file() or is_stream(source)):
         raise FileNotFoundError(

@@ -14,6 +14,7 @@ from unfolded_jpnce.packets.framing import SHORTEST_BURST, checked_content
 from unfolded_jpnce.packets.modes import Mode, announced_mode
 from unfolded_jpnce.radio import preset
 from unfolded_jpnce.radio.cleaning import BurstDecoder
+from unfolded_jpnce.radio.noise_level import noise_variance
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.synchronisation import AlignedFrames
 from unfolded_jpnce.receiver.result import ReceiverResult
@@ -41,17 +42,16 @@ class FrameDecoder:
     """For one stream. Frames that the narrow model loses are tried with the whole of the ranges."""
 
     def __init__(self, search: Search, like: Tensor, num_antennas: int) -> None:
-        self._bursts, self._device = (
-            BurstDecoder(search, like, num_antennas, False, _BEARABLE_LOSS),
-            like.device,
-        )
+        self._bursts = BurstDecoder(search, like, num_antennas, track=False, bearable_loss=_BEARABLE_LOSS)
+        self._device = like.device
 
     @torch.no_grad()
     def __call__(self, mode: Mode, frames: AlignedFrames) -> Decoded:
         bursts, seen = self._bursts, frames.offset.spread + _DOPPLER_MARGIN
         narrow = self._receiver(mode, next((d for d in _NARROW_DOPPLERS if d >= seen), _NARROW_DOPPLERS[-1]))
         ((cleaned, result),) = bursts.decode(narrow, [replace(frames, received=frames.from_first_path)])
-        contents, noise = _contents(result), bursts.noise_variance(narrow, cleaned, result)
+        contents = _contents(result)
+        noise = noise_variance(narrow, bursts.as_tensor(cleaned.received), result, frames.offset)
         if lost := [row for row, content in enumerate(contents) if content is None]:
             # A burst in another mode may have begun on the same timing.
             mode = announced_mode(frames.received[lost]) if len(lost) >= SHORTEST_BURST else mode
@@ -59,9 +59,8 @@ class FrameDecoder:
             noise[lost] = choose(again.reliable, again.channel.noise_variance, noise[lost])
             for row, content in zip(lost, _contents(again), strict=True):
                 contents[row] = content
-        return Decoded(
-            contents, noise.numpy(force=True), (result.channel.status < Status.NO_SIGNAL).numpy(force=True)
-        )
+        usable = result.channel.status < Status.NO_SIGNAL
+        return Decoded(contents, noise.numpy(force=True), usable.numpy(force=True))
 
     def _receiver(self, mode: Mode, doppler: float) -> UnfoldedReceiver:
         ranges = self._bursts.search.ranges(doppler)

@@ -5,6 +5,7 @@ import signal
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 from multiprocessing.connection import Connection
 
 import numpy as np
@@ -30,11 +31,11 @@ class SharedDecoder:
         most = len(frames.starts) // _LEAST_SHARED_FRAMES - 1
         if most > 0 and not self._workers:
             self._workers = [_Worker(self._build, mode, frames.part(slice(1))) for _ in range(self._wanted)]
-        ready = [worker for worker in self._workers if worker.is_ready()][: max(0, most)]
         if not self._workers:
             return self._own(mode, frames)
+        ready = [worker for worker in self._workers if worker.is_ready()][: max(0, most)]
         edges = np.linspace(0, len(frames.starts), len(ready) + 2).astype(int)
-        own, *parts = (frames.part(slice(*ends)) for ends in zip(edges, edges[1:], strict=False))
+        own, *parts = (frames.part(slice(*ends)) for ends in pairwise(edges))
         for worker, part in zip(ready, parts, strict=True):
             worker.give(mode, part)
         with torch_on_one_thread():
@@ -42,12 +43,11 @@ class SharedDecoder:
             found += [
                 worker.take() or self._own(mode, part) for worker, part in zip(ready, parts, strict=True)
             ]
-        contents = [content for part in found for content in part.contents]
-        noise, usable = (
-            np.concatenate([p.noise_variance for p in found]),
-            np.concatenate([p.usable for p in found]),
+        return Decoded(
+            [content for part in found for content in part.contents],
+            np.concatenate([part.noise_variance for part in found]),
+            np.concatenate([part.usable for part in found]),
         )
-        return Decoded(contents, noise, usable)
 
     def close(self) -> None:
         for worker in self._workers:

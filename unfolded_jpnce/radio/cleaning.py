@@ -10,11 +10,8 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, in_chunks, map_tensors, select
-from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.estimators.estimate import Status
-from unfolded_jpnce.linalg.least_squares import ridge_fit
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.radio.filters import Samples
 from unfolded_jpnce.radio.impairments import image_amplitude, mirror_image, residual_tones
 from unfolded_jpnce.radio.search import Search
@@ -31,8 +28,6 @@ _LEAST_CLEANED, _LEAST_EXPECTED_ERRORS = 0.05, 0.01
 _LEAST_CLEANED_WITH_DATA = 0.003
 # Cleaning goes on while it leaves no more than this share of the expected errors.
 _WORTHWHILE = 0.7
-# Enough to show the noise level to 0.2 dB. The ridge only keeps a fit to repetitive data solvable.
-_REFITTED_FRAMES, _RIDGE = 4, 1e-2
 
 FrameReceiver = JointReceiver | UnfoldedReceiver
 
@@ -94,34 +89,6 @@ class BurstDecoder:
             results.update(self._decode_all(receiver, {index: found[index] for index in bearable}))
         self.image = image
         return [(frames, results[index]) for index, frames in enumerate(found)]
-
-    def noise_variance(
-        self, receiver: FrameReceiver, frames: AlignedFrames, result: ReceiverResult
-    ) -> Tensor:
-        """A coded frame stops long before its channel is good, so a few are fitted again by least squares."""
-        noise, holds = result.channel.noise_variance, result.checks_hold
-        if not isinstance(receiver, UnfoldedReceiver) or holds is None or not holds.any():
-            return noise
-        length, pulse = self.search.length, receiver.pulse
-        degree = math.ceil(math.pi * receiver.max_doppler) + 1
-        if (count := pulse.num_lags * (degree + 1)) > length / 2:
-            return noise
-        rows = holds.nonzero()[:, 0]
-        rows = rows[:: math.ceil(len(rows) / _REFITTED_FRAMES)]
-        copies = lagged_copies(
-            receiver.frame.modulate(result.bits[rows], self._like.dtype),
-            pulse.lags,
-            receiver.frame.transform.prefix_rate,
-        )
-        over_time = torch.from_numpy(np.polynomial.legendre.legvander(np.linspace(-1, 1, length), degree).T)
-        atoms = (
-            (copies.unsqueeze(2) * over_time.to(copies)).flatten(1, 2).repeat_interleave(self.num_antennas, 0)
-        )
-        received = self.as_tensor(frames.received[rows.tolist()]).reshape(-1, length)
-        left = ridge_fit(atoms, received, noise.new_full(atoms.shape[:2], _RIDGE)).residual
-        level = energy(left).view_as(noise[rows]).nanmean(0) / (length - count)
-        # Wrong bits take up some of the noise.
-        return choose(holds, noise.fmin(level), noise.fmax(level))
 
     def _expected_errors(self, result: ReceiverResult) -> float:
         if result.checks_hold is not None and (~result.checks_hold).float().mean() <= self._bearable_loss:

@@ -109,9 +109,8 @@ def _without_a_remedy(given: _Guess, has_pilots: bool, is_packets: bool) -> str:
             "too wide, or the frames are not those of `send`"
         )
     if not has_pilots:
-        return "It holds noise alone, or other frames than these" + " (--frame.*, --preset)" * (
-            not is_packets
-        )
+        flags = "" if is_packets else " (--frame.*, --preset)"
+        return f"It holds noise alone, or other frames than these{flags}"
     ranges = min(search.prefix, search.length - 1), search.max_doppler + search.max_frequency_offset
     if reference_ambiguity(torch.from_numpy(search.reference), *ranges).correlation > _AMBIGUOUS:
         return (

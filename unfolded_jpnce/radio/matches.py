@@ -53,9 +53,8 @@ def shares(samples: Samples, reference: Samples, dopplers: Reals) -> Iterator[Te
     hop = size - length + 1
     blocks = pad(torch.from_numpy(samples).to(torch.complex64), (0, -count % hop)).unfold(-1, size, hop)
     spectra = torch.fft.fft(blocks)
-    templates = torch.fft.fft(
-        torch.from_numpy(reference * rotation(dopplers / length, length)).to(torch.complex64), size
-    )
+    shifted = torch.from_numpy(reference * rotation(dopplers / length, length))
+    templates = torch.fft.fft(shifted.to(spectra.dtype), size)
     for group in templates.conj().resolve_conj().split(max(1, _GROUP_VALUES // spectra.numel())):
         matches = torch.fft.ifft(spectra * group.view(-1, *[1] * (spectra.ndim - 1), size))
         yield power(matches)[..., :hop].flatten(-2)[..., :count] * weights

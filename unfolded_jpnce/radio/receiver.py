@@ -20,6 +20,7 @@ from unfolded_jpnce.radio import preset
 from unfolded_jpnce.radio.blocks import Recording, checked_blocks
 from unfolded_jpnce.radio.cleaning import BurstDecoder, FrameReceiver
 from unfolded_jpnce.radio.diagnosis import diagnose, loudest_excerpt
+from unfolded_jpnce.radio.noise_level import noise_variance
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.summary import RecordingSummary
 from unfolded_jpnce.radio.synchronisation import synchronise
@@ -155,16 +156,12 @@ class RadioReceiver(Summarised):
             receiver = receiver or self._built(max(frames.offset.max_doppler for frames in found))
             for frames, result in decoder.decode(receiver, found):
                 assert isinstance(result.channel, ChannelEstimate)
-                noise = decoder.noise_variance(receiver, frames, result)
+                received = decoder.as_tensor(frames.received)
+                noise = noise_variance(receiver, received, result, frames.offset)
                 summary.add(frames, replace(result.channel, noise_variance=noise), self.search)
                 summary.unreliable += int((~result.reliable).sum())
                 starts = torch.from_numpy(frames.starts * self.search.oversampling).round().long()
-                yield Burst(
-                    result,
-                    decoder.as_tensor(frames.received),
-                    starts.to(self._like.device),
-                    frames.offset.value,
-                )
+                yield Burst(result, received, starts.to(self._like.device), frames.offset.value)
 
     def diagnose(self, samples: Recording) -> str:
         """The likely reason why nothing in ``samples`` decodes, with the flag of ``decode`` that fixes it."""

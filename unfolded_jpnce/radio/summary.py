@@ -115,10 +115,8 @@ class RecordingSummary(Summarised):
     def add_levels(self, frames: AlignedFrames, noise: np.ndarray, live: np.ndarray, search: Search) -> None:
         """With each frame's ``noise`` variance at each antenna, and whether that antenna was ``live``."""
         count, timing = len(frames.starts), frames.timing
-        live, levels = (
-            live.reshape(count, -1),
-            (noise.astype(float), np.mean(np.abs(frames.received) ** 2, -1)),
-        )
+        live = live.reshape(count, -1)
+        levels = noise.astype(float), np.mean(np.abs(frames.received) ** 2, -1)
         usable = live.any(1)
         noise, power = (np.mean(level.reshape(count, -1)[usable], 1, where=live[usable]) for level in levels)
         noise = noise + 1e-300

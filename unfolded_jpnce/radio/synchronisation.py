@@ -161,19 +161,16 @@ class _History:
         if not owned.any():
             return []
         # The last segment may have put a break a frame or two later, past its own end.
-        if not owned[0] and starts[0] <= max(
-            last_start - 2 * search.period, self.last_break + 2 * search.period
-        ):
-            before = None
+        known_until = max(last_start - 2 * search.period, self.last_break + 2 * search.period)
+        before = before if owned[0] or starts[0] > known_until else None
         on_time = not owned[0] or abs(starts[0] - last_start - search.period) <= search.span
         continued = on_time and before is None
         windows = _cut(segment, replace(piece, starts=piece.starts[owned]), search)
         offset = replace(piece.offset, value=piece.offset.value + search.frequency_offset)
-        self.last, self.last_break = (
-            replace(piece, starts=starts[owned]),
-            self.last_break if continued else starts[0],
-        )
+        self.last = replace(piece, starts=starts[owned])
+        self.last_break = self.last_break if continued else starts[0]
         early, late = windows[..., : search.length], windows[..., -search.length :]
+        # Its offset, too, counts as removed from a phase of 0.
         late = late * np.exp(2j * np.pi * offset.value * (windows.shape[-1] / search.length - 1))
         return [AlignedFrames(early, late, starts[owned], offset, piece.timing, before, continued)]
 
@@ -195,20 +192,16 @@ def _break(previous: Piece, piece: Piece, matched: MatchedFilter, search: Search
 def _cut(segment: Segment, piece: Piece, search: Search) -> Samples:
     """Each window, and after it as many samples as there is room for before the channel."""
     length, rate, cycles = search.length, segment.oversampling, piece.offset.value / search.length
-    times = piece.starts[:, None] + (1 + piece.timing.likeliest_clock) * np.arange(
-        length + max(0, int(piece.room))
-    )
+    count = length + max(0, int(piece.room))
+    times = piece.starts[:, None] + (1 + piece.timing.likeliest_clock) * np.arange(count)
     reach = 2 * pulse_reach(search.rolloff)
     first, last = max(0, int((times[0, 0] - reach) * rate)), int((times[-1, -1] + reach) * rate)
     centred = mixed(segment.samples[..., first:last], -cycles / rate)
     frames = MatchedFilter(centred, rate, search.rolloff).at(times - first / rate)
     # Each frame's whole offset counts as removed from a phase of 0, which lets tones and images be modelled.
-    turns = cycles * (times[:, :1] - first / rate)
-    frames *= np.exp(
-        2j * np.pi * (turns + search.frequency_offset / length * (segment.origin + times[:, :1]))
-    )
+    tuning = search.frequency_offset / length * (segment.origin + times[:, :1])
+    frames *= np.exp(2j * np.pi * (cycles * (times[:, :1] - first / rate) + tuning))
+    opens, closes = times[:, 0], times[:, length - 1]
     for antenna, invalid in zip(frames.reshape(-1, *times.shape), segment.invalid, strict=True):
-        antenna[
-            np.searchsorted(invalid, times[:, 0]) < np.searchsorted(invalid, times[:, length - 1], "right")
-        ] = np.nan
+        antenna[np.searchsorted(invalid, opens) < np.searchsorted(invalid, closes, "right")] = np.nan
     return np.moveaxis(frames, -2, 0)

@@ -62,7 +62,7 @@ def _notched(samples: Samples, oversampling: float, search: Search) -> Samples:
         windows = np.lib.stride_tricks.sliding_window_view(samples, window)[::hop] * (taper / taper.sum())
         lines = np.mean(np.abs(scipy.fft.fft(windows, 2 * window)) ** 2, 0)
         crowd = np.sort(lines[(lines >= np.roll(lines, 1)) & (lines >= np.roll(lines, -1))])[-_CROWD_RANK:][0]
-        total = np.mean(np.abs(samples) ** 2)
+        total = lines.mean() * taper.sum() ** 2 / (taper @ taper)
         if lines.max() <= _BLIND_MARGIN * max(crowd, total * own_line):
             break
         rough = float(np.argmax(lines)) / len(lines)
