@@ -93,6 +93,15 @@ def test_a_wrong_setting_is_named(cli):
     cli("receive", "rx.cf32", *TWICE, "--output", "out.bin", "--swap-iq")
 
 
+@pytest.mark.slow
+def test_too_much_noise_is_named(cli):
+    samples = sent(cli)
+    (samples + 0.45 * noise(len(samples)).numpy()).astype(np.complex64).tofile("rx.cf32")
+    said = not_whole(cli)
+    assert "SNR is too low" in said
+    assert " dB" not in said
+
+
 def test_it_says_when_it_falls_behind(cli, monkeypatch):
     on_air(np.zeros(4000))
     monkeypatch.setattr(reception, "_BEARABLE_LAG", 0)

@@ -12,6 +12,7 @@ import numpy as np
 from unfolded_jpnce.cli.recording import ROUGHEST_CLOCK_PPM
 from unfolded_jpnce.cli.report import counted
 from unfolded_jpnce.packets.file_assembly import Shortfall
+from unfolded_jpnce.packets.framing import SHORTEST_BURST
 from unfolded_jpnce.packets.receiver import PacketReceiver
 from unfolded_jpnce.radio.diagnosis import diagnose, loudest_excerpt
 from unfolded_jpnce.radio.filters import Samples
@@ -66,9 +67,10 @@ class Progress:
             return "the input holds no samples."
         if self._receiver.mode is not None:
             return f"{summary.found - summary.unreliable:,} frames decode, but none of them describes a file."
-        cause = diagnose(self._excerpt, self._receiver.search, None, {})
-        hint = " If the samples are of another type, give --sample-type." * (is_raw and not summary.found)
-        return f"nothing decodes in {self._samples:,} samples. {cause}.{hint}"
+        cause = diagnose(self._excerpt, self._receiver.search, None, {}, summary.found >= SHORTEST_BURST)
+        if is_raw and not summary.found and "--" not in cause:
+            cause += ". If the samples are of another type, give --sample-type"
+        return f"nothing decodes in {self._samples:,} samples. {cause}."
 
     def _finish_block(self) -> None:
         if self._current is not None:
@@ -102,7 +104,8 @@ class Progress:
     def _line(self) -> str:
         summary, search = self._receiver.summary, self._receiver.search
         parts = [f"{summary.found:,} frames, {summary.unreliable:,} block errors"]
-        if math.isfinite(summary.snr_db):
+        # Wrong bits hide much of the noise.
+        if summary.found > summary.unreliable:
             parts.append(f"SNR {summary.snr_db:.1f} dB")
         if math.isfinite(summary.frequency_offset):
             hz = summary.frequency_offset * self._rate / (search.oversampling * search.length)

@@ -23,4 +23,6 @@ def checked_blocks(taker: object, samples: Recording, antennas: int, size: int =
             raise TypeError(f"samples must be a complex {wanted}, or blocks that each are one; got {got}")
         for first in range(0, values.shape[-1], size):
             # A copy: a radio's driver fills the same buffer again.
-            yield np.array(values[..., first : first + size], complex, ndmin=2, order="C")
+            with np.errstate(invalid="ignore"):
+                copy = np.array(values[..., first : first + size], complex, ndmin=2, order="C")
+            yield copy

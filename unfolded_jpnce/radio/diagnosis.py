@@ -68,11 +68,16 @@ def loudest_excerpt(blocks: Iterable[Samples]) -> Samples:
 
 
 def diagnose(
-    samples: Samples, search: Search, frame: Frame | None, other_types: Mapping[str, Samples]
+    samples: Samples,
+    search: Search,
+    frame: Frame | None,
+    other_types: Mapping[str, Samples],
+    has_pilots: bool = False,
 ) -> str:
     """For a :func:`loudest_excerpt`. ``other_types`` are those of the same file as other sample types.
 
-    Without a ``frame`` they are packets, for which no flag sets one.
+    Without a ``frame`` they are packets, for which no flag sets one. ``has_pilots`` says that the whole
+    recording has shown them, though the excerpt may be too noisy to.
     """
     if not samples.any():
         return "The recording is silent"
@@ -92,7 +97,7 @@ def diagnose(
     evidence, guess = next(result for result in results if result[0] >= 0.9 * most)
     if evidence > _WINNING_RATIO * own + _WINNING_MARGIN:
         return f"The likely cause: {', and '.join(guess.causes)}"
-    return _without_a_remedy(given, own > _WINNING_MARGIN, frame is None)
+    return _without_a_remedy(given, has_pilots or own > _WINNING_MARGIN, frame is None)
 
 
 def _without_a_remedy(given: _Guess, has_pilots: bool, is_packets: bool) -> str:
