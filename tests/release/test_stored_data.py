@@ -165,6 +165,10 @@ def without_offset_at_edge(old):
     return {**old, **moved}
 
 
+# They follow the LLRs, and a frame that tracking alone had settled now gets a trial of its own too.
+WEIGHED_BY_TRIALS = {"expected_ber": np.log(1.5), "expected_error": np.log(1.05)}
+
+
 def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
     for command in (release / "commands.txt").read_text().splitlines():
         name, file, *flags = command.split()
@@ -181,6 +185,10 @@ def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
             assert (ours[name].shape, ours[name].dtype) == (old.shape, old.dtype), name
             if old.dtype.kind == "U":
                 assert np.array_equal(ours[name], old), name
+            elif path.name == "decode_radio.npz" and name in WEIGHED_BY_TRIALS:
+                assert np.allclose(np.log(ours[name]), np.log(old), rtol=0, atol=WEIGHED_BY_TRIALS[name]), (
+                    name
+                )
             elif name not in ("format_version", "iterations", "equalized", "llr"):
                 scale = np.nan_to_num(np.abs(old.astype(complex))).max(initial=0)
                 assert np.allclose(ours[name], old, rtol=0, atol=0.02 * scale, equal_nan=True), name
