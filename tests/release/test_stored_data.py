@@ -165,8 +165,9 @@ def without_offset_at_edge(old):
     return {**old, **moved}
 
 
-# They follow the LLRs, and a frame that tracking alone had settled now gets a trial of its own too.
-WEIGHED_BY_TRIALS = {"expected_ber": np.log(1.5), "expected_error": np.log(1.05)}
+def with_first_frame_retried(old):
+    """The release let tracking settle this frame unchecked. Its own trial leaves the bits, and adds LLRs."""
+    return {**old, "expected_ber": np.r_[5.89e-5, old["expected_ber"][1:]]}
 
 
 def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
@@ -180,15 +181,13 @@ def test_commands_read_the_released_files_and_write_the_same_ones(cli, release):
     outputs = [*release.glob("*.truth.npz"), *release.glob("estimate.*"), *release.glob("decode*.npz")]
     assert len(outputs) == (6 if release.name == FIRST_RELEASE else 8)
     for path in outputs:
-        ours = arrays(Path(path.name))
-        for name, old in without_offset_at_edge(arrays(path)).items():
+        ours, theirs = arrays(Path(path.name)), without_offset_at_edge(arrays(path))
+        if path.name == "decode_radio.npz":
+            theirs = with_first_frame_retried(theirs)
+        for name, old in theirs.items():
             assert (ours[name].shape, ours[name].dtype) == (old.shape, old.dtype), name
             if old.dtype.kind == "U":
                 assert np.array_equal(ours[name], old), name
-            elif path.name == "decode_radio.npz" and name in WEIGHED_BY_TRIALS:
-                assert np.allclose(np.log(ours[name]), np.log(old), rtol=0, atol=WEIGHED_BY_TRIALS[name]), (
-                    name
-                )
             elif name not in ("format_version", "iterations", "equalized", "llr"):
                 scale = np.nan_to_num(np.abs(old.astype(complex))).max(initial=0)
                 assert np.allclose(ours[name], old, rtol=0, atol=0.02 * scale, equal_nan=True), name
