@@ -12,6 +12,7 @@ from tests.support import noise, with_and_without
 from unfolded_jpnce.link.stream import Stream
 from unfolded_jpnce.radio.search import Search
 from unfolded_jpnce.radio.synchronisation import synchronise
+from unfolded_jpnce.radio.transmitter import PulseShaper
 
 FRAME = uj.radio_frame()
 FADING = Radios(paths=((0, 0.7), (0.8, 0.55), (2.3, 0.4), (3.1, 0.3)), doppler=0.5)
@@ -228,3 +229,18 @@ def test_the_clocks_error_bar(doppler, count):
     ratio = np.sqrt(np.mean((found[:, 0] - 17.3) ** 2) / np.mean(found[:, 1] ** 2))
     print(f"Doppler {doppler}, {count} frames: the error is {ratio:.2f} times its error bar")
     assert ratio == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("trials", [8, pytest.param(120, marks=pytest.mark.slow)])
+def test_the_clocks_error_bar_where_each_frame_has_paths_of_its_own(trials):
+    link, shaper = uj.Link(FRAME, uj.JakesChannel(3, 8, 1)), PulseShaper(2)
+    search, errors = Search.for_frame(FRAME, 8, 1, 9, oversampling=2), []
+    for seed in range(trials):
+        faded = Stream(link, 30, 20, 1e-4, 500, True, seed).faded()
+        samples = np.concatenate(list(shaper.shape(block.numpy() for block in faded)))
+        found = found_in(samples + 0.1 * noise(len(samples)).numpy(), search)
+        timing = max(found, key=lambda part: len(part.starts)).timing
+        errors.append(timing.clock / timing.clock_std)
+    ratio = np.sqrt(np.mean(np.square(errors)))
+    print(f"Paths of each frame's own, 30 frames: the error is {ratio:.2f} times its error bar")
+    assert ratio == pytest.approx(1, abs=0.3 if trials > 100 else 0.6)

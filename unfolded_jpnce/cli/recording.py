@@ -105,7 +105,7 @@ class RecordingReport:
         if summary.clock_at_edge and summary.found >= _LEAST_CLOCK_FRAMES * summary.bursts:
             warnings.warn(
                 f"the clock offset lies at the edge of the search, ±{1e6 * LARGEST_CLOCK:.0f} ppm, or beyond "
-                "it, so it is not reported; check --oversampling",
+                "it, so it is not reported; check --oversampling, unless each frame has paths of its own",
                 stacklevel=1,
             )
         if summary.clock_offset_std_ppm < ROUGHEST_CLOCK_PPM:

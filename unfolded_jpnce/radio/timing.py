@@ -23,6 +23,8 @@ _LEAST_RECORDED_SLIP, _LEAST_SLIP = 0.6, 0.15
 _FADING_DEPTH, _WAVERING = 2.0, 1.25
 # Slow fading leaves the drift over a run uncertain by this much [samples].
 _FADING_DRIFT = 0.3
+# Of a mean profile's slope. Where frames share less, the error bar is wider than the search anyway.
+_LEAST_COMMON = 0.1
 # Clocks are first tried in steps that move a run's end by this much [samples], and skip no more than these.
 _COARSE_DRIFT, _MOST_SKIPPED = 0.25, 24
 # The strongest paths of this many frames on each side show whether a jump of the timing was needed.
@@ -131,8 +133,11 @@ def _clock(
     errors, leverage = [], 0.0
     for piece in pieces:
         steady = spectra[piece] * delay(-clock * elapsed[piece], angles)
-        slope = -1j * angles * steady.mean(0)
-        errors.append(dot(steady, slope) / (dot(slope, slope) + 1e-300))
+        slopes = -1j * angles * steady
+        slope = slopes.mean(0)
+        # Only what frames have in common shows a drift, and the mean also holds a share of each one's own.
+        common = dot(slope, slope) - np.var(slopes, 0, ddof=1).sum() / len(steady)
+        errors.append(dot(steady, slope) / (max(common, _LEAST_COMMON * dot(slope, slope)) + 1e-300))
         leverage += len(steady) * np.var(elapsed[piece])
     joined = np.concatenate(errors)
     # Two fewer degrees of freedom give the variance of Student's distribution.
