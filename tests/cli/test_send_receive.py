@@ -102,6 +102,52 @@ def test_too_much_noise_is_named(cli):
     assert " dB" not in said
 
 
+def later(samples, other, frames):
+    return np.pad(samples, (0, frames * 544)) + np.pad(other, (frames * 544, 0))
+
+
+def in_bursts(samples, every):
+    hit = np.arange(len(samples)) // 1500 % every == 1
+    return samples + 2 * hit * noise(len(samples)).numpy()
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("mixed", "winner"),
+    [
+        (lambda ours, theirs: ours + 0.3 * theirs, 0),
+        (lambda ours, theirs: np.r_[ours[: 40 * 544], theirs[40 * 544 :]], None),
+        slow(lambda ours, theirs: later(0.3 * ours, theirs, 3), 1),
+        slow(lambda ours, theirs: ours + 1j * theirs, None),
+        slow(lambda ours, theirs: later(ours, theirs, 40), None),
+        slow(lambda ours, theirs: np.r_[ours[: 40 * 544], theirs], 1),
+        slow(lambda ours, _: in_bursts(ours, 15), 0),
+        slow(lambda ours, _: in_bursts(ours, 3), None),
+    ],
+)
+def test_interference_gives_a_file_that_was_sent_or_none(cli, mixed, winner):
+    files = DATA, DATA[::-1]
+    on_air(mixed(*(sent(cli, data, "--overwrite") for data in files)))
+    if winner is None:
+        not_whole(cli)
+    else:
+        cli("receive", "rx.cf32", *TWICE, "--output", "out.bin")
+        assert Path("out.bin").read_bytes() == files[winner]
+
+
+@pytest.mark.slow
+def test_a_few_frames_that_decode_do_not_hide_the_cause(cli):
+    samples, frames = sent(cli), np.arange(200 * 544) // 544
+    spared = np.isin(frames, range(20, 24))[: len(samples)]
+    on_air(samples + 0.6 * ~spared * noise(len(samples)).numpy())
+    said = not_whole(cli)
+    assert "none describes a file. The SNR is too low for 4-QAM at rate 1/2" in said
+    assert " dB" not in said
+
+
 def test_it_says_when_it_falls_behind(cli, monkeypatch):
     on_air(np.zeros(4000))
     monkeypatch.setattr(reception, "_BEARABLE_LAG", 0)

@@ -58,6 +58,15 @@ def test_packets_come_through(radios, mode):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_fading_at_15_db_loses_less_than_the_default_repair_makes_up(seed):
+    samples, packets = recorded(replace(EVERYTHING, snr_db=15), 120, seed=seed)
+    found = received(samples)[0]
+    assert found == [packet for packet in packets if packet in found]
+    assert len(found) > len(packets) / 1.1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES, ids=str)
 def test_every_mode_needs_only_the_oversampling(mode):
     samples = uj.PacketTransmitter(3, mode.qam_order, float(mode.code_rate)).send([b"", bytes(500)])
@@ -68,7 +77,9 @@ def test_every_mode_needs_only_the_oversampling(mode):
 def test_the_snr_is_the_true_one_however_soon_a_frame_decodes(snr_db):
     samples, mode = recorded(Radios(snr_db=snr_db, paths=((0.3, 1),)), 12)[0], MODES[2]
     plain = uj.RadioReceiver(mode.frame, oversampling=2, receiver="unfolded", code=mode.code)
-    list(plain.decode(samples))
+    (burst,) = plain.decode(samples)
+    power_over_noise = burst.received.abs().square().mean() / burst.result.channel.noise_variance.mean()
+    assert 10 * np.log10(float(power_over_noise) - 1) == pytest.approx(snr_db, abs=0.5)
     for receiver in (received(samples)[1], plain):
         assert receiver.summary.snr_db == pytest.approx(snr_db, abs=0.5)
 

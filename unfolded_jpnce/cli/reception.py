@@ -65,8 +65,10 @@ class Progress:
         summary = self._receiver.summary
         if not self._samples:
             return "the input holds no samples."
-        if self._receiver.mode is not None:
-            return f"{summary.found - summary.unreliable:,} frames decode, but none of them describes a file."
+        if (mode := self._receiver.mode) is not None:
+            decoded = f"{summary.found - summary.unreliable:,} of {summary.found:,} frames decoded"
+            cause = f"The SNR is too low for {mode}, or another signal interferes."
+            return f"{decoded}, and none describes a file." + f" {cause}" * _mostly_fails(summary)
         cause = diagnose(self._excerpt, self._receiver.search, None, {}, summary.found >= SHORTEST_BURST)
         if is_raw and not summary.found and "--" not in cause:
             cause += ". If the samples are of another type, give --sample-type"
@@ -105,7 +107,7 @@ class Progress:
         summary, search = self._receiver.summary, self._receiver.search
         parts = [f"{summary.found:,} frames, {summary.unreliable:,} block errors"]
         # Wrong bits hide much of the noise.
-        if summary.found > summary.unreliable:
+        if summary.found and not _mostly_fails(summary):
             parts.append(f"SNR {summary.snr_db:.1f} dB")
         if math.isfinite(summary.frequency_offset):
             hz = summary.frequency_offset * self._rate / (search.oversampling * search.length)
@@ -113,6 +115,10 @@ class Progress:
         if summary.clock_offset_std_ppm < ROUGHEST_CLOCK_PPM:
             parts.append(f"{summary.clock_offset_ppm:+.0f} ppm")
         return ", ".join([*parts, f"{self._speed:.2f}× real time"])
+
+
+def _mostly_fails(summary: RecordingSummary) -> bool:
+    return 2 * summary.unreliable > summary.found
 
 
 def what_is_missing(shortfall: Shortfall) -> str:

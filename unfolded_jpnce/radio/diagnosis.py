@@ -110,8 +110,8 @@ def _without_a_remedy(given: _Guess, has_pilots: bool, is_packets: bool) -> str:
         return f"The recording is shorter than a frame of {search.length * search.oversampling:g} samples"
     if is_packets and has_pilots:
         return (
-            "The pilots are there, so the SNR is too low for this constellation and rate, or the channel is "
-            "too wide, or the frames are not those of `send`"
+            "The pilots are there, so the SNR is too low for this constellation and rate, or another signal "
+            "interferes, or the channel is too wide, or the frames are not those of `send`"
         )
     if not has_pilots:
         flags = "" if is_packets else " (--frame.*, --preset)"
