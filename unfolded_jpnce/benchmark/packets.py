@@ -30,15 +30,14 @@ from unfolded_jpnce.packets.transmitter import PacketTransmitter
 from unfolded_jpnce.radio import synchronisation
 from unfolded_jpnce.radio.filters import Samples, mixed
 from unfolded_jpnce.radio.pieces import find_pieces
-from unfolded_jpnce.radio.preset import radio_frame
+from unfolded_jpnce.radio.preset import LINK_RATE, PERIOD, radio_frame
 from unfolded_jpnce.radio.segments import segments
 from unfolded_jpnce.radio.tones import without_strong_tones
 from unfolded_jpnce.radio.transmitter import transmit_waveform
 from unfolded_jpnce.receiver.unfolded.layer import Layer
 from unfolded_jpnce.receiver.unfolded.read_out import read_out
 
-PERIOD = 272
-_OVERSAMPLING, _SNR_DB, _OFFSET, _LINK_RATE = 2, 20, 1.3 / 256, 960e3
+_OVERSAMPLING, _SNR_DB, _OFFSET = 2, 20, 1.3 / 256
 # At 0, −6 and −10 dB, after 0, 1 and 3 samples of the link.
 _TAPS = np.array([1, 0, 0.5j, 0, 0, 0, -0.32])
 _DECODED_FRAMES = 200
@@ -121,7 +120,7 @@ def pipeline_peaks(seconds: float) -> list[int]:
     command, flags = [sys.executable, "-m", "unfolded_jpnce"], ["--oversampling", str(_OVERSAMPLING)]
     with tempfile.TemporaryDirectory() as folder:
         source, received = Path(folder, "sent"), Path(folder, "received")
-        source.write_bytes(_file_for(seconds * _LINK_RATE / PERIOD)[2])
+        source.write_bytes(_file_for(seconds * LINK_RATE / PERIOD)[2])
         quiet = subprocess.DEVNULL
         send = psutil.Popen(
             [*command, "send", source, "-", "--repair", "0", *flags], stdout=subprocess.PIPE, stderr=quiet

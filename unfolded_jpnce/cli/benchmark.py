@@ -22,6 +22,7 @@ from unfolded_jpnce.benchmark.links import THIS_CHECKOUT, check_checkout
 from unfolded_jpnce.cli import benchmark_turns as turns
 from unfolded_jpnce.cli.options import PRECISIONS, usable_device
 from unfolded_jpnce.evaluation.methods import UNFOLDED_RECEIVER
+from unfolded_jpnce.radio.preset import PERIOD
 
 _SECTIONS = (
     "throughput",
@@ -177,9 +178,7 @@ def _print_packets(options: argparse.Namespace, rival: Path) -> None:
     rows["receive, one thread"] = packets.receive_seconds(recording, 1)
     rows[f"receive, {options.cores} processes"] = packets.receive_seconds(recording, options.cores)
     for name, seconds in rows.items():
-        print(
-            f"{name:34}{1e3 * seconds:12.3f}{packets.PERIOD / seconds / 1e3:12,.1f}{slowest / seconds:10.0f}"
-        )
+        print(f"{name:34}{1e3 * seconds:12.3f}{PERIOD / seconds / 1e3:12,.1f}{slowest / seconds:10.0f}")
     print("\nshare of the time on one thread, under a profiler")
     for stage, share in packets.stage_shares(recording).items():
         print(f"{stage:34}{share:12.0%}", flush=True)

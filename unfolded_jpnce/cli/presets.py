@@ -10,11 +10,9 @@ from unfolded_jpnce._core.checks import check_choice, check_positive
 from unfolded_jpnce.cli.options import check_values_given, with_configs_read
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
-from unfolded_jpnce.radio.preset import radio_frame
+from unfolded_jpnce.radio.preset import LINK_RATE, radio_frame
 from unfolded_jpnce.radio.transmitter import check_oversampling
 
-# 64 subcarriers, 15 kHz apart.
-LINK_RATE = 960e3
 _PRESETS = (None, "radio")
 _FORMAT_VERSION = 1
 _PRINT = "--print_config"

@@ -25,6 +25,7 @@ from unfolded_jpnce.io.pipes import STDIN, is_stream, opened_stream
 from unfolded_jpnce.io.samples import RAW_SUFFIXES
 from unfolded_jpnce.packets.file_format import FileSender
 from unfolded_jpnce.packets.transmitter import PacketTransmitter
+from unfolded_jpnce.radio.preset import PERIOD
 
 
 def _parser() -> ArgumentParser:
@@ -61,8 +62,7 @@ def run(arguments: Sequence[str]) -> None:
         )
     length = source.stat().st_size if source != STDIN else 0
     sender.check_length(length)
-    frame = transmitter.mode.frame
-    frame_samples = (frame.num_subcarriers + frame.prefix_length) * transmitter.oversampling
+    frame, frame_samples = transmitter.mode.frame, PERIOD * transmitter.oversampling
     expected = math.ceil(length / sender.symbol_size * (1 + sender.repair) * frame_samples)
     if not is_stream(path):
         check_new_waveform(path, (*SIGMF_PAIR, *RAW_SUFFIXES), [source], options.overwrite)

@@ -12,7 +12,6 @@ from jsonargparse import ArgumentParser, Namespace
 from unfolded_jpnce._core.checks import check_positive
 from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse
 from unfolded_jpnce.cli.presets import (
-    LINK_RATE,
     LinkSettings,
     add_radio_arguments,
     frame_defaults,
@@ -60,7 +59,7 @@ def _parser() -> ArgumentParser:
     parser.add_argument(
         "--sample_rate",
         type=float,
-        default=LINK_RATE,
+        default=preset.LINK_RATE,
         help="Of the file, stored where the format has room [Hz]; the default is times --oversampling.",
     )
     parser.add_argument("--seed", type=int, default=0, help="Seeds the bits, the channels and the noise.")
@@ -70,7 +69,7 @@ def _parser() -> ArgumentParser:
 
 
 def _implied(given: Namespace) -> dict[str, Any]:
-    defaults: dict[str, Any] = {"sample_rate": LINK_RATE * (given.get("oversampling") or 1)}
+    defaults: dict[str, Any] = {"sample_rate": preset.LINK_RATE * (given.get("oversampling") or 1)}
     if given.get("preset"):
         defaults.update(frame_defaults(preset_frame(given)), phase_noise_variance=_RADIO_PHASE_NOISE)
         ranges = {"max_delay": preset.MAX_DELAY, "max_doppler": preset.MAX_DOPPLER}

@@ -14,8 +14,9 @@ from unfolded_jpnce._core.threads import torch_on_one_thread
 from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import bits_per_symbol
+from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.radio.filters import Samples, rotation
-from unfolded_jpnce.radio.preset import radio_frame
+from unfolded_jpnce.radio.preset import PILOT_SHARE, radio_frame, with_pilot_share
 from unfolded_jpnce.radio.search import line_share
 
 QAM_ORDERS = (4, 16, 64, 256)
@@ -24,8 +25,8 @@ CODE_RATES = tuple(map(Fraction, ("1/4", "1/3", "1/2", "2/3", "3/4", "4/5", "5/6
 _RATE_ROUNDING = 0.01
 # Chosen by a random search. In every mode, the strongest false match of the preset's pilots stays 12 dB down.
 _ANNOUNCING_BINS, _SIGNS = (73, 81, 114, 117, 156, 181, 184, 216), (1, 1, 1, 1, 1, -1, -1, -1)
-# Of a frame's energy: the preset's pilots, by which it is found, and those that announce.
-_PRESET_SHARE, _ANNOUNCING_SHARE = 0.2, 0.1
+# Of a frame's energy. The preset's pilots, by which it is found, keep their share.
+_ANNOUNCING_SHARE = 0.1
 # A burst's announcement is read from this many of its frames, through paths at these Dopplers.
 _READ_FRAMES, _DOPPLERS = 16, np.linspace(-1.5, 1.5, 7)
 
@@ -59,15 +60,14 @@ class Mode:
 
     @functools.cached_property
     def frame(self) -> Frame:
-        preset, weaker = radio_frame(), math.sqrt(_ANNOUNCING_SHARE / _PRESET_SHARE)
+        preset, weaker = radio_frame(), math.sqrt(_ANNOUNCING_SHARE / PILOT_SHARE)
         assert preset.pilot_values is not None
-        symbols, data_share = len(preset.data_indices) - len(_SIGNS), 1 - _PRESET_SHARE - _ANNOUNCING_SHARE
-        return radio_frame(
+        frame = radio_frame(
             qam_order=self.qam_order,
             pilot_indices=(*preset.pilot_indices, *_ANNOUNCING_BINS),
             pilot_values=(*preset.pilot_values, *(weaker * self.announcement).tolist()),
-            pilot_amplitude=math.sqrt(symbols / data_share * _PRESET_SHARE / len(preset.pilot_indices)),
         )
+        return with_pilot_share(frame, PILOT_SHARE + _ANNOUNCING_SHARE)
 
     @functools.cached_property
     def code(self) -> LDPCCode:
@@ -107,8 +107,7 @@ def _references() -> tuple[Samples, Samples]:
     preset = radio_frame()
     length, bins = preset.num_subcarriers, torch.from_numpy(np.eye(preset.num_subcarriers, dtype=complex))
     pilots = preset.pilot_signal(torch.complex128, "cpu")[None]
-    signals = torch.cat((pilots, preset.transform.modulate(bins[list(_ANNOUNCING_BINS)]))).numpy()
-    # This chirp's prefix is cyclic.
-    late = np.stack([np.roll(signals, lag, -1) for lag in range(preset.prefix_length + 1)], 1)
+    signals = torch.cat((pilots, preset.transform.modulate(bins[list(_ANNOUNCING_BINS)])))
+    late = lagged_copies(signals, (0, preset.prefix_length), preset.transform.prefix_rate).numpy()
     echoes = (late[:, :, None] * rotation(_DOPPLERS / length, length)).reshape(len(signals), -1, length)
     return echoes.conj().swapaxes(1, 2).astype(np.complex64), np.stack([mode.announcement for mode in MODES])

@@ -8,12 +8,15 @@ from unfolded_jpnce._core.checks import check_choice, check_integer
 from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce.link.frame import Frame
 
+# Samples a second, unless a user says otherwise: those of the paper's 64 subcarriers, 15 kHz apart.
+LINK_RATE = 960e3
 MAX_DELAY, MAX_DOPPLER = 8, 1
 # Offsets of ±8 lie inside it, whatever the Doppler.
 MAX_FREQUENCY_OFFSET = 9
-_LENGTH, _PILOT_SHARE = 256, 0.2
+_LENGTH, PILOT_SHARE = 256, 0.2
 # The delays, and as much again for the tails of the pulse.
 _PREFIX = 2 * MAX_DELAY
+PERIOD = _LENGTH + _PREFIX
 # A chirp that is late looks like one that is off in frequency. These bins tell the two apart: within
 # 16 samples and 20 subcarriers, the pilots' strongest false match is 13 dB down.
 _PILOT_BINS = (0, 19, 61, 87, 126, 150, 197, 199)
@@ -54,5 +57,9 @@ def radio_frame(**fields: Any) -> Frame:
     frame = Frame(**{"pilot_amplitude": 1.0, **chosen, **fields})
     if "pilot_amplitude" in fields or not frame.num_bits:
         return frame
-    odds = _PILOT_SHARE / (1 - _PILOT_SHARE) * (1 - frame.pilot_share) / frame.pilot_share
-    return replace(frame, pilot_amplitude=math.sqrt(odds))
+    return with_pilot_share(frame, PILOT_SHARE)
+
+
+def with_pilot_share(frame: Frame, share: float) -> Frame:
+    odds = share / (1 - share) * (1 - frame.pilot_share) / frame.pilot_share
+    return replace(frame, pilot_amplitude=frame.pilot_amplitude * math.sqrt(odds))
