@@ -136,6 +136,8 @@ def _opened(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespace
     capture = with_antennas(capture, given.get("num_antennas"), None)
     if vector_length(capture.received, capture.num_antennas) is None:
         raise ValueError(f"{path} holds an array of the shape {capture.received.shape}, and not a recording")
+    if capture.taken_from:
+        print(f"Reading the samples from {capture.taken_from!r}.", file=sys.stderr)
     parser.set_defaults(sample_rate=capture.sample_rate)
     if capture.settings is not None:
         stored = LinkSettings.from_json(capture.settings, path)
