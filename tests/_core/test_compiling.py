@@ -26,12 +26,14 @@ def one_graph(model, **options):
     return torch.compile(model, fullgraph=True, backend="aot_eager", **options)
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 @pytest.mark.parametrize("name", USUAL)
 def test_values_and_gradients(name, backend):
     check_compile(name, "cpu", backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamic", [None, True])
 def test_any_batch_and_a_model_that_stops_early(dynamic):
     model = uj.FastJPNCE(num_antennas=2)

@@ -120,6 +120,7 @@ for estimator in (uj.FastJPNCE(), uj.UnfoldedJPNCE.pretrained()):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "cause"),
     [

@@ -54,6 +54,7 @@ def test_files_with_greek_names(printed_by):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmark_through_a_real_pipe():
     flags = ["--sections=batch", "--estimators=fast", "--batches=1", "--repeats=1"]
     printed = subprocess.check_output(
