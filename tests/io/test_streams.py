@@ -130,8 +130,10 @@ PIPED = {
 
 @pytest.mark.parametrize("kind", PIPED)
 def test_standard_input_leaves_no_copy_behind(kind, monkeypatch):
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(PIPED[kind])))
-    capture = open_capture(Path("-"))
+    Path("piped").write_bytes(PIPED[kind])
+    with Path("piped").open() as file:
+        monkeypatch.setattr("sys.stdin", file)
+        capture = open_capture(Path("-"))
     received, copy = capture.received.changed(np.conj), capture.files[0]
     del capture
     assert np.array_equal(received.whole().ravel(), SAMPLES.conj())

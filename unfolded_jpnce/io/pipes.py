@@ -101,7 +101,7 @@ def read_pipe(path: Path, read: Callable[[Path], Capture]) -> Capture:
         copy = Path(tempfile.mkdtemp(), path.name)
         cleaning.callback(shutil.rmtree, copy.parent, ignore_errors=True)
         with ExitStack() as files:
-            source = sys.stdin.buffer if path == STDIN else files.enter_context(path.open("rb"))
+            source = files.enter_context(opened_stream(path, "rb"))
             head = source.read(max(map(len, _SIGNATURES)))
             suffix = next((suffix for mark, suffix in _SIGNATURES.items() if head.startswith(mark)), "")
             copy = copy.with_suffix(copy.suffix or suffix)
