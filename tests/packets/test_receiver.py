@@ -1,7 +1,10 @@
 """Packets through simulated radios."""
 
 import multiprocessing
+import os
 import random
+import signal
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -185,3 +188,16 @@ def test_other_processes_share_the_frames_and_may_die(monkeypatch):
         assert received(blocks(), processes=2)[0] == packets
     assert sum(len(part.contents) for part in shared if part) > 200
     assert multiprocessing.active_children() == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_ctrl_c_spares_a_process_that_is_starting():
+    samples, handler = recorded(Radios(snr_db=15), 300)[0], signal.getsignal(signal.SIGINT)
+    with closing(uj.PacketReceiver(2, processes=2).batches(samples)) as batches:
+        next(batches)
+        (child,) = multiprocessing.active_children()
+        os.kill(child.pid, signal.SIGINT)
+        child.join(5)
+        assert child.is_alive()
+    assert signal.getsignal(signal.SIGINT) is handler

@@ -2,9 +2,10 @@
 
 import multiprocessing
 import signal
+import threading
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import pairwise
 from multiprocessing.connection import Connection
 
@@ -62,7 +63,8 @@ class _Worker:
         context = multiprocessing.get_context("spawn")
         self._connection, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs, build), daemon=True)
-        self._process.start()
+        with _ignoring_interrupts():
+            self._process.start()
         theirs.close()
         self._is_busy = False
         self.give(mode, first)
@@ -92,6 +94,17 @@ class _Worker:
         self._process.kill()
         self._process.join()
         self._connection.close()
+
+
+@contextmanager
+def _ignoring_interrupts() -> Iterator[None]:
+    """A process inherits this, so Ctrl-C spares it during its imports too. Only the main thread can ask."""
+    with ExitStack() as restoring:
+        handler = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            restoring.callback(signal.signal, signal.SIGINT, handler)
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+        yield
 
 
 def _serve(connection: Connection, build: Callable[[], FrameDecoder]) -> None:
