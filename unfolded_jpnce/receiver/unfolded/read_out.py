@@ -13,7 +13,8 @@ from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_sta
 from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.receiver.repetitive import DOUBTED_BER, is_repetitive
-from unfolded_jpnce.receiver.result import RELIABLE_BER, ReceiverResult, expected_ber, rescaled, softened
+from unfolded_jpnce.receiver.result import RELIABLE_BER, ReceiverResult, expected_ber, softened
+from unfolded_jpnce.receiver.unfolded.error_bursts import burst_variance
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State, fitted_share
 
@@ -27,12 +28,10 @@ def read_out(model: LinkModel, state: State, pulse: Pulse) -> ReceiverResult:
     # The layers' own noise level and σ² are trained to decode well, and not to be right.
     decided = model.spectrum(map_bits(state.bits.llr > 0, order, state.received.dtype))
     fitted = model.through(state.channel.responses, decided)
-    noise = energy(state.phase.derotated - fitted) / (model.length * (1 - fitted_share(model, state)))
+    residual = state.phase.derotated - fitted
+    noise = energy(residual) / (model.length * (1 - fitted_share(model, state)))
     if decoding is None:
-        prior = state.bits.prior[:, 0]
-        repeats = is_repetitive(map_bits(llr > 0, order, state.received.dtype))
-        llr = rescaled(llr, _credible_share(model, state, noise), prior)
-        llr = prior + softened(llr - prior, DOUBTED_BER * repeats.to(llr.dtype))
+        llr = _calibrated_llr(model, state, residual, noise)
     bits = (llr > 0).to(torch.uint8)
     symbols = map_bits(bits, order, state.received.dtype)
     reliable = expected_ber(llr) < RELIABLE_BER if decoding is None else decoding.reliable.all(1)
@@ -62,6 +61,16 @@ def _phase_noise_variance(model: LinkModel, state: State, fitted: Tensor) -> Ten
     expected = ((candidates * curvature.detach()).unsqueeze(-1) / model.roughness[slowest:]).add_(1)
     likeliest = candidates[((shown.detach() / expected).sum(-1) + expected.log_().sum(-1)).argmin(-1)]
     return torch.where(phase.is_unknown[:, 0], likeliest, phase.variance[:, 0])
+
+
+def _calibrated_llr(model: LinkModel, state: State, residual: Tensor, noise: Tensor) -> Tensor:
+    """Without a code, nothing checks the bits, so what the frame adds to the prior may be scaled down."""
+    llr, prior, bits_per_symbol = state.bits.llr[:, 0], state.bits.prior[:, 0], model.demapper.bits_per_symbol
+    repeats = is_repetitive(map_bits(llr > 0, 2**bits_per_symbol, residual.dtype))
+    variance = state.symbols.cavity_variance[:, 0]
+    shares = variance / variance.maximum(burst_variance(model, residual.detach(), noise.detach()))
+    shares = shares.minimum(_credible_share(model, state, noise)).repeat_interleave(bits_per_symbol, -1)
+    return prior + softened(shares * (llr - prior), DOUBTED_BER * repeats.to(llr.dtype))
 
 
 def _credible_share(model: LinkModel, state: State, noise: Tensor) -> Tensor:
