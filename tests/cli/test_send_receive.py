@@ -148,6 +148,20 @@ def test_a_few_frames_that_decode_do_not_hide_the_cause(cli):
     assert " dB" not in said
 
 
+def test_ctrl_c_keeps_what_came_and_does_not_blame_the_signal(cli, monkeypatch):
+    def interrupted(_, blocks):
+        yield next(iter(blocks))[: 40 * 544]
+        raise KeyboardInterrupt
+
+    on_air(sent(cli))
+    monkeypatch.setattr(reception.Progress, "watched", interrupted)
+    with pytest.raises(SystemExit) as stopped:
+        cli("receive", "rx.cf32", *TWICE, "--output", "out.bin")
+    said = cli.capsys.readouterr().err
+    assert (stopped.value.code, "It was interrupted." in said, "--repair" in said) == (130, True, False)
+    assert Path("out.bin.partial").read_bytes()[:200] == DATA[:200]
+
+
 def test_it_says_when_it_falls_behind(cli, monkeypatch):
     on_air(np.zeros(4000))
     monkeypatch.setattr(reception, "_BEARABLE_LAG", 0)

@@ -94,7 +94,7 @@ def run(arguments: Sequence[str]) -> None:
             code = _INTERRUPTED
         progress.finish()
         if not assembler.is_whole or code == _INTERRUPTED and output is not None:
-            cause = _kept_and_explained(assembler, path, receiver)
+            cause = _kept_and_explained(assembler, path, receiver, code == _INTERRUPTED)
             print(f"error: {cause or progress.diagnosis(capture is None or capture.is_raw)}", file=sys.stderr)
             raise SystemExit(code)
         if output is None:
@@ -159,14 +159,16 @@ def _listen(
                 return
 
 
-def _kept_and_explained(assembler: FileAssembler, path: Path, receiver: PacketReceiver) -> str | None:
+def _kept_and_explained(
+    assembler: FileAssembler, path: Path, receiver: PacketReceiver, interrupted: bool
+) -> str | None:
     """Keep what there is of the file under a name that is free. ``None`` if no file was heard of."""
     if (shortfall := assembler.shortfall()) is None:
         return None
     sentences = [
         "the file is not whole.",
         what_is_missing(shortfall),
-        why_it_is_missing(shortfall, receiver.summary),
+        "It was interrupted." if interrupted else why_it_is_missing(shortfall, receiver.summary),
     ]
     if assembler.is_spoilt:
         sentences.append("The bytes that were written are not to be trusted.")
