@@ -4,6 +4,8 @@ import torch
 
 import unfolded_jpnce as uj
 from tests.support import frames, seeded
+from unfolded_jpnce.channel_models.diffuse.prior import DiffuseGrid
+from unfolded_jpnce.receiver.unfolded.model import link_model
 
 DIFFUSE = uj.JakesChannel(20, 4, 1, "sinc")
 
@@ -11,6 +13,11 @@ DIFFUSE = uj.JakesChannel(20, 4, 1, "sinc")
 def link_of(length=256, channel=DIFFUSE, num_antennas=1, share=0.2, **fields):
     frame = uj.design_frame(length, channel.max_delay, channel.max_doppler, share, **fields)
     return uj.Link(frame, channel, num_antennas=num_antennas)
+
+
+def model_of(frame, channel=DIFFUSE):
+    pulse = channel.resolved_pulse(frame.num_subcarriers)
+    return link_model(frame, DiffuseGrid(pulse, channel.max_delay, channel.max_doppler))
 
 
 def code_of(frame, rate=0.5, blocks=1):

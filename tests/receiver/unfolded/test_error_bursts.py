@@ -6,11 +6,9 @@ import pytest
 import torch
 
 import unfolded_jpnce as uj
-from tests.receiver.unfolded.links import link_of, unfolded_for
+from tests.receiver.unfolded.links import link_of, model_of, unfolded_for
 from tests.support import frames, noise
-from unfolded_jpnce.channel_models.diffuse.prior import DiffuseGrid
 from unfolded_jpnce.receiver.unfolded.error_bursts import burst_variance
-from unfolded_jpnce.receiver.unfolded.model import link_model
 
 WAVEFORMS = ["afdm", "otfs", "ocdm", "ofdm"]
 
@@ -18,7 +16,7 @@ WAVEFORMS = ["afdm", "otfs", "ocdm", "ofdm"]
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 def test_a_burst_is_found_where_it_is_even_beside_a_deaf_antenna(waveform):
     link = link_of(waveform=waveform)
-    model = link_model(link.frame, DiffuseGrid(link.channel.resolved_pulse(256), 4, 1))
+    model = model_of(link.frame)
     levels = torch.tensor([1e-2, 1], dtype=torch.float64).expand(20, 2)
     bins = noise(20, 2, 256) * levels.sqrt().unsqueeze(-1)
     bins[:10, 0, 100:120] += 0.5

@@ -10,13 +10,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
-from tests.receiver.unfolded.links import DIFFUSE, link_of, unfolded_for
+from tests.receiver.unfolded.links import DIFFUSE, link_of, model_of, unfolded_for
 from tests.support import frames, noise, seeded
 from unfolded_jpnce._core.numerics import power
-from unfolded_jpnce.channel_models.diffuse.prior import DiffuseGrid
 from unfolded_jpnce.receiver.unfolded.demapper import Demapper
 from unfolded_jpnce.receiver.unfolded.layer import Layer, with_residual
-from unfolded_jpnce.receiver.unfolded.model import link_model
 from unfolded_jpnce.receiver.unfolded.state import ChannelBelief
 
 FRAMES = {
@@ -26,11 +24,6 @@ FRAMES = {
     "otfs": uj.Frame(60, waveform="otfs"),
     "ocdm": uj.Frame(51, waveform="ocdm"),
 }
-
-
-def model_of(frame, channel=DIFFUSE):
-    pulse = channel.resolved_pulse(frame.num_subcarriers)
-    return link_model(frame, DiffuseGrid(pulse, channel.max_delay, channel.max_doppler))
 
 
 def as_channel(model, coefficients, frame):

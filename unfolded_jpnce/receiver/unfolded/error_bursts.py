@@ -3,10 +3,10 @@
 Each agrees with its neighbours, so its LLRs are large. But their bins keep more of the residual than others.
 """
 
-import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.numerics import power
+from unfolded_jpnce.link.transform import extended
 from unfolded_jpnce.receiver.beliefs import level_spacing
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 
@@ -26,9 +26,8 @@ def burst_variance(model: LinkModel, residual: Tensor, noise: Tensor) -> Tensor:
     """
     unit, width = level_spacing(2**model.demapper.bits_per_symbol) ** 2, 2 * _REACH + 1
     weights = (noise + 1e-12).reciprocal().unsqueeze(-1)
-    powers = (weights * power(model.waveform.demodulate(residual))).sum(1) / weights.sum(1)
-    around = torch.arange(-_REACH, model.length + _REACH, device=powers.device) % model.length
-    means = powers[:, around].unfold(-1, width, 1).mean(-1)
+    bins = extended(model.waveform.demodulate(residual), (-_REACH, _REACH), 0.0)
+    means = ((weights * power(bins)).sum(1) / weights.sum(1)).unfold(-1, width, 1).mean(-1)
     floor = means.sort().values[:, int(_NOISE_QUANTILE * model.length), None]
     in_burst = means[:, model.data_bins] > _OVER_NOISE * floor + _LEAST_ENERGY * unit / width
     return _BURST_VARIANCE * unit * in_burst.to(means.dtype)

@@ -26,12 +26,12 @@ def read_out(model: LinkModel, state: State, pulse: Pulse) -> ReceiverResult:
     """Of the one stream, with an antenna axis in its channel. A frame that cannot be used is all zeros."""
     llr, decoding, order = state.bits.llr[:, 0], state.bits.decoding, 2**model.demapper.bits_per_symbol
     # The layers' own noise level and σ² are trained to decode well, and not to be right.
-    decided = model.spectrum(map_bits(state.bits.llr > 0, order, state.received.dtype))
-    fitted = model.through(state.channel.responses, decided)
+    decided = map_bits(state.bits.llr > 0, order, state.received.dtype)
+    fitted = model.through(state.channel.responses, model.spectrum(decided))
     residual = state.phase.derotated - fitted
     noise = energy(residual) / (model.length * (1 - fitted_share(model, state)))
     if decoding is None:
-        llr = _calibrated_llr(model, state, residual, noise)
+        llr = _calibrated_llr(model, state, decided, residual, noise)
     bits = (llr > 0).to(torch.uint8)
     symbols = map_bits(bits, order, state.received.dtype)
     reliable = expected_ber(llr) < RELIABLE_BER if decoding is None else decoding.reliable.all(1)
@@ -63,10 +63,12 @@ def _phase_noise_variance(model: LinkModel, state: State, fitted: Tensor) -> Ten
     return torch.where(phase.is_unknown[:, 0], likeliest, phase.variance[:, 0])
 
 
-def _calibrated_llr(model: LinkModel, state: State, residual: Tensor, noise: Tensor) -> Tensor:
+def _calibrated_llr(
+    model: LinkModel, state: State, decided: Tensor, residual: Tensor, noise: Tensor
+) -> Tensor:
     """Without a code, nothing checks the bits, so what the frame adds to the prior may be scaled down."""
     llr, prior, bits_per_symbol = state.bits.llr[:, 0], state.bits.prior[:, 0], model.demapper.bits_per_symbol
-    repeats = is_repetitive(map_bits(llr > 0, 2**bits_per_symbol, residual.dtype))
+    repeats = is_repetitive(decided[:, 0])
     variance = state.symbols.cavity_variance[:, 0]
     shares = variance / variance.maximum(burst_variance(model, residual.detach(), noise.detach()))
     shares = shares.minimum(_credible_share(model, state, noise)).repeat_interleave(bits_per_symbol, -1)
