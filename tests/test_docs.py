@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 
 import numpy as np
 import pytest
@@ -60,6 +61,11 @@ def test_the_examples_of_coded_links_decode():
     names = run_examples("docs/coded.md")
     assert torch.equal(names["result"].message, names["message"])
     assert names["decoding"].reliable.float().mean() > 0.9
+
+
+def test_the_two_users_of_the_example_decode():
+    names = runpy.run_path(str(ROOT / "examples/two_users.py"))
+    assert (names["result"].message == names["message"]).all(-1).sum(0).min() >= 60
 
 
 def test_the_example_of_packets_gets_them_back():

@@ -42,6 +42,7 @@ from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.link.simulation import Link, Transmission
 from unfolded_jpnce.link.sionna import SionnaChannel
 from unfolded_jpnce.link.sionna_mix import SionnaMix
+from unfolded_jpnce.link.stream_frames import design_streams
 from unfolded_jpnce.link.transform import add_prefix, daft, idaft, remove_prefix
 from unfolded_jpnce.link.units import Units
 from unfolded_jpnce.link.waveforms import AFDM, OCDM, OFDM, OTFS, Waveform
@@ -130,6 +131,7 @@ __all__ = [
     "cramer_rao_bound",
     "daft",
     "design_frame",
+    "design_streams",
     "full_precision",
     "guarded_frame",
     "idaft",

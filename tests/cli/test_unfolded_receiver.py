@@ -92,6 +92,6 @@ def test_the_benchmark_times_it_on_the_coded_links_and_on_long_frames(cli):
     flags = ("--coded-frames=8", "--repeats=1", "--cores=1", "--sizes", 512)
     lines = cli("benchmark", "--sections", "coded", "coded_long", *flags).splitlines()
     rows = [line.split() for line in lines if line[1:3] == ", "]
-    assert [row[0] for row in rows] == [f"{name}," for name in "gghhiijj"]
+    assert [row[0] for row in rows] == [f"{name}," for name in "gghhiijjkkll"]
     assert all(float(row[4]) < 0.4 for row in rows)
     assert lines[-1].split()[:2] == ["512", "4"]

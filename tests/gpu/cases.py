@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 
 import unfolded_jpnce as uj
-from tests.receiver.unfolded.links import code_of, coded_frames, link_of, unfolded_for
+from tests.receiver.unfolded.links import code_of, coded_frames, link_of, unfolded_for, uplink_of
 from tests.support import frames
 
 SPREAD = uj.JakesChannel(12, 3, 1, "sinc", (-4, 6))
@@ -128,8 +128,10 @@ RECEPTIONS = {
     "unfolded receiver, any chirp": unfolded_reception(
         link_of(201, c1=0.0131), early_stop=False, num_layers=5
     ),
+    "unfolded receiver, streams": unfolded_reception(uplink_of(3, 4, 128)),
     "tracking": Reception(tracked, long_link(144, SPREAD)),
     "sequential": Reception(sequential, uj.Link(uj.guarded_frame(128, 3, 1), NARROW), 30),
     "ep": Reception(detected(uj.EPDetector)),
+    "ep, streams": Reception(detected(uj.EPDetector), uplink_of(2, 1, 128, NARROW), 35),
     "mmse": Reception(detected(uj.MMSEDetector)),
 }

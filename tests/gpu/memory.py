@@ -20,7 +20,7 @@ ESTIMATORS = ESTIMATIONS | {
     "fast, most slots": Estimation(partial(EVERY_SLOT, max_paths=32), 0, uj.Link(channel=SPREAD)),
 }
 JOINT = ("joint", "joint, spread", "joint, long", "joint, antennas")
-MODELS = (*ESTIMATORS, *JOINT, "unfolded receiver", "unfolded receiver, ofdm")
+MODELS = (*ESTIMATORS, *JOINT, "unfolded receiver", "unfolded receiver, ofdm", "unfolded receiver, streams")
 
 
 def share_of_limit(name, device, limit):

@@ -48,7 +48,7 @@ def test_configs_as_people_save_them(cli, saved):
         ("estimators: [{name: , class_path: fast}]", "name of fast in estimators has no value"),
         ("format_version:", "format_version in c.yaml has no value"),
         ("format_version: one", "must be a whole number, got 'one'"),
-        ("format_version: '3'", "has format_version 3,"),
+        ("format_version: '4'", "has format_version 4,"),
     ],
 )
 def test_bad_configs_are_named_before_any_work(cli, text, message):

@@ -48,17 +48,17 @@ def test_every_method_has_the_same_samples_and_energy_and_fills_its_windows():
     )
     trials = trials_of(*CODED, *pulse, "--block_frames=2", "--snr_db=10", f"--estimators={entries}")
     (point,) = trials.experiment.points
-    channel = trials.link.draw_channels(300, 144, 1e-3, seeded(0))
+    channel = trials._draw(point, 300, seeded(0))[0]
     assert trials.links[2].channel.max_doppler == 40 / 64
     for method in trials.methods:
         modem = trials._ends_for(method, point).modem
-        bits = torch.randint(2, (300, modem.coded_bits), generator=seeded(1))
+        bits = torch.randint(2, (300, 1, modem.coded_bits), generator=seeded(1))
         sent = modem.transmit(bits)
-        assert sent.shape == (300, 144)
+        assert sent.shape == (300, 1, 144)
         assert float(sent.abs().square().mean()) == pytest.approx(1, rel=0.015), method.name
         if method.class_path == "perfect_csi":
             heard = received_through(channel, sent, noise(300, 144), 1e-12)
-            assert_close(heard.samples, channel.apply(sent), atol=1e-5, rtol=0)
+            assert_close(heard.samples, channel.apply(sent)[:, 0], atol=1e-5, rtol=0)
             assert ((modem.llrs(heard) > 0) != bits).float().mean() < 1e-3, method.name
 
 
@@ -86,10 +86,10 @@ def test_block_errors_on_a_flat_channel_follow_the_outage_probability(cli):
 def test_the_rival_has_the_covariances_and_the_estimates_of_sionna():
     from sionna.phy.ofdm import tdl_freq_cov_mat, tdl_time_cov_mat
 
-    link = uj.Link(channel=uj.SionnaChannel("TDL-A", 300e-9, 30))
+    link = uj.Link([uj.Frame()], uj.SionnaChannel("TDL-A", 300e-9, 30))
     examples = link.draw_channels(500, 176, 0, seeded(0)).to(torch.complex64)
     rival = OracleSionnaOFDM(OFDMLayout(4, 12, 4, advance=0.5, spacing=4), examples)
-    over_time, over_frequency, interference = rival._statistics(examples)
+    ((over_time, over_frequency),), interference = rival._statistics(examples)
     where = {"precision": "double"}
     assert_close(over_time, tdl_time_cov_mat("A", 30, 30e9, 44 / 960e3, 4, **where), atol=0.15, rtol=0)
     expected = tdl_freq_cov_mat("A", 30e3, 32, 300e-9, **where)
@@ -97,7 +97,22 @@ def test_the_rival_has_the_covariances_and_the_estimates_of_sionna():
     # Jakes' spectrum leaks (πν)²/6 of the power, at ν subcarriers of Doppler; pilots raise the mean power.
     assert interference == pytest.approx(1.25 * (math.pi * 0.1) ** 2 / 6, rel=0.2)
     grids, variance = noise(3, 1, 2, 4, 32, dtype=torch.complex64), torch.tensor(0.1)
-    assert_close(rival._estimated(grids, variance), rival._estimator(grids, variance), atol=1e-4, rtol=1e-4)
+    assert_close(
+        rival._estimated(0, grids, variance), rival._estimators[0](grids, variance), atol=1e-4, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize(("order", "detector"), [(4, "lmmse"), (4, "ml"), (64, "ml")])
+def test_the_rival_separates_streams_of_unit_power_on_a_calm_channel(order, detector):
+    channel, fields = uj.JakesChannel(4, 2, 0), {"num_antennas": 4, "stream_gains_db": [0, -6]}
+    link = uj.Link([uj.Frame(), uj.Frame()], channel, **fields)
+    drawn = link.draw_channels(200, 144, 0, seeded(0)).to(torch.complex64)
+    rival = OracleSionnaOFDM(OFDMLayout(4, 4, order, 0, 8, num_streams=2, detector=detector), drawn)
+    bits = torch.randint(2, (200, 2, rival.coded_bits), generator=seeded(1))
+    sent = rival.transmit(bits)
+    assert sent.abs().square().mean((0, 2)).tolist() == pytest.approx([1, 1], rel=0.02)
+    llr = rival.llrs(received_through(drawn, sent, noise(200, 4, 144, dtype=torch.complex64), 1e-4))
+    assert ((llr > 0) != bits).float().mean() < 1e-3
 
 
 @pytest.mark.slow

@@ -30,10 +30,10 @@ def scalars(folder, tag):
 
 
 def test_it_learns_and_logs_its_block_errors_beside_the_rivals(cli):
-    length = ("--data.steps_per_epoch=10", "--trainer.max_epochs=2", "--model.learning_rate=0.03")
+    length = ("--data.steps_per_epoch=4", "--trainer.max_epochs=6", "--model.learning_rate=0.03")
     printed = cli("train", *BRIEF, *OWN_LINK, *length, "--report_frames=2", "--data.margin_db=[9,12]")
     folder = run_folder()
-    first, last = scalars(folder / "unfolded", "validation/bit_loss")
+    first, *_, last = scalars(folder / "unfolded", "validation/bit_loss")
     assert last < first
     for name in ("unfolded", "joint", "true_channel"):
         assert name in printed
@@ -53,11 +53,26 @@ def test_fine_tuning_starts_from_the_shipped_weights(cli):
     assert 0 < (tuned - shipped).abs().max() < 1e-3
 
 
+def test_it_trains_on_streams_and_reports_them_beside_the_true_channel(cli):
+    flags = (
+        "--data.steps_per_epoch=2",
+        "--trainer.max_epochs=1",
+        "--model.weights=default",
+        "--report_frames=2",
+    )
+    link = ("--data.num_streams=2", "--data.num_antennas=2", "--data.margin_db=[14,16]")
+    printed = cli("train", *BRIEF, *OWN_LINK, *link, *flags)
+    assert "joint" not in printed.partition("by layer")[2].partition("\n\n")[0]
+    for name in ("unfolded_streams", "true_channel_streams"):
+        assert scalars(run_folder() / name, "block_errors_vs_layer/validation")[-1] == 0
+    assert load_layer(run_folder() / "receiver.safetensors")[1].num_streams == 2
+
+
 def test_a_batch_is_its_channel_its_codewords_and_noise_at_the_margin_asked_for():
     data = CodedFrames(channel=uj.JakesChannel(3, 4, 1), num_antennas=2, margin_db=(6, 6), batch_samples=4096)
     (batch, channel), coded = data.simulate(0, seeded(0)), data.link(0)
     assert torch.equal(batch.bits, coded.code.encode(batch.message))
-    clean = channel.apply(coded.link.frame.modulate(batch.bits).unsqueeze(1))
+    clean = channel.apply(coded.link.frame.modulate(batch.bits))
     assert_close(power(batch.received - clean).mean((1, 2)), batch.noise_variance[:, 0], atol=0, rtol=0.2)
     snr = power(clean).sum((1, 2)) / coded.link.frame.mean_energy / batch.noise_variance[:, 0]
     assert_close(snr, torch.full_like(snr, 10**0.6 * (4**0.5 - 1)))
@@ -68,13 +83,15 @@ def test_the_mix_is_wide_and_leaves_tdl_c_out():
     pytest.importorskip("sionna")
     links = [random_link(index) for index in range(CodedFrames().num_links)]
     assert not any(
-        "TDL-C" in repr(getattr(each.link.channel, "_channel", each.link.channel)) for each in links
+        "DL-C" in repr(getattr(each.link.channel, "_channel", each.link.channel)) for each in links
     )
     assert any("TDL-A" in repr(each.link.channel) for each in links)
-    frames = [each.link.frame for each in links]
+    frames = [each.link.frames[0] for each in links]
     assert {frame.qam_order for frame in frames} == {4, 16, 64, 256}
     assert {frame.waveform for frame in frames} == {"afdm", "ofdm", "otfs", "ocdm"}
     assert {each.link.num_antennas for each in links} == {1, 2, 4, 8}
+    assert {len(each.link.frames) for each in links} == {1, 2, 3, 4}
+    assert {each.link.shared_oscillator for each in links} == {False, True}
     assert min(Counter(each.code is None for each in links).values()) > 20
 
 

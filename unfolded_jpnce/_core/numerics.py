@@ -34,6 +34,11 @@ def total(values: Tensor, axis: int) -> Tensor:
     return values.squeeze(axis) if values.shape[axis] == 1 else values.sum(axis)
 
 
+def average(values: Tensor, axis: int) -> Tensor:
+    """The mean, in the same way."""
+    return values.squeeze(axis) if values.shape[axis] == 1 else values.mean(axis)
+
+
 def phasor(angle: Tensor) -> Tensor:
     """``exp(j·angle)``, several times faster than complex ``exp``."""
     return torch.complex(angle.cos(), angle.sin())

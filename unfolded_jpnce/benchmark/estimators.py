@@ -71,13 +71,15 @@ class Workload:
             ).received
 
         received = in_chunks(draw, count, max(1, 2**14 // size))
-        reference = link.frame.pilot_signal(self.dtype)
+        reference = link.only_frame.pilot_signal(self.dtype)
         if self.subject == NUMPY:
             frames, known = received.to(torch.complex128).numpy(), reference.to(torch.complex128).numpy()
             return lambda: [numpy_jpnce_sbl(frame, known) for frame in frames]
         received, reference = received.to(device), reference.to(device)
         if self.subject == "joint":
-            receiver = JointReceiver(link.frame, 12, 3, PHASE_NOISE_VARIANCE, num_antennas=self.num_antennas)
+            receiver = JointReceiver(
+                link.only_frame, 12, 3, PHASE_NOISE_VARIANCE, num_antennas=self.num_antennas
+            )
             return lambda: _finished(receiver(received), device)
         every_iteration = {"tolerance": 0} if self.subject == "classical" else {}
         method = Method(self.subject, self.subject, every_iteration)
@@ -89,7 +91,7 @@ class Workload:
         """The default link is too short for this receiver, so it has one of its own."""
         link = Link(design_frame(256, 6, 1), JakesChannel(20, 6, 1, "sinc"))
         code, generator = (
-            LDPCCode(link.frame.num_bits // 2, link.frame.num_bits, 2),
+            LDPCCode(link.only_frame.num_bits // 2, link.only_frame.num_bits, 2),
             seeded_generator(Purpose.BENCHMARK),
         )
 
@@ -101,7 +103,9 @@ class Workload:
 
         received = in_chunks(draw, self.frames, 64).to(device)
         settings = link.receiver_settings()
-        receiver = UnfoldedReceiver(link.frame, **settings, code=code, early_stop=not self.graphed).to(device)
+        receiver = UnfoldedReceiver(link.only_frame, **settings, code=code, early_stop=not self.graphed).to(
+            device
+        )
         call = CUDAGraphed(receiver, received) if self.graphed else receiver
         return lambda: _finished(call(received), device)
 

@@ -22,6 +22,7 @@ from unfolded_jpnce.benchmark import timed_job
 from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.evaluation.experiment import Point
 from unfolded_jpnce.link.channel import PathChannel, nmse_db
+from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.simulation import Link, Transmission
 
 THIS_CHECKOUT = Path(__file__).resolve().parents[2]
@@ -88,7 +89,7 @@ def benchmark_frames(link: Link, point: Point, count: int, contender: Contender)
     generator, bits = seeded_generator(Purpose.BENCHMARK), None
     if "code" in contender.arguments:
         code = LDPCCode(**contender.arguments["code"])
-        bits = code.encode(torch.randint(2, (count, code.k), generator=generator))
+        bits = code.encode(torch.randint(2, (count, *link.stream_axis, code.k), generator=generator))
     levels = point.snr_db, point.phase_noise_variance
     return link.simulate(count, *levels, generator=generator, data=contender.decodes, bits=bits)
 
@@ -98,10 +99,16 @@ def job_arguments(contender: Contender, link: Link) -> dict[str, Any]:
     arguments = {**link.estimator_settings(), **contender.arguments}
     if contender.decodes:
         del arguments["num_subcarriers"], arguments["c1"]
-        # An older checkout lacks the newer fields, which it can do without while they have their defaults.
-        stated = (item.name for item in fields(link.frame) if getattr(link.frame, item.name) != item.default)
-        arguments["frame"] = {name: getattr(link.frame, name) for name in stated}
+        frames = [_stated_fields(frame) for frame in link.frames]
+        arguments["frame"] = frames if link.has_streams else frames[0]
     return arguments
+
+
+def _stated_fields(frame: Frame) -> dict[str, Any]:
+    """An older checkout lacks the newer fields, which it can do without while they have their defaults."""
+    return {
+        item.name: value for item in fields(frame) if (value := getattr(frame, item.name)) != item.default
+    }
 
 
 def local_call(contender: Contender, link: Link, sent: Transmission) -> Callable[[], object]:
@@ -173,7 +180,7 @@ class _Worker:
         }
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         source, self.destination, self.log = folder / "frames.npz", folder / "found.npz", folder / "log"
-        np.savez(source, job=json.dumps(job), **inputs)
+        np.savez(source, job=json.dumps(job, default=str), **inputs)
         # With -P the script's own folder stays off the path, where its neighbours would hide other modules.
         command = [sys.executable, "-P", inspect.getfile(timed_job), str(source), str(self.destination)]
         environment = {**os.environ, "PYTHONPATH": str(contender.checkout)}
@@ -198,7 +205,7 @@ class _Worker:
     def measurement(self, turns: Sequence[float]) -> Measurement:
         self.ask("save")
         self.answer()
-        frame, sent = self.link.frame, select(self.sent, self.rows)
+        frame, sent = self.link.frames[0], select(self.sent, self.rows)
         with np.load(self.destination) as found:
             if self.decodes:
                 wrong = found["bits"] != sent.bits.numpy()

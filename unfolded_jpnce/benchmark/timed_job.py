@@ -40,8 +40,15 @@ def with_peak_memory(call: Callable[[], Result]) -> tuple[Result, int, int]:
 def build(factory: str, arguments: dict[str, Any]) -> Any:
     # The package is that of whichever checkout the caller has put on the path.
     uj = importlib.import_module("unfolded_jpnce")
-    classes = {"frame": "Frame", "code": "LDPCCode"}
-    built = {name: getattr(uj, classes[name])(**arguments[name]) for name in classes.keys() & arguments}
+
+    def frame(fields: dict[str, Any]) -> Any:
+        # JSON holds complex numbers as text.
+        values = {name: list(map(complex, fields[name])) for name in fields.keys() & {"pilot_values"}}
+        return uj.Frame(**{**fields, **values})
+
+    built = {"code": uj.LDPCCode(**arguments["code"])} if "code" in arguments else {}
+    if (layout := arguments.get("frame")) is not None:
+        built["frame"] = list(map(frame, layout)) if isinstance(layout, list) else frame(layout)
     return operator.attrgetter(factory)(uj)(**{**arguments, **built})
 
 

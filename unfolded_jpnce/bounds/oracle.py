@@ -40,10 +40,10 @@ class OracleLMMSE(Summarised):
     """
 
     def __init__(self, link: Link, phase_noise_variance: float = 0.0, num_frames: int = 20_000) -> None:
-        length, link = link.frame.num_subcarriers, replace(link, num_antennas=1)
+        length, link = link.only_frame.num_subcarriers, replace(link, num_antennas=1)
         check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
-        self._lags, self._c1 = link.channel.resolved_pulse(length).lags, link.frame.chirp_rates[0]
-        copies = lagged_copies(link.frame.pilot_signal(torch.complex128), self._lags, self._c1)
+        self._lags, self._c1 = link.channel.resolved_pulse(length).lags, link.only_frame.chirp_rates[0]
+        copies = lagged_copies(link.only_frame.pilot_signal(torch.complex128), self._lags, self._c1)
         check_memory("OracleLMMSE", 64 * _BLOCK * copies.numel(), DEFAULT_MEMORY_LIMIT, "use shorter frames")
         generator = seeded_generator(Purpose.COVARIANCE)
         self._cross = copies.new_zeros(length, copies.numel())

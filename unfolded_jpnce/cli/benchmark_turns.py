@@ -27,7 +27,7 @@ from unfolded_jpnce.link.sionna_mix import SionnaMix
 
 LINKS = ("a", "b", "c", "d", "e", "f")
 # Each with an SNR [dB] at which under a tenth of its blocks are lost. They are also timed this much higher.
-_CODED_LINKS, _MARGIN_DB = {"g": 8, "h": 15, "i": 14, "j": 21}, 6
+_CODED_LINKS, _MARGIN_DB = {"g": 8, "h": 15, "i": 14, "j": 21, "k": 4, "l": 12}, 6
 JOBS = {
     "classical": "JPNCESBL",
     "unfolded": "UnfoldedJPNCE.pretrained",
@@ -73,7 +73,7 @@ def print_links(options: argparse.Namespace, others: list[Path]) -> None:
     for name in options.links:
         experiment, link = described_by(f"link_{name}" if name in LINKS else name)
         point = experiment.points[0]
-        point = point._replace(snr_db=link.frame.symbol_snr_db(point.snr_db, experiment.snr_axis))
+        point = point._replace(snr_db=link.frames[0].symbol_snr_db(point.snr_db, experiment.snr_axis))
         _print_row(
             options, experiment.name, link, point, options.link_frames, Contender(THIS_CHECKOUT), others
         )
@@ -90,7 +90,7 @@ def print_coded(options: argparse.Namespace) -> None:
 
 
 def _with_code(link: Link, rate: float) -> Contender:
-    frame = link.frame
+    frame = link.frames[0]
     code = {
         "k": round(rate * frame.num_bits),
         "n": frame.num_bits,
@@ -144,7 +144,7 @@ def _print_row(
     call()
     arithmetic = count_operations(call) / frames / peak_rate(sent.received)
     batched, lone, *rest = _measured(options, link, point, frames, contenders)
-    frame, units = link.frame, getattr(link.channel, "units", None)
+    frame, units = link.frames[0], getattr(link.channel, "units", None)
     rate = frame.num_subcarriers * _SUBCARRIER_SPACING if units is None else units.sample_rate
     error = "{:.1e}".format if ours.decodes else "{:.2f}".format
     cells = [

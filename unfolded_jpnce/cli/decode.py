@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from jsonargparse import Namespace
+from jsonargparse import ArgumentParser, Namespace
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice
+from unfolded_jpnce.cli.options import add_flag
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import (
@@ -28,6 +29,13 @@ from unfolded_jpnce.cli.source import (
     sample_like,
     search_ranges,
 )
+from unfolded_jpnce.cli.streams import (
+    PILOT_KEYS,
+    add_stream_arguments,
+    built_for_design,
+    frames_with_own_pilots,
+    listed_streams,
+)
 from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
 from unfolded_jpnce.io.capture import other_readings
@@ -36,6 +44,7 @@ from unfolded_jpnce.io.output import writing_results
 from unfolded_jpnce.io.stored import Capture
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import bits_per_symbol
+from unfolded_jpnce.link.stream_frames import design_streams, stream_frames
 from unfolded_jpnce.radio.diagnosis import EXCERPT_SAMPLES, diagnose, loudest_excerpt
 from unfolded_jpnce.radio.receiver import RadioReceiver
 from unfolded_jpnce.radio.search import Search
@@ -47,7 +56,8 @@ from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 from unfolded_jpnce.receiver.unfolded.weights import SHIPPED
 
 # Version 2 adds expected_ber and reliable, and a recording's SNR, clock and drops. Version 3 adds the
-# clock's error bar, and the unfolded receiver: a code's message, and a channel without error bars or flags.
+# clock's error bar, and the unfolded receiver: a code's message, an axis of streams, and a channel
+# without error bars or flags.
 _FORMAT_VERSION = 3
 _STORED = ("symbols", "equalized", "bits", "llr", "message", "expected_ber", "reliable")
 # With no more than this share of reliable frames, nothing decodes. The output is kept, for its LLRs.
@@ -59,6 +69,10 @@ _REREAD_BLOCKS = 256
 _REPETITIVE = (
     "The likely cause: the bits repeat within a frame, as constant data or padding do, and can then pass for "
     "the pilots' echoes; scramble them"
+)
+_STREAMS_FAIL = (
+    "Check that each stream's pilots, the ranges and the code are those that were sent, and that the frames "
+    "are aligned"
 )
 
 
@@ -82,19 +96,31 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--message_bits", type=int | None, help="Each frame is a block of the 5G LDPC code with this many."
     )
+    add_stream_arguments(parser, PILOT_KEYS)
+    add_flag(parser, "pilot_share", float | None, "The streams' frames are design_streams' for these ranges.")
     parser.set_defaults(show=0)
     options, capture = open_file(parser, arguments)
-    frame = parser.instantiate(options).frame
-    frame.check_prefix(options.max_delay)
     _check_receiver_flags(options)
+    layout = _layout(parser, options)
+    frame, *others = stream_frames(layout)
+    frame.check_prefix(options.max_delay)
     output, plot = destinations(
         options, "decode", [*capture.files, Path(options.weights or options.schedule)]
     )
     report, like = channel_report(options, capture, frame.num_subcarriers), sample_like(options, capture)
-    kind = _Recording if is_recording(options, capture, frame.num_subcarriers) else _AlignedFrames
-    source = kind(options, capture, frame, report, like)
+    source: _Recording | _AlignedFrames
+    if not is_recording(options, capture, frame.num_subcarriers):
+        source = _AlignedFrames(options, capture, layout, report, like)
+    elif isinstance(layout, Frame):
+        source = _Recording(options, capture, frame, report, like)
+    else:
+        raise ValueError(
+            f"--streams takes aligned frames of {frame.num_subcarriers} samples without their prefixes, and "
+            "this is a recording, in which only one stream's frames can be found"
+        )
 
-    plotted, reliable, repetitive, expected_ber_sum = like.cpu(), 0, 0, 0.0
+    plotted, repetitive, expected_ber_sum = [like.cpu()] * (1 + len(others)), 0, 0.0
+    reliable = np.zeros(1 + len(others), int)
 
     def diagnosis() -> str:
         return _REPETITIVE if 2 * repetitive > report.count else source.diagnosis()
@@ -103,28 +129,48 @@ def run(arguments: Sequence[str]) -> None:
         for result, arrays in source.decode():
             members = {name: values for name in _STORED if (values := getattr(result, name)) is not None}
             writer.append({**{name: values.cpu().numpy() for name, values in members.items()}, **arrays})
-            reliable += int(result.reliable.sum())
+            reliable += result.reliable.view(-1, len(reliable)).sum(0).numpy(force=True)
             repetitive += int((is_repetitive(result.symbols) & ~result.reliable).sum())
-            expected_ber_sum += float(result.expected_ber.sum())
-            if not reliable and report.count - len(result.bits) < _PATIENCE <= report.count:
+            expected_ber_sum += float(result.expected_ber.sum()) / len(reliable)
+            if not reliable.any() and report.count - len(result.bits) < _PATIENCE <= report.count:
                 # Such frames are slow, and the file may be long.
                 warnings.warn(f"none of the first {report.count} frames decodes. {diagnosis()}", stacklevel=1)
-            plotted = torch.cat((plotted, result.equalized[result.equalized != 0].cpu()))[
-                :MOST_PLOTTED_SYMBOLS
+            streams = result.equalized.cpu().view(len(result.bits), len(plotted), -1).unbind(1)
+            plotted = [
+                torch.cat((old, new[new != 0]))[:MOST_PLOTTED_SYMBOLS]
+                for old, new in zip(plotted, streams, strict=True)
             ]
         if not report.count:
             raise ValueError(f"no frame was found in {capture.num_samples:,} samples. {diagnosis()}.")
         writer.constants.update(report.constants, **source.constants(), format_version=_FORMAT_VERSION)
     source.print_summary()
     print(
-        f"Decoded {report.count * frame.num_bits:,} bits; their LLRs predict a bit error rate of "
-        f"{expected_ber_sum / report.count:.1e}. {report.count - reliable} of {report.count} frames are "
-        "unreliable."
+        f"Decoded {report.count * len(reliable) * frame.num_bits:,} bits; their LLRs predict a bit error "
+        f"rate of {expected_ber_sum / report.count:.1e}.",
+        *(
+            f"Stream {stream}: " * bool(others)
+            + f"{report.count - count} of {report.count} frames are unreliable."
+            for stream, count in enumerate(reliable)
+        ),
+        sep="\n" if others else " ",
     )
     announce_and_plot(output, plot, lambda: _constellation(plotted, frame.qam_order))
-    if reliable <= _LEAST_RELIABLE * report.count:
-        print(f"error: {reliable} of {report.count} frames decode. {diagnosis()}.", file=sys.stderr)
+    if reliable.max() <= _LEAST_RELIABLE * report.count:
+        print(f"error: {reliable.max()} of {report.count} frames decode. {diagnosis()}.", file=sys.stderr)
         raise SystemExit(_NOTHING_DECODES)
+
+
+def _layout(parser: ArgumentParser, options: Namespace) -> Frame | list[Frame]:
+    """The frame, or with ``--streams`` one for each."""
+    streams = listed_streams(options, PILOT_KEYS)
+    if options.pilot_share is None:
+        frame: Frame = parser.instantiate(options).frame
+        return frames_with_own_pilots(frame, streams) or frame
+    if not streams:
+        raise ValueError("--pilot-share needs --streams")
+    _, size, changed = built_for_design(parser, options, streams)
+    ranges = options.max_delay, options.max_doppler
+    return design_streams(len(streams), size, *ranges, options.pilot_share, **changed)
 
 
 def _check_receiver_flags(options: Namespace) -> None:
@@ -134,6 +180,7 @@ def _check_receiver_flags(options: Namespace) -> None:
         "unfolded": {
             "--weights": options.weights is not None,
             "--message-bits": options.message_bits is not None,
+            "--streams": options.streams is not None,
         },
     }
     for receiver, flags in given.items():
@@ -152,7 +199,7 @@ def _receiver_options(options: Namespace, capture: Capture, frame: Frame) -> dic
             raise ValueError(
                 f"--message-bits does not suit frames of {frame.num_bits} bits: {error}"
             ) from None
-    return {**shared, "weights": options.weights or SHIPPED}
+    return {**shared, "weights": options.weights or SHIPPED, "shared_oscillator": options.shared_oscillator}
 
 
 class _Recording:
@@ -203,13 +250,23 @@ class _Recording:
 
 class _AlignedFrames:
     def __init__(
-        self, options: Namespace, capture: Capture, frame: Frame, report: ChannelReport, like: Tensor
+        self,
+        options: Namespace,
+        capture: Capture,
+        streams: Frame | list[Frame],
+        report: ChannelReport,
+        like: Tensor,
     ) -> None:
+        frame = stream_frames(streams)[0]
         layout = f"frames of {frame.num_subcarriers} samples, prefix removed (--frame.num_subcarriers)"
         frames = FrameArray.arrange(capture.received, [frame.num_subcarriers], options.layout, layout)
         self.frames = frames.with_antennas(capture.num_antennas)
-        kind = JointReceiver if options.receiver == "joint" else UnfoldedReceiver
-        self.receiver = kind(frame, **search_ranges(options), **_receiver_options(options, capture, frame))
+        settings = search_ranges(options) | _receiver_options(options, capture, frame)
+        self.receiver = (
+            JointReceiver(frame, **settings)
+            if options.receiver == "joint"
+            else UnfoldedReceiver(streams, **settings)
+        )
         self.options, self.report, self.like, self.batch_shape = (
             options,
             report,
@@ -236,6 +293,8 @@ class _AlignedFrames:
     def diagnosis(self) -> str:
         """With their prefixes back, the frames are a recording."""
         frame, options = self.receiver.frame, self.options
+        if options.streams is not None:
+            return _STREAMS_FAIL
         count = min(self.report.count, EXCERPT_SAMPLES // frame.num_subcarriers + 1)
         frames = torch.from_numpy(np.array(self.frames.read(0, count), complex))
         samples = frame.add_prefix(frames).movedim(0, -2).flatten(-2).numpy()
@@ -243,7 +302,10 @@ class _AlignedFrames:
         return diagnose(loudest_excerpt([samples]), search, frame, {})
 
 
-def _constellation(symbols: Tensor, order: int) -> Figure:
-    figure = Figure((5, 5), layout="constrained")
-    draw_constellation(figure.subplots(), symbols, order)
+def _constellation(streams: list[Tensor], order: int) -> Figure:
+    figure = Figure((5 * len(streams), 5), layout="constrained")
+    for index, axes in enumerate(figure.subplots(1, len(streams), squeeze=False)[0]):
+        draw_constellation(axes, streams[index], order)
+        if len(streams) > 1:
+            axes.set_title(f"Stream {index}")
     return figure

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 
 import yaml
@@ -10,13 +10,15 @@ from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
 from unfolded_jpnce._core.atomic import write_text
-from unfolded_jpnce.cli.options import (
-    add_link_arguments,
-    as_flag_value,
-    link_from,
-    new_parser,
-    parse,
-    usable_device,
+from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse, usable_device
+from unfolded_jpnce.cli.streams import (
+    LINK_KEYS,
+    PILOT_KEYS,
+    add_stream_arguments,
+    built_for_design,
+    frames_with_own_pilots,
+    link_arguments,
+    listed_streams,
 )
 from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.dashboard import write_dashboard
@@ -28,11 +30,12 @@ from unfolded_jpnce.evaluation.sweep import Sweep
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.evaluation.workers import Workers, launched_workers
 from unfolded_jpnce.io.config_file import config_text
-from unfolded_jpnce.link.design import design_frame
 from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.stream_frames import design_streams
 
 # These change where and how the work is done, never its result.
 _RUN_OPTIONS = ("output", "device", "tensorboard")
+_STREAM_KEYS = (*PILOT_KEYS, *LINK_KEYS)
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -67,23 +70,24 @@ def described_by(config: str) -> tuple[Experiment, Link]:
 
 def _described(parser: ArgumentParser, options: Namespace) -> tuple[Experiment, Link]:
     experiment = Experiment(**{field.name: options[field.name] for field in fields(Experiment)})
+    streams = listed_streams(options, _STREAM_KEYS)
+    each = link_arguments(streams)
     if experiment.pilot_share is None:
-        return experiment, link_from(parser.instantiate(options))
-    # The default pilots need not fit the frame that is to be designed.
-    usual, without_frame = parser.get_defaults().frame, options.clone()
-    without_frame.frame = usual.clone()
-    changed = {
-        name: options.frame[name]
-        for name in vars(usual)
-        if as_flag_value(options.frame[name]) != as_flag_value(usual[name])
-    }
-    without_frame.frame.waveform = options.frame.waveform
-    size = changed.pop("num_subcarriers", usual.num_subcarriers)
-    built = parser.instantiate(without_frame)
-    changed["waveform"] = built.frame.waveform
-    max_doppler = built.channel.max_doppler + abs(built.frequency_offset)
-    built.frame = design_frame(size, built.channel.max_delay, max_doppler, experiment.pilot_share, **changed)
-    return experiment, link_from(built)
+        built = parser.instantiate(options)
+        frames = frames_with_own_pilots(built.frame, streams) or [built.frame]
+    else:
+        built, size, changed = built_for_design(parser, options, streams)
+        offset = max(abs(built.frequency_offset + own) for own in each["stream_offsets"] or [0])
+        ranges = (
+            built.channel.max_delay + max(each["stream_delays"], default=0),
+            built.channel.max_doppler + offset,
+        )
+        frames = design_streams(len(streams) or 1, size, *ranges, experiment.pilot_share, **changed)
+    built.frame = frames[0]
+    link = link_from(built)
+    return experiment, replace(
+        link, frame=frames, shared_oscillator=built.shared_oscillator, **each
+    ) if streams else link
 
 
 def finish(sweep: Sweep, tensorboard: bool) -> None:
@@ -118,6 +122,7 @@ def _parser() -> ArgumentParser:
     parser = new_parser("evaluate", "Compare estimators or receivers on the same simulated frames.")
     parser.add_class_arguments(Experiment, instantiate=False)
     add_link_arguments(parser)
+    add_stream_arguments(parser, _STREAM_KEYS)
     parser.add_argument(
         "--output", type=str, default="runs", help="Each config gets a folder of its own in here."
     )

@@ -40,17 +40,23 @@ class ChannelReport:
 
     def add(self, received: Tensor, estimate: ChannelEstimate) -> dict[str, Any]:
         """Take in a block of frames, and return the arrays to store for it."""
-        # The status and the flags of a frame are those of its best and of its worst antenna.
-        self._has_antennas = received.ndim == 3
-        each = estimate if self._has_antennas else map_tensors(lambda part: part.unsqueeze(1), estimate)
-        (status, best), usable = each.status.min(1), each.status < Status.NO_SIGNAL
+        # The status and the flags of a frame are those of its best and of its worst antenna and stream.
+        self._has_antennas, axes = received.ndim == 3, estimate.status.ndim
+        has_streams, antennas = axes == received.ndim, received[..., 0].numel() // len(received)
+        each = map_tensors(
+            lambda part: part.reshape(len(part), estimate.status[0].numel(), *part.shape[axes:]), estimate
+        )
+        status, usable = each.status.amin(1), each.status < Status.NO_SIGNAL
         for index in range(min(len(received), self.show - self.count)):
-            antenna, frame = int(best[index]), map_tensors(itemgetter(index), each)
-            label = f"Frame {self.count + index}" + f", antenna {antenna}" * self._has_antennas
-            self._print_frame(label, select(frame, slice(antenna, antenna + 1)))
+            frame = map_tensors(itemgetter(index), each)
+            for stream, antenna in enumerate(frame.status.view(-1, antennas).argmin(1).tolist()):
+                label = f", stream {stream}" * has_streams + f", antenna {antenna}" * self._has_antennas
+                row = stream * antennas + antenna
+                self._print_frame(f"Frame {self.count + index}{label}", select(frame, slice(row, row + 1)))
         self.statuses.update(map(Status, status.tolist()))
         members = {**each.members(), "usable": usable}
-        members["power"] = power(received.to(torch.complex128)).mean(-1).view_as(usable)
+        powers = power(received.to(torch.complex128)).mean(-1).view(len(usable), antennas)
+        members["power"] = powers.repeat(1, usable.shape[1] // antennas)
         for name in ("power", "usable", "noise_variance", "phase_noise_variance"):
             self.sums[name] += members[name][usable].double().sum().item()  # type: ignore[assignment]
         for name in members.keys() & {"structured_residual", "at_edge"}:

@@ -118,9 +118,9 @@ def run(arguments: Sequence[str]) -> None:
     scale = 1.0
     if kind.is_integer or options.transmit:
         scale = PEAK / max(max(np.abs(block.real).max(), np.abs(block.imag).max()) for block in blocks())
-    settings = LinkSettings(link.frame, options.preset, shaper.oversampling, options.rolloff, rate)
+    settings = LinkSettings(link.only_frame, options.preset, shaper.oversampling, options.rolloff, rate)
     with writing_results(truth, (options.frames,)) as writer:
-        first = start + link.frame.prefix_length
+        first = start + link.only_frame.prefix_length
         for bits in stream.bits():
             starts = np.rint(shaper.place(first + stream.period * np.arange(len(bits)))).astype(np.int64)
             writer.append({"bits": bits.numpy(), "frame_start": starts})

@@ -132,10 +132,10 @@ class _CommandLine(LightningCLI):
         return str(self.parser.dump(config))
 
     def _identity(self) -> str:
-        """The text that the folder is named after. For the paper's steps it is that of a version 1 config."""
+        """The text that the folder is named after. Its version stays, so that released runs are found."""
         if self.config.model.get("structure") == PAPER:
             return config_text(self._dumped(None, structure=None), version=1)
-        return config_text(self._dumped(None))
+        return config_text(self._dumped(None), version=2)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init.trainer

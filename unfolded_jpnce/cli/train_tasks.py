@@ -119,7 +119,7 @@ def compare_receivers(data: CodedFrames, weights: Path, frames: int) -> None:
     """Log and print the block errors against the layer, beside those of the rivals, which have no layers."""
     print(f"Share of {frames} validation frames that are lost, by layer:")
     for name, shares in lost_by_layer(data, load_layer(weights)[0], frames).items():
-        print(f"  {name:14}", *(f"{share:.2f}" for share in (shares if name == "unfolded" else shares[:1])))
+        print(f"  {name:20}", *(f"{share:.2f}" for share in (shares if "unfolded" in name else shares[:1])))
         with SummaryWriter(str(weights.parent / name)) as writer:
             for number, share in enumerate(shares, 1):
                 writer.add_scalar("block_errors_vs_layer/validation", share, number)

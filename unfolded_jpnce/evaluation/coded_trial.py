@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.coding.ldpc import Decoding, LDPCCode
@@ -44,7 +45,7 @@ class _Ends:
     code: LDPCCode | ShuffledCode
 
     def decode(self, reception: Reception) -> tuple[Tensor, Tensor]:
-        """The messages, and the blocks on which the receiver broke down."""
+        """The messages ``(B, U, k)``, and the blocks on which the receiver broke down."""
         if isinstance(self.code, ShuffledCode):
             llr = self.modem.llrs(reception)
             return self.code.decode(llr), ~llr.isfinite().all(-1).cpu()
@@ -58,12 +59,16 @@ class _Ends:
 
 
 class CodedTrials:
-    """A block is ``block_frames`` of the link's frames long, and its channel runs on through all of it."""
+    """A block is ``block_frames`` of the link's frames long, and its channel runs on through all of it.
+
+    Each stream sends a block of its own, with those bits and that energy.
+    """
 
     def __init__(self, experiment: Experiment, link: Link, device: torch.device) -> None:
         self.experiment, self.link, self.methods = experiment, link, experiment.methods(link)
-        self.block_samples = experiment.block_frames * (link.frame.num_subcarriers + link.frame.prefix_length)
-        self.information_bits = round(experiment.code_rate * experiment.block_frames * link.frame.num_bits)
+        frame = link.frames[0]
+        self.block_samples = experiment.block_frames * (frame.num_subcarriers + frame.prefix_length)
+        self.information_bits = round(experiment.code_rate * experiment.block_frames * frame.num_bits)
         self._like = torch.empty(0, dtype=experiment.dtype, device=device)
         self._links = {point.speed: _at_speed(link, point.speed) for point in experiment.points}
         self.links = [method.link(link, experiment.pilot_share) for method in self.methods]
@@ -89,30 +94,36 @@ class CodedTrials:
     def run(self, point: Point, chunk: int) -> Record:
         count, generator = self.experiment.chunk_size(chunk), self.experiment.generator(point, chunk)
         channel, noise = self._draw(point, count, generator)
-        message = torch.randint(2, (count, self.information_bits), dtype=torch.uint8, generator=generator)
+        message = torch.randint(
+            2, (count, len(self.link.frames), self.information_bits), dtype=torch.uint8, generator=generator
+        )
         scores = {}
         for method in self.methods:
             ends = self._ends_for(method, point)
             sent = ends.modem.transmit(ends.code.encode(message))
             found, failed = ends.decode(received_through(channel, sent, noise, self._noise_variance(point)))
             lost = (found != message).any(-1) | failed
-            scores[method.name] = {
-                "failed": int(failed.sum()),
-                "layout": f"{ends.modem.layout}, rate {self.information_bits / ends.modem.coded_bits:.2f}",
-                "tallies": {"bler": list(Tally.of(lost, 1))},
-            }
+            layout = f"{ends.modem.layout}, rate {self.information_bits / ends.modem.coded_bits:.2f}"
+            for name, streams in method.curves(self.link).items():
+                scores[name] = {
+                    "failed": int(failed[:, streams].any(1).sum()),
+                    "layout": layout,
+                    "tallies": {"bler": list(Tally.of(lost[:, streams].sum(1), len(streams)))},
+                }
         return {"scores": scores}
 
     def _draw(self, point: Point, count: int, generator: torch.Generator) -> tuple[Channel, Tensor]:
+        """The channel has an axis of streams, even for one."""
         link = self._links[point.speed]
         channel = link.draw_channels(count, self.block_samples, point.phase_noise_variance, generator)
-        return channel, torch.randn(channel.phase.shape, dtype=torch.complex128, generator=generator)
+        channel = channel if link.has_streams else map_tensors(lambda part: part.unsqueeze(1), channel)
+        return channel, link.draw_noise(count, self.block_samples, generator)
 
     def _noise_variance(self, point: Point) -> float:
         """Beside blocks of unit power."""
         noise, axis = 10 ** (-point.snr_db / 10), self.experiment.snr_axis
         if axis == "symbol":
-            return float(noise * 10 ** (self.link.frame.symbol_snr_db(0, "total") / 10))
+            return float(noise * 10 ** (self.link.frames[0].symbol_snr_db(0, "total") / 10))
         return float(noise * (self.block_samples / self.information_bits if axis == "ebn0" else 1))
 
     def _ends_for(self, method: Method, point: Point) -> _Ends:
@@ -136,7 +147,7 @@ class CodedTrials:
 
     def _own(self, method: Method, point: Point) -> _Ends:
         link = method.link(self._links[point.speed], self.experiment.pilot_share)
-        frame, code = link.frame, None
+        frame, code = link.frames[0], None
         if method.class_path in (UNFOLDED_RECEIVER, ORACLE_TURBO):
             if self.block_samples >= 2 * (frame.num_subcarriers + frame.prefix_length):
                 raise ValueError("its decoder takes a frame at a time, so a block must be one frame long")

@@ -84,7 +84,7 @@ def _against_layer(trials: Trials | CodedTrials, name: str) -> Iterator[_Scalar]
         for layer, channel in zip(range(1, depth + 1), channels, strict=False):
             yield tag, nmse_db(channel, truth), layer
     elif method.class_path in (BOUND, "fast"):
-        level = decibels(Tally(*trials.score(method, point, sent)[0]["tallies"]["nmse"]).ratio)
+        level = decibels(Tally(*trials.score(method, point, sent)[0][name]["tallies"]["nmse"]).ratio)
         yield from ((tag, level, layer) for layer in (1, depth))
     if isinstance(built, LayerStack):
         yield from _learned_values(built, sent)

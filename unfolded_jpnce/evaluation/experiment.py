@@ -18,6 +18,7 @@ from unfolded_jpnce.evaluation.methods import (
     PERFECT_CSI,
     RECEIVERS,
     SIONNA_OFDM,
+    WITH_STREAMS,
     Method,
 )
 from unfolded_jpnce.link.fading import JakesChannel
@@ -141,7 +142,13 @@ class Experiment:
         """The curves. The bound is left out on links whose channel it does not describe."""
         methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in _listed(self.estimators)]
         misplaced = _MISPLACED.get(self.metric, (PERFECT_CSI, *RECEIVERS, ORACLE_TURBO, SIONNA_OFDM))
+        if link.has_streams and not self.carries_data:
+            raise ValueError(f"streams need metric: ber or bler, not {self.metric}")
         for index, method in enumerate(methods):
+            if link.has_streams and method.class_path not in WITH_STREAMS:
+                raise ValueError(
+                    f"{method.name} takes no streams; list {', '.join(WITH_STREAMS)} in estimators"
+                )
             if method.name in [earlier.name for earlier in methods[:index]]:
                 raise ValueError(f"two entries of estimators are called {method.name!r}; give each a name")
             if method.class_path in misplaced:

@@ -14,9 +14,9 @@ from unfolded_jpnce._core.limits import MOST_ITERATIONS, check_iterations
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.link.channel import Channel
-from unfolded_jpnce.link.design import design_frame
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.simulation import Link
+from unfolded_jpnce.link.stream_frames import design_streams
 
 # These know the truth, so they are run by the sweep itself and not built from a class.
 BOUND, ORACLE_LMMSE, PERFECT_CSI, SIONNA_OFDM = "bound", "oracle_lmmse", "perfect_csi", "oracle_sionna_ofdm"
@@ -32,6 +32,7 @@ ESTIMATORS = {
     "grid_fission_sbl": "unfolded_jpnce.GridFissionSBL",
 }
 RECEIVERS = {"joint": "unfolded_jpnce.JointReceiver", UNFOLDED_RECEIVER: "unfolded_jpnce.UnfoldedReceiver"}
+WITH_STREAMS = (UNFOLDED_RECEIVER, PERFECT_CSI, ORACLE_TURBO, SIONNA_OFDM)
 _CLASSES = {**ESTIMATORS, **RECEIVERS}
 FAMILIES = (*_CLASSES, BOUND, ORACLE_LMMSE, ORACLE_TURBO, PERFECT_CSI, SIONNA_OFDM)
 # An entry that states the size of its network means the default weights, on any link.
@@ -113,23 +114,34 @@ class Method:
     def link(self, usual: Link, pilot_share: float | None) -> Link:
         """The sweep's link with this entry's frame, which is designed anew if there is a ``pilot_share``."""
         changes = {**({} if self.waveform is None else {"waveform": self.waveform}), **self.frame}
-        pilot_share, frame = changes.pop("pilot_share", pilot_share), usual.frame
+        pilot_share, frame = changes.pop("pilot_share", pilot_share), usual.frames[0]
+
+        def under(frames: list[Frame]) -> Link:
+            return usual.with_frame(frames if usual.has_streams else frames[0])
+
         try:
             if "waveform" in changes:
                 changes["waveform"] = _waveform(changes["waveform"])
             if pilot_share is None:
-                return usual.with_frame(replace(frame, **changes)) if changes else usual
+                return under([replace(own, **changes) for own in usual.frames]) if changes else usual
             if not changes and not self.frame:
                 return usual
             size = check_integer("num_subcarriers", changes.pop("num_subcarriers", frame.num_subcarriers), 2)
             ranges = usual.estimator_settings()
             max_doppler = ranges["max_doppler"] * size / frame.num_subcarriers
             kept = {name: getattr(frame, name) for name in ("qam_order", "prefix_length", "waveform")}
-            return usual.with_frame(
-                design_frame(size, ranges["max_delay"], max_doppler, pilot_share, **{**kept, **changes})
-            )
+            layout = len(usual.frames), size, ranges["max_delay"], max_doppler, pilot_share
+            return under(design_streams(*layout, **{**kept, **changes}))
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot make the frame of {self.name}: {error}") from None
+
+    def curves(self, link: Link) -> dict[str, list[int]]:
+        """Each curve's name and its streams: one curve for all, or one for each gain if those differ."""
+        gains = link.stream_gains_db or [0.0] * len(link.frames)
+        if len({*gains}) == 1:
+            return {self.name: list(range(len(gains)))}
+        groups = {gain: [stream for stream, own in enumerate(gains) if own == gain] for gain in gains}
+        return {f"{self.name}, at {gain:g} dB": streams for gain, streams in groups.items()}
 
     def told_of(self, truth: Channel) -> Channel:
         """What a detector with perfect CSI is given."""

@@ -53,7 +53,7 @@ def _package_files() -> list[Path]:
 def _plug_in_files(trials: Trials | CodedTrials) -> list[Path]:
     """The files that define a user's estimators, their layers, channels and waveforms, bases included."""
     parts: list[Any] = [trials.link.channel, trials.link.oscillator]
-    parts += [link.frame.waveform for link in trials.links]
+    parts += [link.frames[0].waveform for link in trials.links]
     for built in trials.built.values():
         inner = built.estimator if isinstance(built, SequentialReceiver) else built
         for part in (inner, getattr(inner, "estimator", None)):

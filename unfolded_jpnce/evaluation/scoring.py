@@ -1,12 +1,13 @@
 """What a sweep measures on one method's answers to a chunk of frames."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce._core.numerics import detrended
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, TapEstimate
 from unfolded_jpnce.evaluation.tally import Tally
@@ -39,7 +40,7 @@ class Answer:
 def scores(answer: Answer, sent: Transmission) -> Record:
     """A tally for each metric, the number of failed frames, and for bits how honest the method was."""
     truth, tallies = sent.channel, {}
-    failed = torch.zeros_like(sent.noise_variance, dtype=torch.bool)
+    failed = torch.zeros_like(truth.phase[..., 0], dtype=torch.bool)
     error = answer.error if answer.channel is None else squared_error(answer.channel, truth)
     if error is not None:
         failed = ~error.isfinite()
@@ -56,13 +57,23 @@ def scores(answer: Answer, sent: Transmission) -> Record:
     record: Record = {"failed": int(_by_frame(failed).count_nonzero())}
     if answer.detection is not None:
         errors = (answer.detection.bits != sent.bits).sum(-1)
-        tallies["ber"] = Tally.of(errors, sent.bits.shape[-1])
+        tallies["ber"] = Tally.of(_by_frame(errors), sent.bits[0].numel())
         record["honesty"] = _honesty(answer.detection, errors)
     return {**record, "tallies": {name: list(tally) for name, tally in tallies.items()}}
 
 
+def stream_scores(answer: Answer, sent: Transmission, streams: list[int]) -> Record:
+    """:func:`scores` of some of a link's streams."""
+
+    def chosen(part: Tensor) -> Tensor:
+        return part[:, streams]
+
+    truth = replace(sent, bits=chosen(sent.bits), channel=map_tensors(chosen, sent.channel))
+    return scores(map_tensors(chosen, answer), truth)
+
+
 def _by_frame(values: Tensor) -> Tensor:
-    """Summed over the antennas: they err together, so the frame stays the unit of an interval."""
+    """Summed over antennas and streams: they err together, so the frame stays the unit of an interval."""
     return values.reshape(len(values), -1).sum(-1)
 
 
@@ -70,7 +81,7 @@ def _honesty(detection: Detection, errors: Tensor) -> dict[str, float]:
     """Sums over the frames, under the names of the results' columns."""
     lost, clean, flagged = errors > LOST_BER * detection.bits.shape[-1], errors == 0, ~detection.reliable
     return {
-        "expected_ber": math.fsum(detection.expected_ber.tolist()),
+        "expected_ber": math.fsum(detection.expected_ber.view(len(errors), -1).mean(1).tolist()),
         "lost_frames": int(lost.sum()),
         "lost_unreliable": int((lost & flagged).sum()),
         "clean_frames": int(clean.sum()),

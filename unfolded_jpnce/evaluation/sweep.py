@@ -89,16 +89,16 @@ class Sweep:
 
     def _results(self) -> Results:
         rows: list[Row] = []
-        examples = []
+        examples, link = [], self.trials.link
+        curves = [Curve(name, own.class_path) for own in self.trials.methods for name in own.curves(link)]
         for index, point in enumerate(self.points):
             counted, _ = self._counted(index)
             if "example" in counted[0]:
                 place = {"phase_noise_variance": point.phase_noise_variance, "snr_db": point.snr_db}
                 examples.append({**place, **counted[0]["example"]})
-            for method in self.trials.methods:
-                rows += self._rows(method.name, point, [record["scores"][method.name] for record in counted])
-        curves = [Curve(method.name, method.class_path) for method in self.trials.methods]
-        return Results(self.config, versions(), curves, rows, examples, self.trials.link.frame.pilot_share)
+            for curve in curves:
+                rows += self._rows(curve.name, point, [record["scores"][curve.name] for record in counted])
+        return Results(self.config, versions(), curves, rows, examples, link.frames[0].pilot_share)
 
     def _rows(self, name: str, point: Point, scores: list[Record]) -> Iterator[Row]:
         failed = sum(score["failed"] for score in scores)
@@ -116,9 +116,12 @@ class Sweep:
     def _coded_rows(self, name: str, point: Point, lost: Tally, failed: int, layout: str) -> list[Row]:
         """The throughput, and the block error rate from which it follows."""
         assert isinstance(self.trials, CodedTrials)
+        streams = round(lost.bottom / lost.frames)
+        # Streams that share a frame fail together, so they are no independent trials.
+        interval = lost.exact_interval() if streams == 1 else lost.interval(counts=True) or (0.0, 1.0)
         rates, most = (
-            (lost.ratio, *lost.exact_interval()),
-            self.trials.information_bits / self.trials.block_samples,
+            (lost.ratio, *interval),
+            streams * self.trials.information_bits / self.trials.block_samples,
         )
         row = Row(
             name, "bler", *point[:2], *rates, lost.frames, failed, None, speed=point.speed, layout=layout

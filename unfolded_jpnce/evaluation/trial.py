@@ -19,7 +19,7 @@ from unfolded_jpnce.evaluation.methods import (
     RECEIVERS,
     Method,
 )
-from unfolded_jpnce.evaluation.scoring import Answer, Record, scores
+from unfolded_jpnce.evaluation.scoring import Answer, Record, scores, stream_scores
 from unfolded_jpnce.link.channel import Channel, PathChannel, as_channel
 from unfolded_jpnce.link.simulation import Link, Transmission
 from unfolded_jpnce.receiver.detectors.ep import EPDetector, MMSEDetector
@@ -67,21 +67,27 @@ class Trials:
         examples = {}
         for method, link in zip(self.methods, self.links, strict=True):
             sent = frames[id(link)] = frames.get(id(link)) or self.frames(point, chunk, link)
-            record["scores"][method.name], answer = self.score(method, point, sent)
+            found, answer = self.score(method, point, sent)
+            record["scores"].update(found)
             if answer.channel is not None and answer.phase is not None:
-                examples[method.name] = _example(answer.channel)
+                examples[next(iter(found))] = _example(answer.channel)
         if chunk == 0:
             record["example"] = {"truth": _example(sent.channel), "estimates": examples}
         return record
 
     @at_full_precision
-    def score(self, method: Method, point: Point, sent: Transmission) -> tuple[Record, Answer]:
-        """One method's tallies on these frames, and the answer behind them."""
+    def score(self, method: Method, point: Point, sent: Transmission) -> tuple[dict[str, Record], Answer]:
+        """The tallies of one method's curves on these frames, and the answer behind them."""
         answer = self._answer(method, point, sent)
-        return scores(answer, sent), answer
+        if not self.link.has_streams:
+            return {method.name: scores(answer, sent)}, answer
+        curves = method.curves(self.link)
+        return {name: stream_scores(answer, sent, streams) for name, streams in curves.items()}, answer
 
     def _symbol_snr_db(self, point: Point, link: Link) -> float:
-        return link.frame.symbol_snr_db(point.snr_db, self.experiment.snr_axis, self.experiment.carries_data)
+        return link.frames[0].symbol_snr_db(
+            point.snr_db, self.experiment.snr_axis, self.experiment.carries_data
+        )
 
     def _answer(self, method: Method, point: Point, sent: Transmission) -> Answer:
         built, truth = self.built[method.name, point.phase_noise_variance], sent.channel
@@ -106,7 +112,7 @@ class Trials:
             found = detection.channel
         else:
             found = built(received, sent.reference.clone())
-        channel = as_channel(found, sent.received, truth.c1, method.name)
+        channel = found if self.link.has_streams else as_channel(found, sent.received, truth.c1, method.name)
         about_phase = self.experiment.metric in ("phase", "track")
         if about_phase and not isinstance(found, Channel):
             raise ValueError(
@@ -131,7 +137,7 @@ def build_method(
     if method.class_path == ORACLE_LMMSE:
         return OracleLMMSE(link, variance, **method.init_args)
     if link.oscillator is not None:
-        variance += link.oscillator.wiener_variance(frame.num_subcarriers)
+        variance += link.oscillator.wiener_variance(link.num_subcarriers)
     if method.class_path == ORACLE_TURBO:
         assert code is not None
         return TurboDetector(frame, code, link.num_antennas, **method.init_args)
@@ -148,12 +154,14 @@ def build_method(
     if method.class_path == PERFECT_CSI:
         return detector
     return SequentialReceiver(
-        frame, method.build(settings, variance, device), detector, method.feedback_rounds
+        link.only_frame, method.build(settings, variance, device), detector, method.feedback_rounds
     )
 
 
 def _example(channel: Channel) -> Record:
-    channel = first_antenna(channel) if channel.phase.ndim == 3 else channel
+    """Of the first stream and antenna."""
+    while channel.phase.ndim > 2:
+        channel = first_antenna(channel)
     example = {"phase": channel.phase[0].nan_to_num().tolist()}
     if isinstance(channel, PathChannel):
         parts = {"delays": channel.delays, "dopplers": channel.dopplers, "magnitudes": channel.gains.abs()}

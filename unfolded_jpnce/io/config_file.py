@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-# Version 2 adds keys. A sweep of version 1 reads as it stands; a training of version 1 has the paper's steps.
-FORMAT_VERSION = 2
+# Later versions add keys, so earlier ones read as they stand. A training of version 1 has the paper's steps.
+FORMAT_VERSION = 3
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 Migration = Callable[[dict[str, Any]], dict[str, Any]]

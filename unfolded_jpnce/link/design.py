@@ -92,7 +92,7 @@ def design_frame(
         check_integer("guard", guard, 0, size // 2 - 1)
 
     if frame.waveform != "afdm":
-        frame, clear = _with_guarded_comb(frame, delays, max_doppler, cells, ratio, guard, settings)
+        frame, clear = _with_guarded_comb(frame, delays, max_doppler, cells, pilot_share, guard, settings)
     elif not _resolves(frame, delays, max_doppler):
         if guard:
             raise ValueError(f"a guard needs a single pilot, whose echoes overlap in {size} subcarriers")
@@ -112,6 +112,16 @@ def design_frame(
             f"{math.ceil(1000 * least / (least + num_symbols)) / 1000} or more, or use more subcarriers"
         )
     return replace(frame, pilot_amplitude=math.sqrt(ratio * num_symbols / len(frame.pilot_indices)))
+
+
+def partial_guards(
+    frame: Frame, delays: int, max_doppler: float, num_streams: int, pilot_share: float
+) -> tuple[int, ...]:
+    """Around the pilots of ``frame``, as many as pay under the data of that many streams."""
+    cells = num_streams * (delays + 1) * (2 * max_doppler + 1)
+    share = _guarded_share(frame, cells, pilot_share / (1 - pilot_share))
+    most = math.ceil(_USUAL_GUARD_BINS * frame.num_subcarriers) - 1 if share else 0
+    return _widest_guards(frame, math.ceil(share * delays), round(2 * max_doppler), most)
 
 
 def _least_pilot_energy(cells: float, order: int) -> float:
@@ -135,7 +145,7 @@ def _with_guarded_comb(
     delays: int,
     max_doppler: float,
     cells: float,
-    ratio: float,
+    pilot_share: float,
     guard: int | None,
     settings: dict[str, Any],
 ) -> tuple[Frame, bool]:
@@ -152,10 +162,8 @@ def _with_guarded_comb(
     if guard is not None:
         guards = _widest_guards(frame, delays, reach, 2 * guard * len(frame.pilot_indices))
     else:
-        share = _guarded_share(frame, cells, ratio)
-        most = math.ceil(_USUAL_GUARD_BINS * size) - 1 if share else 0
-        guards = _widest_guards(frame, math.ceil(share * delays), round(2 * max_doppler), most)
-        energy = ratio * (len(frame.data_indices) - len(guards))
+        guards = partial_guards(frame, delays, max_doppler, 1, pilot_share)
+        energy = pilot_share / (1 - pilot_share) * (len(frame.data_indices) - len(guards))
         if energy < _least_pilot_energy(cells, frame.qam_order) and len(full) < _MOST_GUARD_BINS * size:
             guards = full
     return replace(frame, guard_indices=guards), guards == full

@@ -56,6 +56,16 @@ class ChannelModel(ABC):
         channel = self.sample(num_frames * num_antennas, num_subcarriers, generator)
         return map_tensors(lambda part: part.unflatten(0, (num_frames, num_antennas)), channel)
 
+    def sample_arrays(
+        self, num_frames: int, shape: tuple[int, int], num_subcarriers: int, generator: torch.Generator
+    ) -> Channel:
+        """From the U antennas of one transmitter to A of a receiver: ``shape (U, A)`` follows B.
+
+        By default each pair is an antenna of :meth:`sample_antennas`.
+        """
+        channel = self.sample_antennas(num_frames, math.prod(shape), num_subcarriers, generator)
+        return map_tensors(lambda part: part.unflatten(1, shape), channel)
+
     def for_frames_of(self, num_subcarriers: int, usual: int) -> "ChannelModel":
         """The same channel where a frame is not ``usual`` samples long, which changes the Dopplers' unit."""
         raise ValueError(f"{type(self).__name__} cannot be used with frames of another num_subcarriers")

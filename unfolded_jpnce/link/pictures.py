@@ -31,13 +31,13 @@ class Shown(NamedTuple):
     paths: tuple[torch.Tensor, torch.Tensor, torch.Tensor] | None = None
 
 
-def canvas(figure: Figure | None, width: float) -> Figure:
+def canvas(figure: Figure | None, width: float, rows: int = 1) -> Figure:
     """A new figure is pyplot's, so that ``plt.show()`` and notebooks display it."""
     if figure is not None:
         return figure
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, 3.6), layout="constrained")
+    return pyplot.figure(figsize=(width, 3.6 * rows), layout="constrained")
 
 
 def place_in_batch(index: int | Sequence[int] | None, batch: torch.Size) -> tuple[int, ...]:

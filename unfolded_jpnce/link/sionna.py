@@ -29,7 +29,8 @@ _KEPT_MODELS = 32
 class SionnaChannel(Summarised, ChannelModel):
     """A 3GPP channel between omnidirectional antennas, from Sionna. It needs the ``sionna`` extra.
 
-    Several receive antennas fade independently on TDL. On CDL they stand in a row, half a wavelength apart.
+    Several antennas fade independently on TDL. On CDL those of each end stand in a row, half a wavelength
+    apart.
 
     It gives a :class:`TapChannel` with ``values (B, L, N)``, and works out its own ``max_delay`` [samples]
     and ``max_doppler`` [subcarrier spacings].
@@ -46,6 +47,7 @@ class SionnaChannel(Summarised, ChannelModel):
         lags: The first and last lag of the pulse [samples]. By default -6 to 6, or where the profile
             is longer than that, up to 6 past its last tap.
         rolloff: Excess bandwidth of the raised cosine.
+        direction: For CDL: downlink if the receiver is the terminal, or uplink if it is the base station.
 
     Example:
         >>> import torch, unfolded_jpnce as uj
@@ -68,15 +70,17 @@ class SionnaChannel(Summarised, ChannelModel):
         pulse: str = "sinc",
         lags: tuple[int, int] | None = None,
         rolloff: float = DEFAULT_ROLLOFF,
+        direction: str = "downlink",
     ) -> None:
+        check_choice("direction", direction, ("downlink", "uplink"))
         check_choice("profile", profile, PROFILES)
         check_positive("delay_spread", delay_spread)
         check_number("speed", speed, 0)
         slowest = speed if min_speed is None else check_number("min_speed", min_speed, 0, speed)
         self.units = Units(sample_rate, num_subcarriers, carrier_frequency)
-        self.pulse, self.rolloff = pulse, rolloff
+        self.pulse, self.rolloff, self.direction = pulse, rolloff, direction
         self._settings = (profile, delay_spread, carrier_frequency, slowest, speed)
-        self.last_delay = float(self._draw(1, 1, 1, 0)[1].max())
+        self.last_delay = float(self._draw(1, (1, 1), 1, 0)[1].max())
         self.max_delay = math.ceil(self.last_delay)
         self.max_doppler = self.units.doppler_from_speed(speed)
         self.lags = self._covering_lags(num_subcarriers) if lags is None else lags
@@ -116,8 +120,13 @@ class SionnaChannel(Summarised, ChannelModel):
     def sample_antennas(
         self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
     ) -> TapChannel:
+        return first_antenna(self.sample_arrays(num_frames, (1, num_antennas), num_subcarriers, generator))
+
+    def sample_arrays(
+        self, num_frames: int, shape: tuple[int, int], num_subcarriers: int, generator: torch.Generator
+    ) -> TapChannel:
         pulse = self.resolved_pulse(num_subcarriers)
-        return self.stretched(num_frames, num_antennas, num_subcarriers, pulse, generator)
+        return self.stretched_arrays(num_frames, shape, num_subcarriers, pulse, generator)
 
     def at_speed(self, speed: float) -> "SionnaChannel":
         """The same channel, with every frame at this speed [m/s]."""
@@ -129,7 +138,7 @@ class SionnaChannel(Summarised, ChannelModel):
     def _rebuilt(self, min_speed: float, speed: float, num_subcarriers: int) -> "SionnaChannel":
         profile, delay_spread, carrier = self._settings[:3]
         link = self.units.sample_rate, num_subcarriers, self.pulse or "sinc", self.lags, self.rolloff
-        return SionnaChannel(profile, delay_spread, speed, min_speed, carrier, *link)
+        return SionnaChannel(profile, delay_spread, speed, min_speed, carrier, *link, self.direction)
 
     def stretched(
         self,
@@ -142,25 +151,37 @@ class SionnaChannel(Summarised, ChannelModel):
         speed_factor: float = 1.0,
     ) -> TapChannel:
         """``sample_antennas`` with the delay spread and the speed multiplied by these factors."""
-        check_drawn(num_frames, length, 32 * num_antennas * pulse.num_lags, generator_device(generator))
-        parts = [torch.zeros(0, num_antennas, pulse.num_lags, length, dtype=torch.complex128)]
-        block = max(1, _SAMPLES_AT_A_TIME // (num_antennas * length))
+        shape, factors = (1, num_antennas), (delay_factor, speed_factor)
+        return first_antenna(self.stretched_arrays(num_frames, shape, length, pulse, generator, *factors))
+
+    def stretched_arrays(
+        self,
+        num_frames: int,
+        shape: tuple[int, int],
+        length: int,
+        pulse: Pulse,
+        generator: torch.Generator,
+        delay_factor: float = 1.0,
+        speed_factor: float = 1.0,
+    ) -> TapChannel:
+        """The same for ``sample_arrays``."""
+        check_drawn(num_frames, length, 32 * math.prod(shape) * pulse.num_lags, generator_device(generator))
+        parts = [torch.zeros(0, *shape, pulse.num_lags, length, dtype=torch.complex128)]
+        block = max(1, _SAMPLES_AT_A_TIME // (math.prod(shape) * length))
         for start in range(0, num_frames, block):
             seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-            gains, delays = self._draw(
-                min(block, num_frames - start), num_antennas, length, seed, speed_factor
-            )
+            gains, delays = self._draw(min(block, num_frames - start), shape, length, seed, speed_factor)
             parts.append(real_matmul(pulse.weights(delays * delay_factor, length).mT, gains))
         values = torch.cat(parts).to(generator.device)
         return TapChannel(
-            values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[:, :, 0].real)
+            values=values, first_lag=pulse.lags[0], phase=torch.zeros_like(values[..., 0, :].real)
         )
 
     def _draw(
-        self, count: int, num_antennas: int, length: int, seed: int, speed_factor: float = 1.0
+        self, count: int, shape: tuple[int, int], length: int, seed: int, speed_factor: float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """The gains ``(B, A, P, N)`` and delays ``(B, 1, P)`` [samples] of the profile's taps."""
-        config, model = _build(*self._settings, num_antennas)
+        """The gains ``(B, U, A, P, N)`` and delays ``(B, 1, 1, P)`` [samples] of the profile's taps."""
+        config, model = _build(*self._settings, shape, self.direction)
         # Sionna draws from a generator of its own; it is borrowed, and left as it was found.
         borrowed = config.torch_rng("cpu")
         state = borrowed.get_state()
@@ -169,7 +190,7 @@ class SionnaChannel(Summarised, ChannelModel):
             gains, seconds = model(count, length, self.units.sample_rate / speed_factor)
         finally:
             borrowed.set_state(state)
-        return gains[:, 0, :, 0, 0], self.units.delay_from_seconds(seconds[:, 0])
+        return gains[:, 0, :, 0].transpose(1, 2), self.units.delay_from_seconds(seconds)
 
 
 def load_sionna(purpose: str) -> Any:
@@ -185,14 +206,22 @@ def load_sionna(purpose: str) -> Any:
 
 @lru_cache(_KEPT_MODELS)
 def _build(
-    profile: str, delay_spread: float, carrier: float, min_speed: float, max_speed: float, num_antennas: int
+    profile: str,
+    delay_spread: float,
+    carrier: float,
+    min_speed: float,
+    max_speed: float,
+    shape: tuple[int, int],
+    direction: str,
 ) -> tuple[Any, Any]:
     phy, (family, letter) = load_sionna("3GPP channels"), profile.split("-")
     models, where = phy.channel.tr38901, {"precision": "double", "device": "cpu"}
     settings = {"min_speed": min_speed, "max_speed": max_speed, **where}
     if family == "TDL":
-        return phy.config, models.TDL(letter, delay_spread, carrier, num_rx_ant=num_antennas, **settings)
+        counts = {"num_tx_ant": shape[0], "num_rx_ant": shape[1]}
+        return phy.config, models.TDL(letter, delay_spread, carrier, **counts, **settings)
     terminal, base = (
-        models.AntennaArray(1, count, "single", "V", "omni", carrier, **where) for count in (num_antennas, 1)
+        models.AntennaArray(1, count, "single", "V", "omni", carrier, **where)
+        for count in (shape if direction == "uplink" else shape[::-1])
     )
-    return phy.config, models.CDL(letter, delay_spread, carrier, terminal, base, **settings)
+    return phy.config, models.CDL(letter, delay_spread, carrier, terminal, base, direction, **settings)

@@ -99,22 +99,27 @@ class SionnaMix(Summarised, ChannelModel):
     def sample_antennas(
         self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
     ) -> TapChannel:
+        return first_antenna(self.sample_arrays(num_frames, (1, num_antennas), num_subcarriers, generator))
+
+    def sample_arrays(
+        self, num_frames: int, shape: tuple[int, int], num_subcarriers: int, generator: torch.Generator
+    ) -> TapChannel:
         pulse = self.resolved_pulse(num_subcarriers)
         sizes = [min(_GROUP, num_frames - start) for start in range(0, num_frames, _GROUP)]
         return concatenate(
-            [self._group(size, num_antennas, num_subcarriers, pulse, generator) for size in sizes or [0]]
+            [self._group(size, shape, num_subcarriers, pulse, generator) for size in sizes or [0]]
         )
 
     def _group(
-        self, count: int, num_antennas: int, length: int, pulse: Pulse, generator: torch.Generator
+        self, count: int, shape: tuple[int, int], length: int, pulse: Pulse, generator: torch.Generator
     ) -> TapChannel:
         which, spread, speed = torch.rand(3, generator=generator, device=generator.device).tolist()
         member = self._members[int(which * len(self._members))]
         stretches = self._spreads[0] / self._spreads[1], min(1, self.max_delay / member.last_delay)
         doppler = _towards_top(self._least_doppler, self.max_doppler, speed)
-        return member.stretched(
+        return member.stretched_arrays(
             count,
-            num_antennas,
+            shape,
             length,
             pulse,
             generator,

@@ -56,19 +56,19 @@ class Stream:
 
     @property
     def period(self) -> int:
-        return self.link.frame.num_subcarriers + self.link.frame.prefix_length
+        return self.link.only_frame.num_subcarriers + self.link.only_frame.prefix_length
 
     def bits(self) -> Iterator[Tensor]:
         """The sent bits, a block of frames at a time."""
         generator = seeded_generator(Purpose.RECORDING, self.seed, _BITS)
         block = max(1, _BLOCK_SAMPLES // self.period)
         for first in range(0, self.num_frames, block):
-            shape = (min(block, self.num_frames - first), self.link.frame.num_bits * self.data)
+            shape = (min(block, self.num_frames - first), self.link.only_frame.num_bits * self.data)
             yield torch.randint(2, shape, dtype=torch.uint8, generator=generator)
 
     def sent(self) -> Iterator[Tensor]:
         """The transmit waveform, in blocks of whole frames."""
-        frame = self.link.frame
+        frame = self.link.only_frame
         for bits in self.bits():
             if self.data:
                 frames = frame.modulate(bits, torch.complex128)
@@ -88,7 +88,7 @@ class Stream:
         """The noise is white over the oversampled band, and keeps its level within the link's."""
         generator = seeded_generator(Purpose.RECORDING, self.seed, _NOISE)
         deviation, time = 10 ** (-self.snr_db / 20) * math.sqrt(oversampling), 0
-        turns_per_sample = self.link.frequency_offset / self.link.frame.num_subcarriers / oversampling
+        turns_per_sample = self.link.frequency_offset / self.link.only_frame.num_subcarriers / oversampling
         for block in blocks:
             times = torch.arange(time, time + block.shape[-1], dtype=torch.float64)
             noise = torch.randn(block.shape, dtype=torch.complex128, generator=generator)
@@ -102,7 +102,7 @@ class Stream:
 
     def _through_channel(self) -> Iterator[Tensor]:
         generator = seeded_generator(Purpose.RECORDING, self.seed, _CHANNEL)
-        link, length = self.link, self.link.frame.num_subcarriers
+        link, length = self.link, self.link.only_frame.num_subcarriers
         pulse = link.channel.resolved_pulse(length)
         tail, last_phase = torch.zeros(pulse.num_lags - 1, dtype=torch.complex128), 0.0
         for sent in self.sent():

@@ -27,7 +27,7 @@ class ShuffledCode:
         ].flatten()
 
     def encode(self, message: Tensor) -> Tensor:
-        return self._code.encode(message.to(torch.uint8))[:, self._order]
+        return self._code.encode(message.to(torch.uint8))[..., self._order]
 
     def decode(self, llr: Tensor) -> Tensor:
-        return self._code.decode(llr.float().cpu()[:, self._order.argsort()])
+        return self._code.decode(llr.float().cpu()[..., self._order.argsort()])

@@ -1,4 +1,7 @@
-"""The two ends of a coded link: from coded bits to a block of samples, and back to LLRs."""
+"""The two ends of a coded link: from coded bits to a block of samples, and back to LLRs.
+
+Bits, what is sent and the channel have an axis of U streams, even for one.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,10 +11,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce._core.numerics import phasor
 from unfolded_jpnce.coding.ldpc import Decoding
 from unfolded_jpnce.link.channel import Channel, TapChannel
-from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.qam import bits_per_symbol
 from unfolded_jpnce.link.simulation import Link
 from unfolded_jpnce.link.transform import extension
@@ -39,20 +42,23 @@ class Modem(Protocol):
         """In words, for the results."""
 
     def transmit(self, bits: Tensor) -> Tensor:
-        """From ``(B, coded_bits)`` to ``(B, S)``, with a mean power of 1 over all S samples."""
+        """From ``(B, U, coded_bits)`` to ``(B, U, S)``, with a mean power of 1 over all S samples."""
 
     def llrs(self, reception: Reception) -> Tensor:
-        """``(B, coded_bits)``."""
+        """``(B, U, coded_bits)``."""
 
 
 def received_through(channel: Channel, sent: Tensor, noise: Tensor, noise_variance: float) -> Reception:
     """Each block stands in for its own neighbours, so that a prefix that is too short does its harm."""
-    faded, sent = torch.zeros_like(noise), (sent if noise.ndim == 2 else sent.unsqueeze(1)).to(noise.dtype)
+    faded, sent = (
+        noise.new_zeros(channel.phase.shape),
+        (sent if noise.ndim == 2 else sent.unsqueeze(2)).to(noise.dtype),
+    )
     # A lag at a time: all copies of a long block at once take ten times as long.
     for lag, tap in enumerate(channel.propagation_taps().unbind(-2), channel.lags[0]):
         faded.addcmul_(tap, sent.roll(lag, -1))
     return Reception(
-        faded * phasor(channel.phase) + math.sqrt(noise_variance) * noise, channel, noise_variance
+        (faded * phasor(channel.phase)).sum(1) + math.sqrt(noise_variance) * noise, channel, noise_variance
     )
 
 
@@ -64,52 +70,60 @@ class FrameModem:
     """As many of the link's frames as fit into ``block_samples``, back to back."""
 
     def __init__(self, link: Link, block_samples: int, receiver: FrameReceiver, like: Tensor) -> None:
-        self._frame, self._receiver, self._samples, self._like = link.frame, receiver, block_samples, like
-        length, prefix = link.frame.num_subcarriers, link.frame.prefix_length
+        self._link, self._receiver, self._samples, self._like = link, receiver, block_samples, like
+        self._frame = frame = link.frames[0]
+        length, prefix = frame.num_subcarriers, frame.prefix_length
         self._count = block_samples // (length + prefix)
         if self._count == 0:
             raise ValueError(f"a frame of {length} + {prefix} samples outlasts the block of {block_samples}")
         # A pulse begins before its path does, so part of the prefix goes after the frame.
-        first, last = link.channel.resolved_pulse(length).lags
-        after = min(-first, max(prefix - last, (prefix - math.ceil(link.channel.max_delay)) // 2))
+        first, last = link.lags
+        max_delay = link.estimator_settings()["max_delay"]
+        after = min(-first, max(prefix - last, (prefix - math.ceil(max_delay)) // 2))
         self._before, times = prefix - after, torch.arange(after - prefix, length + after)
-        pilots = link.frame.pilot_signal(torch.complex128)
-        self._index, self._factor = extension(times, link.frame.chirp_rates[0], pilots)
-        energy = self._count * float(link.frame.sample_powers()[self._index].sum())
-        self._amplitude = math.sqrt(block_samples / energy)
-        self.coded_bits, self.bits_per_symbol = (
-            self._count * link.frame.num_bits,
-            bits_per_symbol(link.frame.qam_order),
+        self._index, self._factor = extension(
+            times, frame.chirp_rates[0], frame.pilot_signal(torch.complex128)
         )
+        energies = self._count * torch.stack([own.sample_powers()[self._index].sum() for own in link.frames])
+        self._amplitudes = (block_samples / energies).sqrt()
+        self.coded_bits, self.bits_per_symbol = self._count * frame.num_bits, bits_per_symbol(frame.qam_order)
 
     @property
     def layout(self) -> str:
-        frame: Frame = self._frame
+        frame = self._frame
         sizes = self._count, frame.num_subcarriers, frame.prefix_length
         return described(*sizes, frame.qam_order, len(frame.pilot_indices), frame.pilot_share) + (
             f", {len(frame.guard_indices)} guards" * bool(frame.guard_indices)
         )
 
     def transmit(self, bits: Tensor) -> Tensor:
-        frames = self._frame.modulate(bits.unflatten(1, (self._count, -1)), torch.complex128)
-        sent = self._amplitude * (frames[..., self._index] * self._factor).flatten(1)
+        streams = zip(self._link.frames, bits.unflatten(-1, (self._count, -1)).unbind(1), strict=True)
+        frames = torch.stack([frame.modulate(own, torch.complex128) for frame, own in streams], 1)
+        sent = self._amplitudes.unsqueeze(-1) * (frames[..., self._index] * self._factor).flatten(2)
         return torch.nn.functional.pad(sent, (0, self._samples - sent.shape[-1]))
 
     def llrs(self, reception: Reception) -> Tensor:
         found = self.detect(reception)
         assert isinstance(found, Detection)
-        return found.llr.flatten(1)
+        return found.llr.transpose(1, 2).flatten(2)
 
     def detect(self, reception: Reception) -> Detection | Decoding:
+        """Of batch shape ``(B, T, U)``."""
         channel = reception.channel
+        taps = (channel.propagation_taps().movedim(1, -1) * self._amplitudes).movedim(-1, 1)
         truth = TapChannel(
-            values=self._amplitude * self._windows(channel.propagation_taps()),
+            values=self._windows(taps),
             phase=self._windows(channel.phase),
             first_lag=channel.lags[0],
             c1=self._frame.chirp_rates[0],
-        )
+        ).to(self._like)
         frames = self._windows(reception.samples).to(self._like)
-        return self._receiver(frames, truth.to(self._like), reception.noise_variance)
+        if self._link.has_streams:
+            return self._receiver(frames, truth, reception.noise_variance)
+        found = self._receiver(
+            frames, map_tensors(lambda part: part[:, :, 0], truth), reception.noise_variance
+        )
+        return map_tensors(lambda part: part.unsqueeze(2), found)
 
     def _windows(self, values: Tensor) -> Tensor:
         """From ``(B, ..., S)`` to the frames ``(B, T, ..., N)``."""

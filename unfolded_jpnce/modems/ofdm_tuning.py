@@ -46,7 +46,7 @@ def best_ofdm(
 
     ``examples`` holds their channels first, and any number more for the statistics.
     """
-    samples, span = noise.shape[-1], examples.lags[1]
+    samples, span, streams = noise.shape[-1], examples.lags[1], examples.phase.shape[1]
     folded = TapChannel(values=examples.taps(), first_lag=examples.lags[0], phase=0 * examples.phase)
     folded, noise = folded.to(torch.complex64), noise.to(torch.complex64)
     channels = select(folded, slice(len(noise)))
@@ -55,7 +55,7 @@ def best_ofdm(
         return modem.llrs(received_through(channels, modem.transmit(bits), noise, noise_variance))
 
     def random_bits(count: int) -> Tensor:
-        return torch.randint(2, (len(noise), count), generator=torch.Generator().manual_seed(1))
+        return torch.randint(2, (len(noise), streams, count), generator=torch.Generator().manual_seed(1))
 
     @cache
     def likely_losses(layout: OFDMLayout) -> float:
@@ -87,9 +87,11 @@ def best_ofdm(
     ]
     finalists = []
     for order in orders[:_ORDERS_TRIED] if counts else ():
-        starts = (OFDMLayout(count, math.ceil(span / 8), order) for count in counts)
+        starts = (OFDMLayout(count, math.ceil(span / 8), order, num_streams=streams) for count in counts)
         best = _descended(min(starts, key=likely_losses), choices, likely_losses)
-        finalists += [OracleSionnaOFDM(best, folded)] if likely_losses(best) < math.inf else []
+        # Maximum likelihood is too slow to search with, and one stream gains nothing by it.
+        for detector in ("lmmse", "ml")[:streams] if likely_losses(best) < math.inf else ():
+            finalists.append(OracleSionnaOFDM(replace(best, detector=detector), folded))
     if not finalists:
         raise ValueError(f"no OFDM layout carries {information_bits} bits in {samples} samples")
     return min(finalists, key=losses)
@@ -110,6 +112,9 @@ def _descended(
 
 
 def _fits(layout: OFDMLayout, samples: int, information_bits: int) -> bool:
-    if layout.subcarriers(samples) < max(layout.spacing, layout.prefix):
+    if (
+        layout.subcarriers(samples) < max(layout.spacing, layout.prefix)
+        or layout.spacing <= layout.num_streams
+    ):
         return False
     return LOWEST_RATE <= information_bits / layout.coded_bits(samples) <= HIGHEST_RATE

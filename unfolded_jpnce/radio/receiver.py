@@ -68,7 +68,7 @@ class Burst(Movable):
             figure: The matplotlib figure to draw in; by default a new one of pyplot's.
         """
         heading = f"Burst from sample {int(self.starts[0]):,}: "
-        return self.result._figure(self.result.channel, figure, heading)
+        return self.result._figure(figure, heading)
 
     def _facts(self) -> Facts:
         starts = {"starts": extent(self.starts, ".0f")} if has_values(self.starts) else {}

@@ -1,5 +1,6 @@
 """Pictures of decoded frames. Importing this loads matplotlib, so ``plot`` methods import it late."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,25 +33,27 @@ class Shown(NamedTuple):
     expected_ber: Tensor
     reliable: Tensor
     limit: float | None
+    channel: Channel | None
 
 
-def detection_figure(
-    detection: Shown, channel: Channel | None, figure: Figure | None, heading: str
-) -> Figure:
-    """The constellation, each frame's expected errors and, if it is given, each frame's delay profile."""
-    count = detection.reliable.numel()
+def detection_figure(streams: Sequence[Shown], figure: Figure | None, heading: str) -> Figure:
+    """A row for each stream: the constellation, each frame's expected errors and any delay profile."""
+    count, has_channel = streams[0].reliable.numel(), streams[0].channel is not None
     if count == 0:
         raise ValueError("there is no frame to plot")
-    figure = canvas(figure, 7.5 if channel is None else 11)
-    panels = figure.subplots(1, 2 if channel is None else 3)
-    draw_constellation(panels[0], detection.equalized.detach().flatten(), detection.qam_order)
-    _draw_expected_errors(panels[1], detection)
-    if channel is not None:
-        _draw_profiles(panels[2], channel, count)
-    for axes in panels[1:]:
-        axes.set_xlabel("Frame")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    figure.suptitle(f"{heading}{share(detection.reliable)} frames reliable")
+    figure = canvas(figure, 11 if has_channel else 7.5, len(streams))
+    rows = figure.subplots(len(streams), 2 + has_channel, squeeze=False)
+    for index, (shown, panels) in enumerate(zip(streams, rows, strict=True)):
+        draw_constellation(panels[0], shown.equalized.detach().flatten(), shown.qam_order)
+        if len(streams) > 1:
+            panels[0].set_title(f"Stream {index}: equalised symbols")
+        _draw_expected_errors(panels[1], shown)
+        if shown.channel is not None:
+            _draw_profiles(panels[2], shown.channel, count)
+        for axes in panels[1:]:
+            axes.set_xlabel("Frame")
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    figure.suptitle(f"{heading}{' / '.join(share(shown.reliable) for shown in streams)} frames reliable")
     return figure
 
 

@@ -1,17 +1,16 @@
 """What a detector and a receiver return."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import choose, map_tensors
-from unfolded_jpnce._core.checks import check_llr
+from unfolded_jpnce._core.checks import check_integer, check_llr
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.summarised import Facts, has_values, layout, share
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, TapEstimate, status_counts
-from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.qam import map_bits
 from unfolded_jpnce.receiver.beliefs import Gaussian, as_complex, bit_llrs, nearest_levels
 
@@ -36,6 +35,7 @@ class Detection(Movable):
         llr: ``log P(1)/P(0)`` for each bit, the sign that Sionna's decoders take. A frame that could not be
             used has zeros, and so an ``expected_ber`` of 0.5.
         prior_llr: What the call was given of the bits, if anything. ``llr`` includes it.
+        has_streams: The last axis of the batch shape ``...`` is that of the streams.
 
     Example:
         >>> import torch, unfolded_jpnce as uj
@@ -50,6 +50,18 @@ class Detection(Movable):
     bits: Tensor
     llr: Tensor
     prior_llr: Tensor | None = field(default=None, kw_only=True)
+    has_streams: bool = field(default=False, kw_only=True)
+
+    def stream(self, index: int) -> Self:
+        """The result of one stream, counted from 0, without that axis."""
+        if not self.has_streams:
+            raise ValueError("this result has no streams: its receiver was not given a list of frames")
+        axis = self.llr.ndim - 2
+        check_integer("index", index, 0, self.llr.shape[axis] - 1)
+        return replace(map_tensors(lambda part: part.select(axis, index), self), has_streams=False)
+
+    def _streams(self) -> list[Self]:
+        return [self.stream(index) for index in range(self.llr.shape[-2])] if self.has_streams else [self]
 
     @property
     def extrinsic(self) -> Tensor:
@@ -67,19 +79,22 @@ class Detection(Movable):
         return self.expected_ber < RELIABLE_BER
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
-        """Draw the equalised symbols, and each frame's ``expected_ber``.
+        """Draw the equalised symbols, and each frame's ``expected_ber``; a row for each stream.
 
         Args:
             figure: The matplotlib figure to draw in; by default a new one of pyplot's.
         """
-        return self._figure(None, figure)
+        return self._figure(figure)
 
-    def _figure(self, channel: Channel | None, figure: "Figure | None", heading: str = "") -> "Figure":
+    def _figure(self, figure: "Figure | None", heading: str = "") -> "Figure":
         from unfolded_jpnce.receiver.pictures import Shown, detection_figure
 
-        order = 2 ** (self.bits.shape[-1] // self.symbols.shape[-1])
-        shown = Shown(self.equalized, order, self.expected_ber, self.reliable, self._reliable_ber())
-        return detection_figure(shown, channel, figure, heading)
+        order, limit = 2 ** (self.bits.shape[-1] // self.symbols.shape[-1]), self._reliable_ber()
+        shown = [
+            Shown(own.equalized, order, own.expected_ber, own.reliable, limit, getattr(own, "channel", None))
+            for own in self._streams()
+        ]
+        return detection_figure(shown, figure, heading)
 
     def _reliable_ber(self) -> float | None:
         return RELIABLE_BER
@@ -87,7 +102,8 @@ class Detection(Movable):
     def _facts(self) -> Facts:
         facts: Facts = {"bits": layout(self.bits)}
         if has_values(self.llr):
-            facts.update(reliable=share(self.reliable), expected_ber=f"{self.expected_ber.mean():.1e}")
+            facts["reliable"] = " / ".join(share(own.reliable) for own in self._streams())
+            facts["expected_ber"] = " / ".join(f"{own.expected_ber.mean():.1e}" for own in self._streams())
         return facts
 
 
@@ -135,7 +151,7 @@ class ReceiverResult(Detection):
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
         """As :meth:`Detection.plot`, with each frame's delay profile too."""
-        return self._figure(self.channel, figure)
+        return self._figure(figure)
 
     def _reliable_ber(self) -> float | None:
         return RELIABLE_BER if self.checks_hold is None else None

@@ -100,7 +100,7 @@ class SimulatedFrames(FramesByStep[Batch]):
 
     def limits(self, estimator: UnfoldedJPNCE) -> dict[str, Any]:
         """The fields of a ``TrainingRange`` that the estimator's settings do not tell."""
-        pilots_db, channel = 10 * math.log10(energy(self.link.frame.pilot_signal())), self.link.channel
+        pilots_db, channel = 10 * math.log10(energy(self.link.only_frame.pilot_signal())), self.link.channel
         return {
             "lowest_snr_db": round(pilots_db + self.snr_db[0], 1),
             "highest_snr_db": round(pilots_db + self.snr_db[1], 1),

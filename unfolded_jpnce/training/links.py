@@ -93,7 +93,7 @@ class DataFrames(FramesByStep[DataBatch]):
 
     def _simulate(self, index: int, samples: int, generator: torch.Generator) -> DataBatch:
         link = self.links[index]
-        length = link.frame.num_subcarriers
+        length = link.only_frame.num_subcarriers
         count = max(1, samples // length)
         place = torch.rand(3, count, dtype=torch.float64, generator=generator)
         variance = log_uniform(self.phase_noise_variance, place[0])
@@ -102,7 +102,9 @@ class DataFrames(FramesByStep[DataBatch]):
         )
         # Errors come from the few frames in a fade, and at any SNR from those that strong pilots mislead.
         margin = self.margin_db[0] + (self.margin_db[1] - self.margin_db[0]) * place[1].square()
-        level = power(sent.channel.taps()).sum(1).mean(-1) / (_least_snr(link.frame) * 10 ** (margin / 10))
+        level = power(sent.channel.taps()).sum(1).mean(-1) / (
+            _least_snr(link.only_frame) * 10 ** (margin / 10)
+        )
         noise = torch.randn(count, length, dtype=torch.complex128, generator=generator)
         return DataBatch(
             index, sent.received + level.sqrt().unsqueeze(-1) * noise, sent.bits, float(place[2, 0])

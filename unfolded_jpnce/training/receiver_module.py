@@ -83,19 +83,21 @@ class ReceiverModule(Fitting):
         self.log(BIT_LOSS, self._loss(batch, 0), prog_bar=True, batch_size=1, sync_dist=True)
 
     def _loss(self, batch: CodedBatch, skipped: int) -> Tensor:
-        """Later layers weigh more. A frame that has been decoded adds nothing."""
+        """Later layers weigh more. A stream that has been decoded adds nothing."""
         # Processes wait for each other's gradient of every weight, even where no frame is left.
         total = sum(0 * weight.sum() for weight in self.parameters())
         received = batch.received.to(self.receiver.control.offsets.dtype.to_complex())
         states = each_layer(
             self._receiver(batch.link), replace(batch, received=received), skipped, self.num_layers
         )
+        counted = torch.ones_like(batch.bits[..., 0], dtype=torch.bool)
         for depth, (state, rows) in enumerate(states, 1):
-            entropy = softplus(state.bits.llr[:, 0] * (1 - 2.0 * batch.bits[rows])).mean(-1)
+            entropy = softplus(state.bits.llr * (1 - 2.0 * batch.bits[rows])).mean(-1)
             losses = (entropy / _LOSS_FLOOR).log1p() + _VARIANCE_WEIGHT * _variance_errors(
                 state, batch.variance[rows]
             )
-            total = total + depth * losses.nan_to_num(0, 0, 0).sum()
+            total = total + depth * (losses.nan_to_num(0, 0, 0) * counted[rows]).mean(1).sum()
+            counted = counted.index_put((rows,), ~state.bits.decoded)
         return torch.as_tensor(total) / (len(received) * self.num_layers * (self.num_layers + 1) / 2)
 
     def _receiver(self, index: int) -> UnfoldedReceiver:
@@ -133,7 +135,7 @@ def each_layer(
 
 def _variance_errors(state: State, truth: Tensor) -> Tensor:
     """Of the layers' σ². The bits alone would take any multiple of it."""
-    found, least = state.phase.variance[:, 0], _LEAST_DRIFT / state.received.shape[-1]
+    found, least, truth = state.phase.variance, _LEAST_DRIFT / state.received.shape[-1], truth.unsqueeze(-1)
     return ((found + least) / (truth.nan_to_num().to(found) + least)).log().square() * truth.isfinite()
 
 

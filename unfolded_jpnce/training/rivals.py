@@ -1,6 +1,7 @@
 """The unfolded receiver's block errors by layer, beside JointReceiver's and those with the true channel."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 
 import torch
@@ -11,6 +12,7 @@ from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.receiver.detectors.ep import EPDetector
 from unfolded_jpnce.receiver.detectors.turbo import TurboDetector
 from unfolded_jpnce.receiver.joint_receiver import JointReceiver
+from unfolded_jpnce.receiver.result import ReceiverResult
 from unfolded_jpnce.receiver.unfolded.layer import Layer
 from unfolded_jpnce.training.coded_frames import CodedBatch, CodedFrames
 from unfolded_jpnce.training.random_links import CodedLink
@@ -19,8 +21,11 @@ from unfolded_jpnce.training.receiver_module import each_layer, receiver_for
 
 @torch.no_grad()
 def lost_by_layer(data: CodedFrames, layer: Layer, num_frames: int) -> dict[str, list[float]]:
-    """Of that many validation frames, spread over the links. A rival's share is the same at every layer."""
-    lost: dict[str, list[Tensor]] = {"unfolded": [], "joint": [], "true_channel": []}
+    """Of that many validation frames, spread over the links. A rival's share is the same at every layer.
+
+    JointReceiver takes no streams, so links that have them are counted apart.
+    """
+    lost: dict[str, list[Tensor]] = defaultdict(list)
     index, wanted = 0, num_frames
     while wanted > 0:
         batch, channel = data.validation_batch(index)
@@ -28,34 +33,39 @@ def lost_by_layer(data: CodedFrames, layer: Layer, num_frames: int) -> dict[str,
         batch, coded = select(batch, rows), data.link(batch.link)
         # The rivals cannot be told each frame's own σ², so nobody is.
         batch = replace(batch, told_variance=torch.full_like(batch.told_variance, math.nan))
-        own = _lost_by_unfolded(coded, layer, batch)
-        lost["unfolded"].append(own)
-        for name, message in _rivals_messages(coded, batch, select(channel, rows)).items():
-            lost[name].append((message != batch.message).any(-1).expand_as(own))
+        own, suffix = _lost_by_unfolded(coded, layer, batch), "_streams" * coded.link.has_streams
+        lost["unfolded" + suffix].append(own)
+        rivals = {} if coded.link.has_streams else {"joint": _by_joint(coded, batch)}
+        for name, message in {
+            **rivals,
+            "true_channel": _by_true_channel(coded, batch, select(channel, rows)),
+        }.items():
+            lost[name + suffix].append(
+                (message.flatten(0, -2) != batch.message.flatten(0, 1)).any(-1).expand_as(own)
+            )
         index, wanted = index + 1, wanted - len(batch.bits)
     return {name: torch.cat(parts, 1).double().mean(1).tolist() for name, parts in lost.items()}
 
 
 def _lost_by_unfolded(coded: CodedLink, layer: Layer, batch: CodedBatch) -> Tensor:
-    """``(layers, B)``."""
+    """``(layers, B·U)``."""
     receiver = receiver_for(coded, layer)
-    lost = torch.ones(receiver.num_layers, len(batch.bits), dtype=torch.bool)
+    lost = torch.ones(receiver.num_layers, *batch.bits.shape[:2], dtype=torch.bool)
     for depth, (state, rows) in enumerate(each_layer(receiver, batch, 0, receiver.num_layers)):
         decoding = state.bits.decoding
         message = state.bits.llr > 0 if decoding is None else decoding.message
-        lost[depth:, rows] = (message.flatten(1) != batch.message[rows]).any(-1)
-    return lost
+        lost[depth:, rows] = (message.flatten(2) != batch.message[rows]).any(-1)
+    return lost.flatten(1)
 
 
-def _rivals_messages(coded: CodedLink, batch: CodedBatch, channel: Channel) -> dict[str, Tensor]:
-    link, code, truth = coded.link, coded.code, (batch.received, channel, batch.noise_variance)
-    joint = JointReceiver(link.frame, **link.receiver_settings(), check_reference=False)(batch.received)
-    if code is None:
-        return {
-            "joint": joint.bits,
-            "true_channel": EPDetector(link.frame, num_antennas=link.num_antennas)(*truth).bits,
-        }
-    return {
-        "joint": code.decode(joint.llr),
-        "true_channel": TurboDetector(link.frame, code, link.num_antennas)(*truth).message,
-    }
+def _by_true_channel(coded: CodedLink, batch: CodedBatch, channel: Channel) -> Tensor:
+    link, truth = coded.link, (batch.received, channel, batch.noise_variance)
+    if coded.code is None:
+        return EPDetector(link.frame, num_antennas=link.num_antennas).forward(*truth).bits
+    return TurboDetector(link.frame, coded.code, link.num_antennas).forward(*truth).message
+
+
+def _by_joint(coded: CodedLink, batch: CodedBatch) -> Tensor:
+    receiver = JointReceiver(coded.link.only_frame, **coded.link.receiver_settings(), check_reference=False)
+    found: ReceiverResult = receiver(batch.received)
+    return found.bits if coded.code is None else coded.code.decode(found.llr)

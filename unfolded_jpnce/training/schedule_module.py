@@ -77,7 +77,9 @@ class ScheduleModule(Fitting):
 
 
 def receiver_for(link: Link, schedule: LearnedSchedule | str) -> JointReceiver:
-    return JointReceiver(link.frame, **link.receiver_settings(), schedule=schedule, check_reference=False)
+    return JointReceiver(
+        link.only_frame, **link.receiver_settings(), schedule=schedule, check_reference=False
+    )
 
 
 @torch.no_grad()

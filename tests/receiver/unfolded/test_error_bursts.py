@@ -20,8 +20,8 @@ def test_a_burst_is_found_where_it_is_even_beside_a_deaf_antenna(waveform):
     levels = torch.tensor([1e-2, 1], dtype=torch.float64).expand(20, 2)
     bins = noise(20, 2, 256) * levels.sqrt().unsqueeze(-1)
     bins[:10, 0, 100:120] += 0.5
-    found = burst_variance(model, link.frame.transform.modulate(bins), levels) > 0
-    away = (model.data_bins - 109.5).abs()
+    found = burst_variance(model, link.frame.transform.modulate(bins), levels, torch.ones(20, 1))[:, 0] > 0
+    away = (model.data_bins[0] - 109.5).abs()
     assert found[:10, away < 10].all()
     assert not found[:10, away > 18].any()
     assert not found[10:].any()

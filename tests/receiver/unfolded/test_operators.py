@@ -42,7 +42,7 @@ def test_the_operators_are_the_channels_matrix_and_its_adjoint(name):
     matrix, responses = as_channel(model, coefficients, frame).matrix(), coefficients @ model.over_frequency
     carriers, symbols = (
         frame.carriers(frame.data_indices, samples.dtype, None),
-        noise(3, 1, len(model.data_bins)),
+        noise(3, 1, len(frame.data_indices)),
     )
     sent = symbols @ carriers + frame.pilot_signal(samples.dtype)
     found = model.through(responses.unsqueeze(2), model.spectrum(symbols))
@@ -103,7 +103,8 @@ def test_on_a_known_channel_the_untrained_symbol_step_is_near_the_exact_lmmse_fi
         noise_variance=level + 0 * state.noise_variance,
     )
     controls = receiver.layer.control.named(receiver.layer.control(model, state)[0])
-    found = receiver.layer.symbols(model, state, controls, with_residual(model, state, controls)[1]).symbols
+    first = model.matched_samples(state.channel.responses, with_residual(model, state, controls)[1].modes)
+    found = receiver.layer.symbols(model, state, controls, first).symbols
     matrix = sent.channel.matrix().view(8, -1, 256)
     gains = torch.linalg.eigvalsh(matrix.mH @ matrix)
     least = (1 / (gains / (variance * gains + level)).mean(-1) - variance).mean()

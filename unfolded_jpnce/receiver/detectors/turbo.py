@@ -1,11 +1,12 @@
 """Turbo equalisation on a given channel, with an exact filter: the yardstick of coded links."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.batching import iterate, map_tensors, with_batch_shape
+from unfolded_jpnce._core.batching import choose, iterate, map_tensors, with_batch_shape
 from unfolded_jpnce._core.limits import check_iterations
 from unfolded_jpnce.coding.ldpc import Decoding, LDPCCode
 from unfolded_jpnce.link.channel import Channel
@@ -27,10 +28,12 @@ class _Iteration:
 class TurboDetector(nn.Module):
     """:class:`EPDetector` and the decoder exchange extrinsic LLRs, until a frame's parity checks hold.
 
-    Each frame is one block. Call it as the detector is called, for a :class:`Decoding`.
+    Each stream's frame is one block. Call it as the detector is called, for a :class:`Decoding`.
     """
 
-    def __init__(self, frame: Frame, code: LDPCCode, num_antennas: int = 1, iterations: int = 12) -> None:
+    def __init__(
+        self, frame: Frame | Sequence[Frame], code: LDPCCode, num_antennas: int = 1, iterations: int = 12
+    ) -> None:
         super().__init__()
         self.detector, self.code = EPDetector(frame, _DETECTOR_ITERATIONS, num_antennas), code
         self.iterations = check_iterations("iterations", iterations)
@@ -43,14 +46,23 @@ class TurboDetector(nn.Module):
         def flat(part: Tensor) -> Tensor:
             return part.reshape(batch.numel(), *part.shape[len(batch) :])
 
+        def by_frame(blocks: Decoding) -> Decoding:
+            return map_tensors(
+                lambda part: part.view(-1, *self.detector.stream_axis, *part.shape[1:]), blocks
+            )
+
         def step(last: _Iteration, _: int) -> tuple[_Iteration, Tensor]:
             found = self.detector(last.received, last.channel, last.noise_variance, last.decoding.extrinsic)
-            decoding = self.code.iterated(found.extrinsic, last.decoding, _DECODER_ITERATIONS)
-            return replace(last, decoding=decoding), decoding.reliable
+            llr, earlier = blocks_of(found.extrinsic), map_tensors(blocks_of, last.decoding)
+            decoding = by_frame(self.code.iterated(llr, earlier, _DECODER_ITERATIONS))
+            decoding = choose(last.decoding.reliable, last.decoding, decoding)
+            return replace(last, decoding=decoding), decoding.reliable.view(len(last.received), -1).all(1)
 
-        first = _Iteration(
-            flat(received), map_tensors(flat, channel), flat(noise), self.code.undecided(flat(received))
-        )
+        def blocks_of(part: Tensor) -> Tensor:
+            return part.flatten(0, len(self.detector.stream_axis))
+
+        undecided = self.code.undecided(received.new_empty(batch.numel() * len(self.detector.frames), 0))
+        first = _Iteration(flat(received), map_tensors(flat, channel), flat(noise), by_frame(undecided))
         return with_batch_shape(
             iterate(first, step, lambda last: last.decoding, self.iterations, True)[0], batch
         )

@@ -13,7 +13,7 @@ from unfolded_jpnce.receiver.unfolded.whitening import Residual
 
 # The share of the trace that counts, about where training leaves it.
 _TRACE = 0.7
-# The frames are scaled to a gain of 1, noise included. This bounds a loop that diverges.
+# The frames are scaled to a gain of 1 for each stream, noise included. This bounds a loop that diverges.
 _LARGEST_GAIN = 4.0
 
 
@@ -43,21 +43,22 @@ class ChannelStep(nn.Module):
     def forward(self, model: LinkModel, state: State, controls: Controls, residual: Residual) -> State:
         channel, symbols, whitener = state.channel, state.symbols, residual.whitener
         step, momentum, shrinkage, trace, site_share, scale = (
-            controls[knob.name][..., None, None, None] for knob in self.knobs
+            controls[knob.name][:, None, :, None, None] for knob in self.knobs
         )
-        sent = model.spectrum(symbols.mean + (site_share[..., 0, 0] + 0.5) * (symbols.site - symbols.mean))
+        sent = model.spectrum(symbols.mean + (site_share[:, 0, :, 0] + 0.5) * (symbols.site - symbols.mean))
         gradient = (residual.modes * sent.conj()[:, None, :, None]) @ model.over_frequency.mH
         determinant = model.tiles.mode_means(whitener.smoother)
         known = model.length * known_power(model, symbols)[:, None, :, None, None]
         information = known * model.tiles.mode_power_means(whitener.diagonal).unsqueeze(2)
         if model.quiet is not None and whitener.quiet_weights is not None:
-            in_quiet_bins = whitener.quiet_weights @ model.quiet.pilot_powers.T
-            information = information + in_quiet_bins.unflatten(-1, model.prior.shape).unsqueeze(2)
+            in_quiet_bins = whitener.quiet_weights @ model.quiet.pilot_powers.flatten(0, 1).T
+            information = information + in_quiet_bins.view_as(information)
 
         precision = 1 / (shrinkage * channel.prior_variance)
         gradient = gradient - (_TRACE * model.length) * trace * determinant - precision * channel.mean
         change = gradient * (step / (information + precision)) + momentum * channel.last_step
         mean = channel.mean + change
-        mean = mean * (total_energy(mean) / _LARGEST_GAIN).clamp_min(1).rsqrt()[..., None, None]
+        excess = total_energy(mean) / (_LARGEST_GAIN * mean.shape[2])
+        mean = mean * excess.clamp_min(1).rsqrt()[..., None, None]
         variance = 1 / (information / scale + 1 / channel.prior_variance)
         return replace(state, channel=ChannelBelief.of(model, mean, variance, channel.prior_variance, change))

@@ -1,29 +1,28 @@
 """The learned part of the receiver: a small recurrent network that sets every step's constants."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.numerics import total_energy
+from unfolded_jpnce._core.numerics import average, total, total_energy
 from unfolded_jpnce.layers.control import Knob
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State
 
 Controls = Mapping[str, Tensor]
 
-_NUM_FEATURES = 23
+_NUM_FEATURES = 27
 # Logarithms of variances span about ten nepers.
 _LOG_SCALE = 0.3
 
 
 class Controller(nn.Module):
-    """Reads features of the state that have no scale, and gives each knob's value ``(B, 1)``.
+    """Reads features of the state that have no scale, and gives each knob's value ``(B, U)``.
 
-    It is a gated recurrent unit, so one set of weights serves any depth. A tanh keeps each knob in its
-    range, and all start at their centres. With a ``hidden_size`` of 0 the knobs are learned constants: one
-    set for the first layer, and one for all the others.
+    It is a gated recurrent unit, so one set of weights serves any depth and every stream. A tanh keeps each
+    knob in its range, and all start at their centres. With a ``hidden_size`` of 0 the knobs are learned
+    constants: one set for the first layer, and one for all the others.
     """
 
     def __init__(self, knobs: Sequence[Knob], hidden_size: int) -> None:
@@ -37,9 +36,9 @@ class Controller(nn.Module):
         self.network = RecurrentUnit(len(knobs), hidden_size) if hidden_size else None
 
     def forward(self, model: LinkModel, state: State) -> tuple[Tensor, Tensor]:
-        """The knobs ``(B, knobs)``, and the new memory."""
+        """The knobs ``(B, U, knobs)``, and the new memory."""
         offsets, memory = self.offsets.to(state.depth), state.memory
-        raw = offsets[0] + (state.depth == 0) * offsets[1]
+        raw = offsets[0] + (state.depth == 0).expand(memory.shape[:2]).unsqueeze(-1) * offsets[1]
         if self.network is not None:
             change, memory = self.network(_features(model, state), memory)
             raw = raw + change
@@ -48,7 +47,12 @@ class Controller(nn.Module):
         return torch.where(self.is_factor.to(raw.device), bounded.exp(), bounded), memory
 
     def named(self, values: Tensor) -> Controls:
-        return dict(zip(self.names, values.split(1, -1), strict=True))
+        return dict(zip(self.names, values.unbind(-1), strict=True))
+
+
+def over_streams(values: Tensor) -> Tensor:
+    """For a knob of what the streams share: their mean, from ``(B, U)`` to ``(B, 1)``."""
+    return average(values, 1).unsqueeze(1)
 
 
 class Dense(nn.Linear):
@@ -79,39 +83,36 @@ class RecurrentUnit(nn.Module):
 
 
 def _features(model: LinkModel, state: State) -> Tensor:
+    """``(B, U, features)``. Powers are in units of the stream's own."""
     channel, symbols, bits, misfits = state.channel, state.symbols, state.bits, state.misfits
-    error, phase = channel.error.mean((1, 2)), state.phase
-    failing = torch.ones_like(error) if bits.decoding is None else bits.decoding.unsatisfied.mean(1)
+    error, phase, strength = average(channel.error, 1), state.phase, channel.strength
+    failing = torch.ones_like(error) if bits.decoding is None else average(bits.decoding.unsatisfied, -1)
+    site_variance = average(symbols.site_variance, -1)
+    interference = total(strength * site_variance, 1).unsqueeze(1) / strength - site_variance
     levels = (
-        state.noise_variance.amin(1),
-        error,
-        symbols.site_variance.mean((1, 2)),
-        symbols.variance.mean((1, 2)) + 1e-4,
-        1 / symbols.cavity_variance.reciprocal().mean((1, 2)),
-        total_energy(channel.last_step).mean((1, 2)) / error + 1e-3,
-        channel.determination.sum((2, 3, 4)).mean(1) * (10 / model.length) + 1e-2,
-        phase.variance[:, 0] * (30 * model.length) + 1e-2,
-        phase.freedom[:, 0] * (30 / model.length) + 1e-2,
+        state.noise_variance.amin(1, keepdim=True) / strength,
+        error / strength,
+        site_variance,
+        average(symbols.variance, -1) + 1e-4,
+        1 / symbols.cavity_variance.reciprocal().mean(-1),
+        average(total_energy(channel.last_step), 1) / error + 1e-3,
+        average(channel.determination.sum((3, 4)), 1) * (10 / model.length) + 1e-2,
+        phase.variance * (30 * model.length) + 1e-2,
+        phase.freedom * (30 / model.length) + 1e-2,
         10 * failing + 1e-1,
-        10 * bits.flips.mean(1) + 1e-2,
+        10 * bits.flips + 1e-2,
     )
-    ratios = misfits.samples.mean(1), misfits.quiet_bins.mean(1), misfits.symbols.mean(1)
-    gain = total_energy(channel.mean).mean((1, 2)) + error
-    link = (
-        model.demapper.bits_per_symbol / 2 - 2,
-        math.log(state.received.shape[1]),
-        bits.decoding is not None,
-        0
-        if bits.decoding is None
-        else 4 * bits.decoding.message_llr.shape[-1] / bits.decoding.extrinsic.shape[-1] - 2,
-        model.quiet is not None,
-        model.subcarriers is not None,
-    )
+    gain = (average(total_energy(channel.mean), 1) + error) / strength
+    of_antennas = (average(part, 1).unsqueeze(1) for part in (misfits.samples, misfits.quiet_bins))
     columns = (
-        _LOG_SCALE * torch.stack(levels, -1).clamp_min(1e-6).log(),
-        (2 * torch.stack((*ratios, gain), -1).log()).asinh(),
-        2 / (1 + state.depth),
-        phase.is_unknown,
-        *(torch.full_like(state.depth, value) for value in link),
+        _LOG_SCALE * _side_by_side(levels).clamp_min(1e-6).log(),
+        (2 * _side_by_side((*of_antennas, misfits.symbols, gain)).log()).asinh(),
+        *(part.expand_as(error).unsqueeze(-1) for part in (2 / (1 + state.depth), phase.is_unknown)),
+        state.link,
+        _LOG_SCALE * _side_by_side((strength, 1 + 30 * interference)).log(),
     )
     return torch.cat(columns, -1)
+
+
+def _side_by_side(columns: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*columns), -1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from unfolded_jpnce._core.batching import map_tensors
+from unfolded_jpnce._core.batching import choose, map_tensors
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.coding.ldpc import LARGEST_LLR, LDPCCode
 from unfolded_jpnce.layers.control import Knob
@@ -32,7 +32,8 @@ class DecoderStep(nn.Module):
 
     .. math:: \frac1v = \frac1p - \frac1{\tilde v}, \quad s = m + \frac{v}{\tilde v} (m - \tilde x)
 
-    Both are damped. Without a code the constellation acts alone.
+    Both are damped. Without a code the constellation acts alone. A stream whose checks hold keeps its
+    bits, and its symbols are known from then on, as in successive interference cancellation.
     """
 
     knobs = (
@@ -55,13 +56,19 @@ class DecoderStep(nn.Module):
         known = (bits.prior + bits.from_code).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
         llr, from_code = model.demapper.extrinsic(cavity, cavity_variance, known) + bits.prior, bits.from_code
         if code is not None and decoding is not None:
-            blocks = map_tensors(lambda part: part.flatten(0, 1), decoding)
+            blocks = map_tensors(lambda part: part.flatten(0, 2), decoding)
             blocks = code.iterated(llr.reshape(-1, code.n), blocks, _ITERATIONS_PER_LAYER)
-            decoding = map_tensors(lambda part: part.unflatten(0, (len(llr), -1)), blocks)
+            decoding = map_tensors(lambda part: part.unflatten(0, (*llr.shape[:2], -1)), blocks)
             extrinsic = blocks.extrinsic.view_as(llr)
             # As the decoder saw them, so that the bits are the codeword whose checks hold.
             llr, from_code = llr.clamp(-LARGEST_LLR, LARGEST_LLR) + extrinsic, weight * extrinsic
             known = (bits.prior + from_code).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
+            # A frame of one stream has ended by then.
+            if llr.shape[1] > 1:
+                llr, decoding = (
+                    choose(bits.decoded, *both) for both in ((bits.llr, llr), (bits.decoding, decoding))
+                )
+                known = choose(decoding.reliable.all(-1), LARGEST_PRIOR * llr.detach().sign(), known)
         mean, variances = model.demapper.moments(cavity, widening * cavity_variance, known)
 
         misfit = ((power(cavity - mean) + variances) / cavity_variance).mean(-1) + 1e-3

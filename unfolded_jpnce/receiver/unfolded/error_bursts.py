@@ -19,15 +19,17 @@ _OVER_NOISE, _LEAST_ENERGY = 3.0, 0.2
 _BURST_VARIANCE = 0.6
 
 
-def burst_variance(model: LinkModel, residual: Tensor, noise: Tensor) -> Tensor:
-    """The least variance of each data symbol ``(B, S)``, which is 0 outside the bursts.
+def burst_variance(model: LinkModel, residual: Tensor, noise: Tensor, strength: Tensor) -> Tensor:
+    """The least variance of each data symbol ``(B, U, S)``, which is 0 outside the bursts.
 
     ``residual (B, A, N)`` is what the decided frame leaves, and ``noise (B, A)`` weighs the antennas.
+    ``strength (B, U)`` is each stream's gain.
     """
     unit, width = level_spacing(2**model.demapper.bits_per_symbol) ** 2, 2 * _REACH + 1
     weights = (noise + 1e-12).reciprocal().unsqueeze(-1)
     bins = extended(model.waveform.demodulate(residual), (-_REACH, _REACH), 0.0)
     means = ((weights * power(bins)).sum(1) / weights.sum(1)).unfold(-1, width, 1).mean(-1)
     floor = means.sort().values[:, int(_NOISE_QUANTILE * model.length), None]
-    in_burst = means[:, model.data_bins] > _OVER_NOISE * floor + _LEAST_ENERGY * unit / width
+    threshold = _OVER_NOISE * floor + (_LEAST_ENERGY * unit / width) * strength
+    in_burst = means[:, model.data_bins] > threshold.unsqueeze(-1)
     return _BURST_VARIANCE * unit * in_burst.to(means.dtype)

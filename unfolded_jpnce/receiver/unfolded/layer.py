@@ -37,11 +37,13 @@ class Layer(nn.Module):
     def forward(self, model: LinkModel, state: State, code: LDPCCode | None) -> State:
         values, memory = self.control(model, state)
         controls = self.control.named(values)
+        model = model.rotated(state.phase.rotation)
         state, residual = with_residual(model, state, controls)
         state = self.channel(model, state, controls, residual)
-        state = self.phase(model, state, controls, residual)
+        matched = model.matched_samples(state.channel.responses, residual.modes)
+        state = self.phase(model, state, controls, residual, matched)
         state = self.prior(model, state, controls)
-        state = self.symbols(model, state, controls, residual)
+        state = self.symbols(model.rotated(state.phase.rotation), state, controls, matched)
         state = self.decoder(model, state, controls, code)
         return replace(state, memory=memory, depth=state.depth + 1)
 

@@ -1,6 +1,7 @@
 """A link's constants, and the linear operators between its symbols and its samples."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +9,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.numerics import phasor, power
+from unfolded_jpnce._core.numerics import phasor, power, total
 from unfolded_jpnce.channel_models.diffuse.prior import DiffuseGrid
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import extension
@@ -30,7 +31,7 @@ class QuietBins:
     """The K bins that guards and pilots keep partly clear of data, after the channel.
 
     Attributes:
-        data_powers: What unit data put into each, through each mode at unit gain ``(Q·D, K)``.
+        data_powers: What unit data put into each, through each mode at unit gain ``(U, Q·D, K)``.
         pilot_powers: The same for the pilots.
     """
 
@@ -44,8 +45,8 @@ class Subcarriers:
     """For a waveform whose symbols each lie at one frequency, as OFDM's do.
 
     Attributes:
-        bins: The DFT bin of each data symbol ``(S,)``.
-        weights: Triangular, of the F bands of the tiles on each symbol ``(F, S)``.
+        bins: The DFT bin of each data symbol ``(U, S)``.
+        weights: Triangular, of the F bands of the tiles on each symbol ``(U, F, S)``.
     """
 
     bins: Tensor
@@ -58,10 +59,14 @@ class LinkModel:
 
     .. math:: (H s)[n] = \sum_{q, d} w_{qd} \, u_q[n] \, (p_d * s)[n]
 
+    Each antenna hears the sum over the streams, and has its own w for each.
     The FFTs have M points. That is N behind a cyclic prefix, and otherwise enough to hold the prefix.
 
     Attributes:
-        pilots: In their bins ``(U, N)``.
+        shared_oscillator: Whether one phase turns all streams, at the receiver. Otherwise each has its own,
+            at its transmitter.
+        pilots: In their bins ``(U, N)``, with their ``pilot_power (U,)`` for each sample.
+        data_bins: ``(U, S)``.
         over_time: u, at a mean power of 1 and padded with zeros ``(Q, M)``.
         over_frequency: The spectra of p ``(D, M)``.
         prior: The first variances of w ``(Q, D)``, which add up to 1.
@@ -69,11 +74,13 @@ class LinkModel:
         exposure: How far each symbol's echoes resemble the pilots', at a mean of 1 unless guards part them.
         noise: A fixed white sequence of unit norm ``(N,)``, which stands in for a frame that cannot be used.
         roughness: What each cosine mode of the phase adds to the sum of its squared steps.
+        rotation: ``exp(jφ)`` of the transmitters ``(B, U, N)``, which the operators then include.
     """
 
     waveform: Waveform
     length: int
-    pilot_power: float
+    shared_oscillator: bool
+    pilot_power: Tensor
     data_bins: Tensor
     pilots: Tensor
     dopplers: Basis
@@ -90,15 +97,19 @@ class LinkModel:
     demapper: Demapper
     quiet: QuietBins | None = None
     subcarriers: Subcarriers | None = None
+    rotation: Tensor | None = None
+
+    def rotated(self, rotation: Tensor | None) -> "LinkModel":
+        return self if rotation is self.rotation else replace(self, rotation=rotation)
 
     @property
     def load(self) -> float:
         """The share of the bins that carry data."""
-        return len(self.data_bins) / self.length
+        return self.data_bins.shape[1] / self.length
 
     @property
     def num_bands(self) -> int:
-        return 1 if self.subcarriers is None else len(self.subcarriers.weights)
+        return 1 if self.subcarriers is None else self.subcarriers.weights.shape[1]
 
     def spectrum(self, symbols: Tensor) -> Tensor:
         """Of the samples that carry the pilots and ``symbols (B, U, S)``, ``(B, U, M)``."""
@@ -106,25 +117,30 @@ class LinkModel:
 
     def modulated(self, symbols: Tensor) -> Tensor:
         """The samples ``(B, U, N)`` of ``symbols`` alone."""
-        return self.waveform.modulate(self._bins(torch.zeros_like(self.pilots), symbols))
+        return self._samples(self._bins(torch.zeros_like(self.pilots), symbols))
 
     def demodulated(self, samples: Tensor) -> Tensor:
         """The adjoint of :meth:`modulated`."""
+        samples = samples if self.rotation is None else samples * self.rotation.conj()
         return self.waveform.demodulate(samples).gather(-1, self.data_bins.expand(*samples.shape[:-1], -1))
+
+    def _samples(self, bins: Tensor) -> Tensor:
+        samples = self.waveform.modulate(bins)
+        return samples if self.rotation is None else samples * self.rotation
 
     def _bins(self, known: Tensor, symbols: Tensor) -> Tensor:
         return known.expand(len(symbols), -1, -1).scatter(-1, self.data_bins.expand_as(symbols), symbols)
 
     def _spectrum_of_bins(self, bins: Tensor) -> Tensor:
-        samples = self.waveform.modulate(bins)
+        samples = self._samples(bins)
         if self.prefix_index is not None and self.prefix_factor is not None:
             samples = samples[..., self.prefix_index] * self.prefix_factor
         return torch.fft.fft(samples, norm="ortho")
 
     def through(self, responses: Tensor, spectrum: Tensor) -> Tensor:
         """``H s (B, A, N)``, given each Doppler mode's frequency response ``(B, A, U, Q, M)``."""
-        filtered = torch.fft.ifft(responses * spectrum[:, None, :, None], norm="ortho")
-        return (filtered * self.over_time).flatten(2, 3).sum(2)[..., : self.length]
+        filtered = torch.fft.ifft(total(responses * spectrum[:, None, :, None], 2), norm="ortho")
+        return (filtered * self.over_time).sum(2)[..., : self.length]
 
     def by_mode(self, samples: Tensor) -> Tensor:
         """The spectra ``(B, A, 1, Q, M)`` of ``samples (B, A, N)`` times each Doppler mode."""
@@ -134,29 +150,43 @@ class LinkModel:
 
     def matched(self, responses: Tensor, modes: Tensor) -> Tensor:
         """``Hᴴ z`` in the data's bins ``(B, U, S)``, given z :meth:`by_mode`."""
-        sent = torch.fft.ifft((responses.conj() * modes).sum((1, 3)), norm="ortho")
+        return self.demodulated(self.matched_samples(responses, modes))
+
+    def matched_samples(self, responses: Tensor, modes: Tensor) -> Tensor:
+        """The same as samples ``(B, U, N)``, which still hold the transmitters' phase."""
+        # An axis at a time, and with the smaller factor conjugated: together twice as fast.
+        spectrum = total(responses * modes.conj(), 1).sum(2).conj()
+        sent: Tensor = torch.fft.ifft(spectrum, norm="ortho")
         if self.prefix_index is not None and self.prefix_factor is not None:
             blank = sent.new_zeros(*sent.shape[:-1], self.length)
             sent = blank.index_add(-1, self.prefix_index, sent * self.prefix_factor.conj())
-        return self.demodulated(sent)
+        return sent
+
+    def sent(self, symbols: Tensor) -> Tensor:
+        """The samples ``(B, U, N)`` that carry the pilots and ``symbols``."""
+        return self._samples(self._bins(self.pilots, symbols))
+
+    def by_oscillator(self, values: Tensor) -> Tensor:
+        """The sum over each oscillator's streams, from ``(B, U, ...)`` to ``(B, O, ...)``."""
+        return total(values, 1).unsqueeze(1) if self.shared_oscillator else values
 
     def cosine_modes(self, values: Tensor) -> Tensor:
-        """The spectrum of real ``values (B, N)`` and their mirror image, ``(B, N/2)``."""
-        return torch.fft.rfft(torch.cat((values, values.flip(-1)), -1))[:, : len(self.roughness)]
+        """The spectrum of real ``values (..., N)`` and their mirror image, ``(..., N/2)``."""
+        return torch.fft.rfft(torch.cat((values, values.flip(-1)), -1))[..., : len(self.roughness)]
 
     def band_means(self, values: Tensor) -> Tensor:
-        """From symbols ``(..., S)`` to bands ``(..., G)``. Symbols that are spread make one band."""
+        """From symbols ``(B, U, S)`` to bands ``(B, U, G)``. Symbols that are spread make one band."""
         if self.subcarriers is None:
             return values.mean(-1, keepdim=True)
         # A band without data takes the mean of all.
         weights = self.subcarriers.weights + 1e-6
-        return values @ (weights / weights.sum(-1, keepdim=True)).T
+        return torch.einsum("bus,ugs->bug", values, weights / weights.sum(-1, keepdim=True))
 
     def by_symbol(self, values: Tensor) -> Tensor:
-        """From bands ``(..., G)`` to a shape that broadcasts over the symbols."""
+        """From bands ``(B, U, G)`` to a shape that broadcasts over the symbols."""
         if self.subcarriers is None:
             return values
-        return values @ self.subcarriers.weights
+        return torch.einsum("bug,ugs->bus", values, self.subcarriers.weights)
 
     def tile_means(self, values: Tensor) -> Tensor:
         """From tiles ``(..., T, F)`` to bands ``(..., G)``."""
@@ -164,11 +194,14 @@ class LinkModel:
         return bands.mean(-1, keepdim=True) if self.subcarriers is None else bands
 
 
-def link_model(frame: Frame, grid: DiffuseGrid) -> LinkModel:
-    """In double precision on the CPU."""
+def link_model(frames: Sequence[Frame], grid: DiffuseGrid, shared_oscillator: bool = False) -> LinkModel:
+    """For a frame of each stream, in double precision on the CPU."""
+    frame = frames[0]
     length, (first, last), rate = frame.num_subcarriers, grid.pulse.lags, frame.transform.prefix_rate
     dopplers, delays = bases(grid, length, frame.qam_order)
-    pilots = frame.transform.demodulate(frame.pilot_signal(torch.complex128, "cpu")).unsqueeze(0)
+    pilots = frame.transform.demodulate(
+        torch.stack([own.pilot_signal(torch.complex128, "cpu") for own in frames])
+    )
     times = torch.arange(next_fast_len(length + last - first), device="cpu")
     index, factor = extension(times - len(times) * (times >= len(times) - last), rate, pilots)
     is_cyclic = bool(((factor - 1).abs() < 1e-9).all())
@@ -180,8 +213,9 @@ def link_model(frame: Frame, grid: DiffuseGrid) -> LinkModel:
     model = LinkModel(
         waveform=frame.transform,
         length=length,
-        pilot_power=float(power(pilots).mean()),
-        data_bins=torch.tensor(frame.data_indices, device="cpu"),
+        shared_oscillator=shared_oscillator or len(frames) == 1,
+        pilot_power=power(pilots).mean(-1),
+        data_bins=torch.tensor([own.data_indices for own in frames], device="cpu"),
         pilots=pilots,
         dopplers=dopplers,
         delays=delays,
@@ -204,33 +238,38 @@ def link_model(frame: Frame, grid: DiffuseGrid) -> LinkModel:
 
 def _exposure(model: LinkModel) -> Tensor:
     """The pilots go through a random error of the channel, and are matched with a random channel."""
-    generator, total = torch.Generator().manual_seed(0), 0 * model.roughness[0]
+    generator, heard = torch.Generator().manual_seed(0), 0 * model.roughness[0]
     pilots = model._spectrum_of_bins(model.pilots.unsqueeze(0))
     for _ in range(_EXPOSURE_BATCHES):
-        shape = 2, _PROBES, 1, 1, *model.prior.shape
+        shape = 2, _PROBES, 1, len(model.pilots), *model.prior.shape
         error, channel = torch.randn(shape, dtype=torch.complex128, device="cpu", generator=generator)
         # Weak modes are fitted less than strong ones, but not in proportion.
         echoes = model.through((error * model.prior**0.3) @ model.over_frequency, pilots)
-        total = total + power(
+        heard = heard + power(
             model.matched((channel * model.prior**0.5) @ model.over_frequency, model.by_mode(echoes))
-        ).sum((0, 1))
-    return total / total.mean().clamp_min(1e-2 * _EXPOSURE_BATCHES * _PROBES * model.pilot_power)
+        ).sum(0)
+    return heard / heard.mean().clamp_min(1e-2 * _EXPOSURE_BATCHES * _PROBES * model.pilot_power.sum())
 
 
 def _quiet_bins(model: LinkModel, probes: Tensor) -> QuietBins | None:
     """Measured, and not worked out from a chirp, so that it holds for any waveform."""
 
     def powers(bins: Tensor) -> Tensor:
-        total = 0 * model.roughness[0]
+        heard = 0 * model.roughness[0]
         for spectrum in model._spectrum_of_bins(bins):
             delayed = torch.fft.ifft(model.over_frequency * spectrum, norm="ortho")
             echoes = (model.over_time.unsqueeze(1) * delayed).flatten(0, 1)[:, : model.length]
-            total = total + power(model.waveform.demodulate(echoes))
-        return total / len(bins)
+            heard = heard + power(model.waveform.demodulate(echoes))
+        return heard / len(bins)
 
-    data = powers(torch.zeros_like(probes).index_copy(1, model.data_bins, probes[:, model.data_bins]))
-    (bins,) = (model.prior.flatten() @ data < _QUIET).nonzero(as_tuple=True)
-    return QuietBins(bins, data[:, bins], powers(model.pilots)[:, bins]) if len(bins) else None
+    blank = torch.zeros_like(probes)
+    data = torch.stack([powers(blank.index_copy(1, own, probes[:, own])) for own in model.data_bins])
+    (bins,) = (model.prior.flatten() @ data.mean(0) < _QUIET).nonzero(as_tuple=True)
+    if len(bins) == 0:
+        return None
+    return QuietBins(
+        bins, data[..., bins], torch.stack([powers(own[None]) for own in model.pilots])[..., bins]
+    )
 
 
 def _subcarriers(model: LinkModel, probes: Tensor) -> Subcarriers | None:
@@ -239,6 +278,6 @@ def _subcarriers(model: LinkModel, probes: Tensor) -> Subcarriers | None:
     if (turns - turns[0]).abs().max() > 1e-3:
         return None
     cycles, num_bands = turns[0, model.data_bins].angle() / (2 * math.pi), len(model.tiles.window)
-    apart = cycles * num_bands - torch.arange(num_bands, device="cpu").unsqueeze(-1)
+    apart = cycles.unsqueeze(1) * num_bands - torch.arange(num_bands, device="cpu").unsqueeze(-1)
     weights = (1 - ((apart + num_bands / 2) % num_bands - num_bands / 2).abs()).clamp_min(0)
     return Subcarriers((cycles * model.length).round().long() % model.length, weights)

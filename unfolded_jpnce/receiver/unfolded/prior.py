@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from unfolded_jpnce._core.numerics import power
+from unfolded_jpnce._core.numerics import average, power
 from unfolded_jpnce.layers.control import Knob
-from unfolded_jpnce.receiver.unfolded.control import Controls, Dense
+from unfolded_jpnce.receiver.unfolded.control import Controls, Dense, over_streams
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State
 
@@ -18,6 +18,8 @@ _PRIOR_RATE, _NOISE_RATE = 0.4, 0.6
 _PSEUDO_COUNT = 0.3
 # γ stays within these factors of its first value, and the noise within these shares of the signal.
 _PRIOR_RANGE, _NOISE_RANGE = (1e-3, 3e2), (1e-5, 3.0)
+# A silent stream keeps a prior 40 dB below the others'.
+_LEAST_STRENGTH = 1e-4
 _NUM_FEATURES = 11
 
 
@@ -54,10 +56,11 @@ class PriorStep(nn.Module):
     def forward(self, model: LinkModel, state: State, controls: Controls) -> State:
         channel, misfits = state.channel, state.misfits
         by_delay, by_doppler, by_antenna, own, back = (
-            controls[knob.name][..., None, None, None] for knob in self.knobs[:5]
+            controls[knob.name][:, None, :, None, None] for knob in self.knobs[:5]
         )
         both = torch.stack((power(channel.mean) / channel.prior_variance, channel.determination))
-        moved, together = (channel.prior_variance / model.prior).log(), both.sum(2, keepdim=True)
+        usual = model.prior * channel.strength[:, None, :, None, None].clamp_min(_LEAST_STRENGTH)
+        moved, together = (channel.prior_variance / usual).log(), both.sum(2, keepdim=True)
         delays, dopplers = together.sum(-2, keepdim=True), together.sum(-1, keepdim=True)
         pooled = by_delay * _log_ratio(delays) + by_doppler / 3 * _log_ratio(dopplers)
         pooled = pooled + by_antenna / 3 * _log_ratio(both.sum((-2, -1), keepdim=True))
@@ -72,17 +75,17 @@ class PriorStep(nn.Module):
             )
             learned = self.output(silu(self.hidden(features))).tanh().unsqueeze(1)
             change = change + learned[..., : len(model.prior), :] + learned[..., len(model.prior) :, :].mT
-        prior = model.prior * (moved + change).exp().clamp(*_PRIOR_RANGE)
+        prior = usual * (moved + change).exp().clamp(*_PRIOR_RANGE)
         # The posterior follows its prior, so that the two always give the frame's own information.
         variance = 1 / (1 / prior + (1 / channel.variance - 1 / channel.prior_variance).clamp_min(0))
 
-        evidence = _NOISE_RATE * controls["noise_rate"] * misfits.samples.log()
-        evidence = evidence + controls["quiet_noise_rate"] * misfits.quiet_bins.log()
-        noise = state.noise_variance * controls["noise_gain"] * evidence.clamp(-2, 2).exp()
+        rate, quiet_rate, gain = (over_streams(controls[knob.name]) for knob in self.knobs[5:])
+        evidence = _NOISE_RATE * rate * misfits.samples.log() + quiet_rate * misfits.quiet_bins.log()
+        noise = state.noise_variance * gain * evidence.clamp(-2, 2).exp()
         return replace(
             state,
             channel=replace(channel, prior_variance=prior, variance=variance),
-            noise_variance=noise.clamp(*_NOISE_RANGE),
+            noise_variance=noise.clamp(_NOISE_RANGE[0], _NOISE_RANGE[1] * len(model.pilots)),
         )
 
 
@@ -102,7 +105,7 @@ def _features(state: State, pools: Tensor, moved: Tensor, powers: Tensor, axis: 
         moved / 2,
         (around[..., :-2] + around[..., 2:]) / 2 - moved,
         (powers * len(powers)).log() / 3,
-        state.symbols.site_variance.mean(-1, keepdim=True).log() / 3,
+        average(state.symbols.site_variance, -1).unsqueeze(-1).log() / 3,
         2 / (1 + state.depth.unsqueeze(-1)),
         torch.full_like(moved, axis),
     )

@@ -10,10 +10,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.antennas import check_antenna_count, first_antenna, with_antenna_axis
+from unfolded_jpnce._core.antennas import check_antenna_count, with_antenna_axis
 from unfolded_jpnce._core.batching import (
     chunk_length,
     in_shared_chunks,
+    map_tensors,
     select,
     with_batch_shape,
     without_gradients,
@@ -41,6 +42,7 @@ from unfolded_jpnce.estimators.training_range import OutsideTrainingWarning
 from unfolded_jpnce.link.frame import Frame, frame_facts
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.qam import BPSK
+from unfolded_jpnce.link.stream_frames import check_pilots_apart, stream_frames
 from unfolded_jpnce.link.waveforms import Waveform
 from unfolded_jpnce.receiver.layout import check_data_frame
 from unfolded_jpnce.receiver.result import ReceiverResult, checked_prior
@@ -66,10 +68,12 @@ class UnfoldedReceiver(Summarised, nn.Module):
     channel. It suits diffuse channels and frames of 128 samples or more; shorter frames, and a few paths in
     wide ranges, are for :class:`JointReceiver`.
 
-    Call it on frames ``(..., N)``, for a :class:`ReceiverResult`.
+    Call it on frames ``(..., N)``, for a :class:`ReceiverResult`. Given a list of frames, it separates that
+    many streams: the result has the batch shape ``(..., U)``, and its channel ``(..., U, A)``.
 
     Args:
-        frame: The layout of the frames, in any waveform, with 4- to 256-QAM.
+        frame: The layout of the frames, in any waveform, with 4- to 256-QAM; or a list of 1 to 4, one for
+            each stream, as from :func:`design_streams`.
         max_delay: The largest delay [samples].
         max_doppler: The largest Doppler [subcarrier spacings].
         phase_noise_variance: σ² [rad² a sample]; 0 is an ideal oscillator, and ``None`` learns it.
@@ -85,6 +89,7 @@ class UnfoldedReceiver(Summarised, nn.Module):
             takes every layer, and nothing is read back to the host.
         chunk_size: Frames that a thread works at a time; by default what suits the device.
         memory_limit: The most working memory that one frame, or one default chunk, may need [bytes].
+        shared_oscillator: The streams have one phase noise, as from one transmitter, and not one each.
 
     Attributes:
         layer: The module that every layer runs. Its ``channel``, ``phase``, ``prior``, ``symbols`` and
@@ -105,7 +110,7 @@ class UnfoldedReceiver(Summarised, nn.Module):
     @at_full_precision
     def __init__(
         self,
-        frame: Frame,
+        frame: Frame | Sequence[Frame],
         max_delay: float = 12,
         max_doppler: float = 3,
         phase_noise_variance: float | None = None,
@@ -121,9 +126,12 @@ class UnfoldedReceiver(Summarised, nn.Module):
         early_stop: bool = True,
         chunk_size: int | None = None,
         memory_limit: int = DEFAULT_MEMORY_LIMIT,
+        shared_oscillator: bool = False,
     ) -> None:
         super().__init__()
-        self.frame, self.code, length = check_data_frame(frame), code, frame.num_subcarriers
+        self.frames, self._has_stream_axis = stream_frames(frame), not isinstance(frame, Frame)
+        self.frame = frame = check_data_frame(self.frames[0])
+        self.code, self.shared_oscillator, length = code, shared_oscillator, frame.num_subcarriers
         _check_bits_fit(frame, code)
         self.pulse = Pulse.covering(max_delay, length, pulse, lags, rolloff)
         self.max_delay, self.max_doppler = float(max_delay), check_number("max_doppler", max_doppler, 0)
@@ -137,8 +145,10 @@ class UnfoldedReceiver(Summarised, nn.Module):
         self.chunk_size = None if chunk_size is None else check_integer("chunk_size", chunk_size, 1)
         self.memory_limit = check_integer("memory_limit", memory_limit, 1)
         self._check_size()
+        check_pilots_apart(self.frames, self.max_delay, self.max_doppler)
         self.layer, self.trained_for = (weights, None) if isinstance(weights, Layer) else load_layer(weights)
-        self._model = Constants(link_model(frame, DiffuseGrid(self.pulse, self.max_delay, self.max_doppler)))
+        grid = DiffuseGrid(self.pulse, self.max_delay, self.max_doppler)
+        self._model = Constants(link_model(self.frames, grid, shared_oscillator))
         self._place_constants()
         if self.trained_for is not None and (text := "; and ".join(self.trained_for.against(self.coverage))):
             advice = "Frames may be lost: fine-tune with `unfolded-jpnce train --task unfolded_receiver`"
@@ -164,7 +174,8 @@ class UnfoldedReceiver(Summarised, nn.Module):
             (self.max_delay + 1) * (2 * self.max_doppler + 1),
             (self.phase_noise_variance or 0) * length,
         )
-        return Coverage(length, length, cells / length, drift, self.frame.qam_order, self.num_antennas)
+        counts = self.frame.qam_order, self.num_antennas, len(self.frames)
+        return Coverage(length, length, cells / length, drift, *counts)
 
     def _check_size(self) -> None:
         length = self.frame.num_subcarriers
@@ -175,7 +186,12 @@ class UnfoldedReceiver(Summarised, nn.Module):
             )
         # Building the model holds a few copies of every mode's echo, in double precision.
         modes = (self.max_delay + 7) * (2 * self.max_doppler + 4)
-        needed = max(4 * modes * length, self._frame_values) * torch.complex128.itemsize
+        # Telling the streams' pilots apart holds a few matrices over all their cells.
+        cells = (len(self.frames) > 1) * len(self.frames) * self.coverage.cells_per_sample * length
+        needed = (
+            max(4 * modes * length, 4 * cells * (cells + length), self._frame_values)
+            * torch.complex128.itemsize
+        )
         check_memory(f"decoding a frame of {length} samples", needed, self.memory_limit, "narrow the ranges")
 
     @property
@@ -184,7 +200,7 @@ class UnfoldedReceiver(Summarised, nn.Module):
         frame, doppler_modes = self.frame, 2 * self.max_doppler + 4
         blocks = 0 if self.code is None else 4 * self.code.num_edges * frame.num_bits / self.code.n
         samples = frame.num_subcarriers * (self.num_antennas * (10 * doppler_modes + 40) + 40)
-        return samples + blocks + frame.num_bits * (10 + math.isqrt(frame.qam_order))
+        return len(self.frames) * (samples + blocks + frame.num_bits * (10 + math.isqrt(frame.qam_order)))
 
     def _facts(self) -> Facts:
         facts: Facts = {
@@ -197,6 +213,8 @@ class UnfoldedReceiver(Summarised, nn.Module):
             facts.update(pulse=self.pulse.shape, lags=self.pulse.lags)
         if self.num_antennas > 1:
             facts["num_antennas"] = self.num_antennas
+        if self._has_stream_axis:
+            facts.update(num_streams=len(self.frames), shared_oscillator=self.shared_oscillator)
         return facts | ({} if self.code is None else {"code": (self.code.k, self.code.n)})
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -210,10 +228,13 @@ class UnfoldedReceiver(Summarised, nn.Module):
 
         Args:
             prior_llr: ``log P(1)/P(0)`` of the sent bits ``(..., num_bits)``, from a decoder of yours.
+                With streams it is ``(..., U, num_bits)``.
         """
         frames = with_antenna_axis("received", received, self.frame.num_subcarriers, self.num_antennas)
         batch, frames = frames.shape[:-2], frames.reshape(-1, *frames.shape[-2:])
-        prior = checked_prior(prior_llr, batch, self.frame.num_bits, received)
+        streams = (len(self.frames),) * self._has_stream_axis
+        prior = checked_prior(prior_llr, torch.Size((*batch, *streams)), self.frame.num_bits, received)
+        prior = None if prior is None else prior.unflatten(0, (len(frames), len(self.frames)))
         if len(frames) == 0:
             frames, prior = frames.new_zeros(1, *frames.shape[1:]), None
         if self.early_stop:
@@ -235,22 +256,22 @@ class UnfoldedReceiver(Summarised, nn.Module):
 
         Args:
             frames: ``(B, A, N)``, with the antennas' axis even for one.
-            prior_llr: ``(B, num_bits)``.
+            prior_llr: ``(B, U, num_bits)``, with the streams' axis even for one.
             variance: Each frame's own σ² ``(B,)``, or NaN where it is to be learned.
         """
         real, told = check_signal("frames", frames).real, self.phase_noise_variance
         if prior_llr is None:
-            prior_llr = real.new_zeros(len(frames), self.frame.num_bits)
+            prior_llr = real.new_zeros(len(frames), len(self.frames), self.frame.num_bits)
         if variance is None:
             variance = real.new_full((len(frames),), math.nan if told is None else told)
-        bits = first_bits(check_tensor("prior_llr", prior_llr).unsqueeze(1), self.code)
+        bits = first_bits(check_tensor("prior_llr", prior_llr), self.code)
         return first_state(
             self._model.like(frames), frames, variance.to(real)[:, None], bits, self.layer.hidden_size
         )
 
     @at_full_precision
     def next_state(self, state: State) -> State:
-        """After one more layer. Its ``bits.llr`` are the posterior LLRs ``(B, 1, num_bits)``."""
+        """After one more layer. Its ``bits.llr`` are the posterior LLRs ``(B, U, num_bits)``."""
         stepped: State = self.layer(self._model.like(state.received), state, self.code)
         return stepped
 
@@ -276,7 +297,10 @@ class UnfoldedReceiver(Summarised, nn.Module):
         result = in_shared_chunks(decode, len(frames), len(frames) if self.early_stop else size, threads)
         if prior is not None:
             result = replace(result, prior_llr=prior * (result.status < int(Status.NO_SIGNAL)).unsqueeze(-1))
-        return replace(result, channel=first_antenna(result.channel)) if self.num_antennas == 1 else result
+        if self.num_antennas == 1:
+            result = replace(result, channel=map_tensors(lambda part: part[:, :, 0], result.channel))
+        result = replace(result, has_streams=True)
+        return result if self._has_stream_axis else result.stream(0)
 
 
 def _check_bits_fit(frame: Frame, code: LDPCCode | None) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import map_tensors
-from unfolded_jpnce._core.numerics import energy, power
+from unfolded_jpnce._core.numerics import energy, power, total, total_energy
 from unfolded_jpnce._core.scaling import Scale, UnitFrames
 from unfolded_jpnce.coding.ldpc import Decoding, LDPCCode
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
@@ -31,6 +31,7 @@ class ChannelBelief:
         responses: The frequency response of each Doppler mode ``(B, A, U, Q, M)``.
         gains: The channel on each tile ``(B, A, U, T, F)``, with its ``powers``.
         blur: The power on the four tiles around each.
+        strength: Each stream's gain over the mean of all ``(B, U)``.
     """
 
     mean: Tensor
@@ -41,6 +42,7 @@ class ChannelBelief:
     gains: Tensor
     powers: Tensor
     blur: Tensor
+    strength: Tensor
 
     @classmethod
     def of(
@@ -49,7 +51,9 @@ class ChannelBelief:
         gains = model.tiles.gains(mean)
         powers = power(gains).contiguous()
         tiles = gains, powers, model.tiles.neighbours(powers)
-        return cls(mean, variance, prior, step, mean @ model.over_frequency, *tiles)
+        gain = total(total_energy(mean) + variance.sum((-2, -1)), 1)
+        strength = gain / gain.mean(1, keepdim=True)
+        return cls(mean, variance, prior, step, mean @ model.over_frequency, *tiles, strength)
 
     @classmethod
     def from_prior(cls, model: LinkModel, prior: Tensor) -> "ChannelBelief":
@@ -70,15 +74,16 @@ class ChannelBelief:
 
 @dataclass(frozen=True)
 class PhaseBelief:
-    """The receiver's phase noise, which the antennas and the streams share.
+    """The phase noise of O oscillators: one that all streams share, or one for each.
 
     Attributes:
-        spectrum: Of the phase and its mirror image, which makes a cosine transform ``(B, N/2)``.
-        phase: φ ``(B, N)`` [rad].
-        variance: σ² ``(B, 1)`` [rad² a sample].
+        spectrum: Of the phase and its mirror image, which makes a cosine transform ``(B, O, N/2)``.
+        phase: φ ``(B, O, N)`` [rad].
+        variance: σ² ``(B, O)`` [rad² a sample].
         is_unknown: Whether σ² is to be learned ``(B, 1)``.
-        freedom: The real values that the phase has taken from the frame ``(B, 1)``.
-        derotated: The frames without φ ``(B, A, N)``.
+        freedom: The real values that the phase has taken from the frame ``(B, O)``.
+        derotated: The frames ``(B, A, N)``, without a shared φ.
+        rotation: ``exp(jφ)`` of separate oscillators ``(B, U, N)``.
     """
 
     spectrum: Tensor
@@ -87,6 +92,7 @@ class PhaseBelief:
     is_unknown: Tensor
     freedom: Tensor
     derotated: Tensor
+    rotation: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -115,7 +121,7 @@ class BitBelief:
         prior: The user's.
         from_code: What the decoder adds.
         llr: The posterior.
-        decoding: The decoder's state, with the batch shape ``(B, blocks of all streams)``.
+        decoding: The decoder's state, with the batch shape ``(B, U, blocks)``.
         flips: The share of the bits whose sign the last layer changed ``(B, U)``.
         steady: The last layers in a row that changed none ``(B, U)``.
     """
@@ -126,6 +132,13 @@ class BitBelief:
     decoding: Decoding | None
     flips: Tensor
     steady: Tensor
+
+    @property
+    def decoded(self) -> Tensor:
+        """Whether a stream's parity checks all hold ``(B, U)``; never without a code."""
+        if self.decoding is None:
+            return self.flips < 0
+        return self.decoding.reliable.all(-1)
 
 
 @dataclass(frozen=True)
@@ -145,13 +158,14 @@ class Misfits:
 
 @dataclass(frozen=True)
 class State:
-    """B frames, each antenna scaled to the power that a channel of unit gain would give.
+    """B frames, each antenna scaled to the power that channels of unit gain would give.
 
     Attributes:
         received: r ``(B, A, N)``.
         scale: What each antenna was divided by ``(B, A)``. One that cannot be used holds noise.
         noise_variance: ``(B, A)``.
-        memory: The controller's ``(B, hidden)``.
+        memory: The controller's ``(B, U, hidden)``.
+        link: What the controller is told of the link ``(B, U, features)``.
         depth: The layers so far ``(B, 1)``.
     """
 
@@ -164,6 +178,7 @@ class State:
     noise_variance: Tensor
     misfits: Misfits
     memory: Tensor
+    link: Tensor
     depth: Tensor
 
     @property
@@ -175,7 +190,7 @@ class State:
     def done(self) -> Tensor:
         """Whether the parity checks hold, or without a code whether the bits have settled ``(B,)``."""
         bits = self.bits
-        settled = bits.steady >= _STEADY_LAYERS if bits.decoding is None else bits.decoding.reliable
+        settled = bits.steady >= _STEADY_LAYERS if bits.decoding is None else bits.decoded
         return settled.all(1) | ~self.usable
 
 
@@ -184,7 +199,7 @@ def first_bits(prior_llr: Tensor, code: LDPCCode | None) -> BitBelief:
     ones, decoding = torch.ones_like(prior_llr[..., 0]), None
     if code is not None:
         blocks = code.undecided(prior_llr.reshape(-1, code.n))
-        decoding = map_tensors(lambda part: part.unflatten(0, (len(prior_llr), -1)), blocks)
+        decoding = map_tensors(lambda part: part.unflatten(0, (*prior_llr.shape[:2], -1)), blocks)
     return BitBelief(prior_llr, torch.zeros_like(prior_llr), prior_llr, decoding, ones, 0 * ones)
 
 
@@ -194,33 +209,49 @@ def first_state(
     """For ``frames (B, A, N)`` of any scale. ``variance (B, 1)`` is σ², or NaN where it is to be learned."""
     (count, num_antennas, length), num_streams = frames.shape, len(model.pilots)
     unit = map_tensors(lambda part: part.unflatten(0, (count, -1)), UnitFrames.of(frames.flatten(0, 1)))
-    norm = math.sqrt(length * (model.pilot_power + model.load))
+    norm = (length * (model.pilot_power + model.load).sum()).sqrt()
     received = norm * torch.where(unit.usable.unsqueeze(-1), unit.values, model.noise)
     real = received.real
     prior = model.prior.expand(count, num_antennas, num_streams, -1, -1)
     symbols, ones = (
-        received.new_zeros(count, num_streams, len(model.data_bins)),
+        received.new_zeros(count, num_streams, model.data_bins.shape[1]),
         real.new_ones(count, num_streams, 1),
     )
+    oscillators = count, 1 if model.shared_oscillator else num_streams
     bands = ones.expand(-1, -1, model.num_bands)
     return State(
         received=received,
         scale=Scale(unit.norm / norm, unit.norm / norm, unit.invalid, unit.silent),
         channel=ChannelBelief.from_prior(model, prior),
         phase=PhaseBelief(
-            spectrum=received.new_zeros(count, len(model.roughness)),
-            phase=real.new_zeros(count, length),
-            variance=variance.nan_to_num(_FIRST_DRIFT / length),
+            spectrum=received.new_zeros(*oscillators, len(model.roughness)),
+            phase=real.new_zeros(*oscillators, length),
+            variance=variance.nan_to_num(_FIRST_DRIFT / length).expand(oscillators),
             is_unknown=variance.isnan(),
-            freedom=real.new_zeros(count, 1),
+            freedom=real.new_zeros(oscillators),
             derotated=received,
+            rotation=None if model.shared_oscillator else received.new_ones(*oscillators, length),
         ),
         symbols=SymbolBelief(symbols, ones.expand_as(symbols), symbols, bands, symbols, bands),
         bits=bits,
         noise_variance=real.new_full((count, num_antennas), _FIRST_NOISE),
         misfits=Misfits(real.new_ones(count, num_antennas), real.new_ones(count, num_antennas), ones[..., 0]),
-        memory=real.new_zeros(count, hidden_size),
+        memory=real.new_zeros(count, num_streams, hidden_size),
+        link=torch.cat([value * ones for value in _link_features(model, num_antennas, bits.decoding)], -1),
         depth=real.new_zeros(count, 1),
+    )
+
+
+def _link_features(model: LinkModel, num_antennas: int, decoding: Decoding | None) -> tuple[float, ...]:
+    return (
+        model.demapper.bits_per_symbol / 2 - 2,
+        math.log(num_antennas),
+        decoding is not None,
+        0 if decoding is None else 4 * decoding.message_llr.shape[-1] / decoding.extrinsic.shape[-1] - 2,
+        model.quiet is not None,
+        model.subcarriers is not None,
+        math.log(len(model.pilots)),
+        not model.shared_oscillator,
     )
 
 
@@ -231,5 +262,6 @@ def known_power(model: LinkModel, symbols: SymbolBelief) -> Tensor:
 
 def fitted_share(model: LinkModel, state: State) -> Tensor:
     """The share of each antenna's degrees of freedom that the channel and the phase take ``(B, A)``."""
-    freedom = state.channel.determination.sum((2, 3, 4)) + state.phase.freedom / (2 * state.received.shape[1])
+    of_phases = total(state.phase.freedom, 1).unsqueeze(1) / (2 * state.received.shape[1])
+    freedom = state.channel.determination.sum((2, 3, 4)) + of_phases
     return (freedom / model.length).clamp_max(_MOST_FITTED)

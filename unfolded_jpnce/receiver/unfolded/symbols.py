@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from unfolded_jpnce._core.numerics import power, total
+from unfolded_jpnce._core.numerics import average, power, total
 from unfolded_jpnce.layers.control import Knob
 from unfolded_jpnce.receiver.unfolded.control import Controls
+from unfolded_jpnce.receiver.unfolded.mixing import StreamMatrix, stacked
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State, fitted_share, known_power
-from unfolded_jpnce.receiver.unfolded.whitening import Residual, covariance_knobs, covariance_parts
+from unfolded_jpnce.receiver.unfolded.whitening import covariance_knobs, covariance_parts
 
 # The solve starts from this share of what the layer's whitened residual gives.
 _WARM_START = 0.4
@@ -38,8 +39,8 @@ class SymbolStep(nn.Module):
     r"""The linear step of orthogonal AMP (Ma and Ping, 2017): what the samples say of each symbol.
 
     For the site s of variance v and the disturbance d, the LMMSE estimate is ``s + v m``. One Richardson
-    step improves the m that the layer's whitened residual z gives. Its preconditioner P is one tap on each
-    tile, and acts after the antennas are combined. The unbiased estimate and its variance follow:
+    step improves the m that the layer's whitened residual z gives. Its preconditioner P is a U×U matrix on
+    each tile, and acts after the antennas are combined. The unbiased estimate and its variance follow:
 
     .. math:: m = H^H z, \quad m \leftarrow m + P \big(H^H (r - H (s + v m))/d - m\big), \quad
         P \approx (I + v H^H H/d)^{-1}
@@ -54,31 +55,37 @@ class SymbolStep(nn.Module):
 
     knobs = (*covariance_knobs("symbol"), *_CAVITY_KNOBS)
 
-    def forward(self, model: LinkModel, state: State, controls: Controls, first: Residual) -> State:
+    def forward(self, model: LinkModel, state: State, controls: Controls, first: Tensor) -> State:
+        """``first`` is ``Hᴴz`` as samples ``(B, U, N)``."""
         warm, step, gain, memory, self_fit, exposed, scale, error_scale, exposed_scale = (
             controls[knob.name].unsqueeze(-1) for knob in _CAVITY_KNOBS
         )
         channel, old = state.channel, state.symbols
         site_variance, disturbance, leaks = covariance_parts(state, controls, "symbol")
-        precision = 1 / disturbance[..., None, None, None]
-        snr, leaks = total(channel.powers * precision, 1), total(leaks * precision, 1)
-        leaks = leaks + _END_LEAK * model.tiles.from_other_end(snr)
-        passed = (1 + site_variance.unsqueeze(2) * (snr + leaks)).reciprocal()
-        matched = (_WARM_START * warm) * model.matched(channel.responses, first.modes)
+        precision, site_precision = 1 / disturbance[..., None, None], 1 / site_variance.unsqueeze(2)
+        gram = StreamMatrix.gram(channel.gains, channel.powers, precision)
+        leaks = total(leaks * precision.unsqueeze(2), 1)
+        leaks = leaks + _END_LEAK * model.tiles.from_other_end(stacked(gram.diagonal, 1))
+        errors = gram.loaded_inverse(site_precision + leaks)
+        matched = (_WARM_START * warm) * model.demodulated(first)
         explained = model.spectrum(old.site + model.by_symbol(site_variance) * matched)
-        left = (state.phase.derotated - model.through(channel.responses, explained)) * precision[..., 0, 0]
+        left = (state.phase.derotated - model.through(channel.responses, explained)) * precision[..., 0]
         unmatched = model.modulated(model.matched(channel.responses, model.by_mode(left)) - matched)
-        filtered = model.tiles.synthesised(model.tiles.analysed(unmatched) * passed)
+        passed = stacked(errors.times(model.tiles.analysed(unmatched).unbind(1)), 1) * site_precision
+        filtered = model.tiles.synthesised(passed)
         matched = matched + step * model.demodulated(filtered)
 
-        share = fitted_share(model, state).mean(1)[:, None, None]
+        share = average(fitted_share(model, state), 1)[:, None, None]
         known = known_power(model, old).unsqueeze(-1)
-        near_pilots = (exposed * share * (model.pilot_power / 2) / known) * model.exposure
-        uncertainty = 1 / (model.tile_means(snr * passed) + 1e-6)
+        near_pilots = (exposed * share * (model.pilot_power.unsqueeze(-1) / 2) / known) * model.exposure
+        uncertainty = 1 / (
+            model.tile_means(errors.product_diagonal(gram) * site_precision).clamp_min(0) + 1e-6
+        )
         strength = _strengths(model, channel.responses)
         unbiasing = gain * model.by_symbol(uncertainty) * (1 + self_fit * share / 2 + near_pilots) / strength
         cavity = old.site + unbiasing * matched
-        error = channel.error.mean(1).unsqueeze(-1) * known * (_ERROR_SHARE / left.shape[1])
+        error = total(average(channel.error, 1).unsqueeze(-1) * known, 1).unsqueeze(1)
+        error = error * (_ERROR_SHARE / left.shape[1]) / channel.strength.unsqueeze(-1)
         variance = scale * (uncertainty - site_variance).clamp_min(_LEAST_VARIANCE) + error_scale * error
         variance = model.by_symbol(variance) + model.by_symbol(exposed_scale * uncertainty) * near_pilots
         symbols = replace(
@@ -91,5 +98,6 @@ def _strengths(model: LinkModel, responses: Tensor) -> Tensor | float:
     """The channel's power on each subcarrier, over that of its band."""
     if model.subcarriers is None:
         return 1.0
-    powers = power(responses).sum((1, 3))[..., model.subcarriers.bins] + 1e-4
+    powers = power(responses).sum((1, 3))
+    powers = powers.gather(-1, model.subcarriers.bins.expand(len(powers), -1, -1)) + 1e-4
     return powers / model.by_symbol(model.band_means(powers))

@@ -33,7 +33,8 @@ class Trials:
     """A trial ends when its frame is done, or after ``num_layers``. Unreliable frames are then retried.
 
     A retry keeps the soft symbols and the learned prior, and starts the channel and the decoder afresh. The
-    result is that of the first reliable trial, or else of the one whose bits explain the frame best.
+    result is that of the first reliable trial, or else of the one whose bits explain the frame best. With
+    several streams, those that have decoded stay so, and the trial with the most reliable ones wins.
     """
 
     model: LinkModel
@@ -91,7 +92,8 @@ class Trials:
 
     def _restarted(self, state: State) -> State:
         channel = ChannelBelief.from_prior(self.model, state.channel.prior_variance)
-        return replace(state, channel=channel, bits=first_bits(state.bits.prior, self.code))
+        bits = choose(state.bits.decoded, state.bits, first_bits(state.bits.prior, self.code))
+        return replace(state, channel=channel, bits=bits)
 
 
 def _among(active: _Active, wanted: Tensor) -> list[_Active]:
@@ -101,13 +103,15 @@ def _among(active: _Active, wanted: Tensor) -> list[_Active]:
 
 
 def _deserves_retry(result: ReceiverResult) -> Tensor:
-    return result.status == int(Status.MAX_ITERATIONS)
+    return (result.status == int(Status.MAX_ITERATIONS)).any(1)
 
 
 def _better(found: ReceiverResult, earlier: ReceiverResult) -> ReceiverResult:
     """With the count of layers that ``found`` has reached."""
-    left, least = ((part.channel.noise_variance + 1e-30).log().sum(1) for part in (found, earlier))
-    best = choose(found.reliable | (left < least) & (found.status == earlier.status), found, earlier)
+    left, least = ((part.channel.noise_variance + 1e-30).log().sum((1, 2)) for part in (found, earlier))
+    # The codes rise from a reliable stream to one that broke down.
+    worse = (found.status - earlier.status).sum(1)
+    best = choose((worse < 0) | (worse == 0) & (left < least), found, earlier)
     assert isinstance(best.channel, ChannelEstimate)
     assert isinstance(found.channel, ChannelEstimate)
     iterations = best.channel.iterations.maximum(found.channel.iterations)

@@ -33,6 +33,7 @@ class Coverage:
     drift: float
     qam_order: int
     num_antennas: int
+    num_streams: int
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -57,7 +58,7 @@ class Coverage:
             )
         if used.drift > _FAR_PHASE_NOISE * self.drift:
             yield f"on a phase drift of up to {self.drift:.2g} rad² a frame, but it is {used.drift:.2g}"
-        for name in ("qam_order", "num_antennas"):
+        for name in ("qam_order", "num_antennas", "num_streams"):
             if getattr(used, name) > getattr(self, name):
                 yield f"up to {name}={getattr(self, name)}, but it is {getattr(used, name)}"
 

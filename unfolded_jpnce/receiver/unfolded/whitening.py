@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.numerics import power, total
+from unfolded_jpnce._core.numerics import average, overlap, power, total
 from unfolded_jpnce.layers.control import Knob
-from unfolded_jpnce.receiver.unfolded.control import Controls
+from unfolded_jpnce.receiver.unfolded.control import Controls, over_streams
+from unfolded_jpnce.receiver.unfolded.mixing import StreamMatrix, stacked
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State
 
 # Of the data's errors, what leaks into a tile from each of its neighbours, and from all the others. It
 # bounds the filter's gain in a fade, and across the signal of several antennas.
 _NEAR_LEAK, _FAR_LEAK = 0.04, 0.005
+# Of an antenna's precision. The leaks keep it above this, but for rounding.
+_LEAST_PASSED = 1e-6
 _KNOB_SPANS = {"variance": 3.0, "noise": 3.0, "near_leak": 4.0, "far_leak": 4.0}
 
 
@@ -29,39 +32,37 @@ def covariance_parts(state: State, controls: Controls, step: str) -> tuple[Tenso
     """v ``(B, U, G)``, d ``(B, A)``, and the power that leaks into each tile ``(B, A, U, T, F)``."""
     spread, noise, near, far = (controls[f"{step}_filter_{name}"] for name in _KNOB_SPANS)
     channel, variance = state.channel, state.symbols.site_variance * spread.unsqueeze(-1)
-    disturbance = noise * (state.noise_variance + (variance.mean(-1).unsqueeze(1) * channel.error).sum(-1))
+    disturbance = state.noise_variance + total(average(variance, -1).unsqueeze(1) * channel.error, -1)
     near, far = (
-        (share * part).view(-1, 1, 1, 1, 1) for share, part in ((_NEAR_LEAK, near), (_FAR_LEAK, far))
+        part[:, None, :, None, None] for part in (_NEAR_LEAK * near, _FAR_LEAK * far * channel.strength)
     )
-    return variance, disturbance, far.addcmul(near, channel.blur)
+    return variance, over_streams(noise) * disturbance, far.addcmul(near, channel.blur)
 
 
 @dataclass(frozen=True)
 class Whitener:
     r"""P ≈ C⁻¹ for the residual ``e = r − H s``, where the symbols s have errors of variance v.
 
-    .. math:: C = v \, H H^H + d \, I
+    .. math:: C = H V H^H + d \, I
 
-    The disturbance d is the noise, and the data's errors through the channel's. On each tile H is one
-    gain g for each antenna, and Sherman and Morrison's formula inverts ``v g gᴴ + diag(d)``. Bins that
+    The disturbance d is the noise, and the data's errors through the channel's. On each tile H is a
+    matrix G of antennas by streams, and Woodbury's formula inverts ``G V Gᴴ + diag(d)``. Bins that
     guards keep clear get what more weight they deserve. The residual itself is exact, so an error in P
     slows the loop and leaves its model unbiased.
 
     Attributes:
-        variance: v ``(B, U, G)``.
-        gains: g ``(B, A, U, T, F)``.
+        gains: G ``(B, A, U, T, F)``.
         precision: 1/d on each tile, its leaks included ``(B, A, T, F)``.
-        passed: ``1/(1 + v gᴴg/d)`` ``(B, U, T, F)``.
+        smoother: ``P G V`` on each tile ``(B, A, U, T, F)``, whose adjoint estimates the symbols' errors.
         diagonal: That of P on each tile ``(B, A, T, F)``, and its ``mean_diagonal (B, A)``.
-        information: ``gᴴPg``, averaged over each band ``(B, U, G)``.
+        information: The diagonal of ``GᴴPG``, averaged over each band ``(B, U, G)``.
         quiet_weights: Added on the quiet bins ``(B, A, K)``, whose variances are ``quiet_variances``.
     """
 
     model: LinkModel
-    variance: Tensor
     gains: Tensor
     precision: Tensor
-    passed: Tensor
+    smoother: Tensor
     diagonal: Tensor
     mean_diagonal: Tensor
     information: Tensor
@@ -71,32 +72,31 @@ class Whitener:
     @classmethod
     def of(cls, model: LinkModel, state: State, controls: Controls) -> "Whitener":
         channel, (variance, disturbance, leaks) = state.channel, covariance_parts(state, controls, "channel")
-        mean_variance, tile_variance = variance.mean(-1).unsqueeze(1), variance.unsqueeze(2)
+        mean_variance, tile_variance = average(variance, -1).unsqueeze(1), variance.unsqueeze(2)
         precision = (disturbance[..., None, None] + total(leaks * tile_variance.unsqueeze(1), 2)).reciprocal()
-        snrs = channel.powers * precision.unsqueeze(2)
-        snr = total(snrs, 1)
-        passed = (1 + tile_variance * snr).reciprocal()
-        if snrs.shape[1] == 1:
-            diagonal = precision * passed
+        gram = StreamMatrix.gram(channel.gains, channel.powers, precision)
+        errors = gram.loaded_inverse(tile_variance.reciprocal())
+        # The rows of G·Σ are the conjugates of Σ·Gᴴ's columns.
+        by_antenna = StreamMatrix(
+            [part.unsqueeze(1) for part in errors.diagonal],
+            {place: part.conj().unsqueeze(1) for place, part in errors.upper.items()},
+        )
+        smoother = stacked(by_antenna.times((channel.gains * precision.unsqueeze(2)).unbind(2)), 2)
+        if precision.shape[1] == 1:
+            diagonal = precision / (1 + total(channel.powers * tile_variance.unsqueeze(1), 2) * precision)
         else:
-            diagonal = precision * (1 - total(snrs * (tile_variance * passed).unsqueeze(1), 2))
-        mean_diagonal, information = model.tiles.mean(diagonal).mean(-1), model.tile_means(snr * passed)
+            diagonal = precision * (1 - total(overlap(channel.gains, smoother), 2)).clamp_min(_LEAST_PASSED)
+        mean_diagonal = model.tiles.mean(diagonal).mean(-1)
+        information = model.tile_means(errors.product_diagonal(gram).clamp_min(0) / tile_variance)
         weights = variances = None
         if model.quiet is not None:
-            reaching = (power(channel.mean) + channel.variance).flatten(-2) @ model.quiet.data_powers
-            variances = state.noise_variance.unsqueeze(-1) + (mean_variance.unsqueeze(-1) * reaching).sum(2)
-            weights = controls["quiet_weight"].unsqueeze(-1) * (
-                1 / variances - mean_diagonal.unsqueeze(-1)
-            ).clamp_min(0)
-        tiles = channel.gains, precision, passed, diagonal
-        return cls(model, variance, *tiles, mean_diagonal, information, weights, variances)
-
-    @property
-    def smoother(self) -> Tensor:
-        """``v P g`` on each tile ``(B, A, U, T, F)``, whose adjoint estimates the symbols' errors."""
-        return self.gains * (
-            self.precision.unsqueeze(2) * (self.variance.unsqueeze(2) * self.passed).unsqueeze(1)
-        )
+            reaching = (power(channel.mean) + channel.variance) * mean_variance[..., None, None]
+            variances = reaching.flatten(2) @ model.quiet.data_powers.flatten(0, 1)
+            variances = variances + state.noise_variance.unsqueeze(-1)
+            weight = over_streams(controls["quiet_weight"]).unsqueeze(-1)
+            weights = weight * (1 / variances - mean_diagonal.unsqueeze(-1)).clamp_min(0)
+        tiles = channel.gains, precision, smoother, diagonal
+        return cls(model, *tiles, mean_diagonal, information, weights, variances)
 
     def on_tiles(self, residual: Tensor) -> Tensor:
         """The tiles' part of ``P e``, for ``residual (B, A, N)``."""

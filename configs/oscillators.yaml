@@ -1,0 +1,26 @@
+# What do separate oscillators cost? Two users to two antennas, with equal bits, samples and energy.
+name: oscillators
+metric: bler
+snr_axis: ebn0
+snr_db: [6, 9, 12, 15]
+phase_noise_variance: [1e-4, 1e-3, 3e-3]
+frames: 400
+chunk_frames: 400
+pilot_share: 0.25
+num_antennas: 2
+streams: 2
+frame: {num_subcarriers: 256, prefix_length: 16, qam_order: 16}
+channel:
+  class_path: unfolded_jpnce.SionnaChannel
+  init_args:
+    profile: TDL-C
+    delay_spread: 100e-9
+    speed: 140
+    lags: [-6, 10]
+    num_subcarriers: 256
+    sample_rate: 3.84e6
+estimators:
+  - name: a phase for each user
+    <<: &ours {class_path: unfolded_receiver, phase_noise: unknown}
+  - {name: one phase for both, init_args: {shared_oscillator: true}, <<: *ours}
+  - {name: "Sionna's MIMO OFDM, oracle", class_path: oracle_sionna_ofdm}
