@@ -7,6 +7,7 @@ frames: 100
 chunk_frames: 50
 min_errors: 1000000
 pilot_share: 0.25
+phase_noise_at: transmitter
 num_antennas: 8
 frame: {num_subcarriers: 256, prefix_length: 16, qam_order: 16}
 streams: [{}, {}, {delay: 1}, {frequency_offset: 0.2}]

@@ -1,12 +1,16 @@
 # What do separate oscillators cost? Two users to two antennas, with equal bits, samples and energy.
+# The frame below sets those terms: 678 bits for each user in 272 samples.
 name: oscillators
 metric: bler
 snr_axis: ebn0
-snr_db: [6, 9, 12, 15]
-phase_noise_variance: [1e-4, 1e-3, 3e-3]
+snr_db: [9, 13, 17, 21]
+speeds: [3, 140]
+phase_noise_variance: [1e-5, 3e-3]
+code_rate: 0.75
 frames: 400
 chunk_frames: 400
 pilot_share: 0.25
+phase_noise_at: transmitter
 num_antennas: 2
 streams: 2
 frame: {num_subcarriers: 256, prefix_length: 16, qam_order: 16}

@@ -6,6 +6,7 @@ phase_noise_variance: 1e-4
 frames: 200
 min_errors: 1000000
 pilot_share: 0.25
+phase_noise_at: transmitter
 num_antennas: 2
 frame: {num_subcarriers: 256, prefix_length: 16, qam_order: 16}
 streams: [{}, {gain_db: -10}]

@@ -63,7 +63,8 @@ def test_the_examples_of_coded_links_decode():
     assert names["decoding"].reliable.float().mean() > 0.9
 
 
-def test_the_two_users_of_the_example_decode():
+def test_the_examples_of_two_users_decode():
+    assert run_examples("docs/streams.md")["result"].reliable.all()
     names = runpy.run_path(str(ROOT / "examples/two_users.py"))
     assert (names["result"].message == names["message"]).all(-1).sum(0).min() >= 60
 

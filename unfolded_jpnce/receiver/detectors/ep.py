@@ -93,11 +93,10 @@ class EPDetector(Summarised, nn.Module):
             raise TypeError(f"channel must be a ChannelEstimate or a Channel, got {type(channel).__name__}")
         batch = frames.shape[:-2]
         if channel.phase.shape != (*batch, *self.stream_axis, *received.shape[len(batch) :]):
+            streams = f" and there are {len(self.frames)} streams" if self.stream_axis else ""
             raise ValueError(
                 f"channel describes frames of shape {tuple(channel.phase.shape)}, "
-                f"but received has shape {tuple(received.shape)}"
-                + f" and there are {len(self.frames)} streams"
-                * bool(self.stream_axis)
+                f"but received has shape {tuple(received.shape)}{streams}"
             )
         count, axes = batch.numel(), channel.phase.ndim - 1
         shape = count, len(self.frames), self.num_antennas

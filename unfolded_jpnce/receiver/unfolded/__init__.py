@@ -1,7 +1,7 @@
 """The unfolded receiver: channel, phase, symbols and code in one learned loop.
 
-Axes: B frames, A antennas, U streams, Q Doppler modes, D delay modes, N samples, S data symbols, tiles
-(T, F), and G bands of symbols that share a variance.
+Axes: B frames, A antennas, U streams, O oscillators, Q Doppler modes, D delay modes, N samples, S data
+symbols, tiles (T, F), and G bands of symbols that share a variance.
 
 ==============  ====================================================================
 ``receiver``    The public class: its settings, checks and chunks
@@ -13,6 +13,7 @@ Axes: B frames, A antennas, U streams, Q Doppler modes, D delay modes, N samples
 ``state``       What the steps pass on
 ``model``       With ``bases`` and ``tiles``: a link's constants, and its operators
 ``whitening``   The inverse covariance of the residual
+``mixing``      The streams' small matrices on each tile
 ``demapper``    From symbols to bits and back
 ==============  ====================================================================
 """

@@ -60,6 +60,7 @@ class LinkModel:
     .. math:: (H s)[n] = \sum_{q, d} w_{qd} \, u_q[n] \, (p_d * s)[n]
 
     Each antenna hears the sum over the streams, and has its own w for each.
+
     The FFTs have M points. That is N behind a cyclic prefix, and otherwise enough to hold the prefix.
 
     Attributes:

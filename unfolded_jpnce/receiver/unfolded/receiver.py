@@ -92,6 +92,7 @@ class UnfoldedReceiver(Summarised, nn.Module):
         shared_oscillator: The streams have one phase noise, as from one transmitter, and not one each.
 
     Attributes:
+        frames: The frame of each stream; ``frame`` is the first.
         layer: The module that every layer runs. Its ``channel``, ``phase``, ``prior``, ``symbols`` and
             ``decoder`` are the steps. Loaded weights are frozen until ``requires_grad_()``.
 
@@ -188,10 +189,8 @@ class UnfoldedReceiver(Summarised, nn.Module):
         modes = (self.max_delay + 7) * (2 * self.max_doppler + 4)
         # Telling the streams' pilots apart holds a few matrices over all their cells.
         cells = (len(self.frames) > 1) * len(self.frames) * self.coverage.cells_per_sample * length
-        needed = (
-            max(4 * modes * length, 4 * cells * (cells + length), self._frame_values)
-            * torch.complex128.itemsize
-        )
+        values = max(4 * modes * length, 4 * cells * (cells + length), self._frame_values)
+        needed = values * torch.complex128.itemsize
         check_memory(f"decoding a frame of {length} samples", needed, self.memory_limit, "narrow the ranges")
 
     @property
