@@ -1,7 +1,7 @@
 # Four users to a row of eight antennas on CDL-C, at 16-QAM and rate 1/2. Two are late or off the carrier.
 name: four_users
 metric: bler
-snr_db: [2, 5, 8, 11]
+snr_db: [1, 2, 3, 4]
 phase_noise_variance: 1e-4
 frames: 100
 chunk_frames: 50

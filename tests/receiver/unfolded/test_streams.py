@@ -110,8 +110,8 @@ def test_a_list_of_one_frame_only_adds_the_axis():
 
 
 def test_each_user_gets_its_own_phase_and_one_phase_for_both_loses_bits():
-    link = uplink_of(order=16)
-    sent = frames(12, 26, 1.5e-3, link=link, data=True)
+    link = uplink_of(antennas=4, order=16)
+    sent = frames(12, 24, 2e-3, link=link, data=True)
     separate, shared = (unfolded_for(link, shared_oscillator=flag)(sent.received) for flag in (False, True))
     assert error_rate(separate, sent) < error_rate(shared, sent) / 3
     assert torch.equal(*shared.channel.phase.unbind(1))
