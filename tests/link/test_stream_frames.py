@@ -77,6 +77,7 @@ def test_pilots_that_differ_in_pairs_but_not_in_threes_are_refused():
     [
         (lambda: uj.design_streams(5, 256, 4, 1), "num_streams"),
         (lambda: uj.design_streams(4, 64, 12, 3), "4 streams need the pilots of one with max_delay=57"),
+        (lambda: uj.design_streams(4, 256, 12, 3), "cannot be told apart .* Use fewer streams"),
         (lambda: uj.design_streams(2, 256, 4, 1, guard=3), "chooses the guards"),
         (lambda: uj.design_streams(2, 256, 4, 1, prefix_length=2), "prefix of 2"),
         (lambda: uj.Link([]), "1 to 4 frames"),
@@ -93,7 +94,7 @@ def test_pilots_that_differ_in_pairs_but_not_in_threes_are_refused():
         (lambda: frames(3, link=uj.Link(PAIR, FEW_PATHS), bits=torch.zeros(3, 252)), r"shape \(3, 2, 252\)"),
         (lambda: uj.JointReceiver(PAIR), "must be a Frame"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_wrong_settings_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):

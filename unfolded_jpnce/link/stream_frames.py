@@ -60,7 +60,9 @@ def stream_frames(frame: Frame | Sequence[Frame]) -> tuple[Frame, ...]:
     return tuple(checked)
 
 
-def check_pilots_apart(frames: Sequence[Frame], max_delay: float, max_doppler: float) -> None:
+def check_pilots_apart(
+    frames: Sequence[Frame], max_delay: float, max_doppler: float, remedy: str = "design_streams, "
+) -> None:
     """Refuse pilots under which a path of one stream could be paths of the others.
 
     The measure is what the other streams add to the error of each delay-Doppler cell's LMMSE estimate.
@@ -87,7 +89,7 @@ def check_pilots_apart(frames: Sequence[Frame], max_delay: float, max_doppler: f
         f"the pilots of streams {stream} and {int(overlaps.argmax())} cannot be told apart over "
         f"max_delay={max_delay:g} and max_doppler={max_doppler:g}: the echo of stream {stream} at delay "
         f"{cell // len(dopplers)} and Doppler {float(dopplers[cell % len(dopplers)]):g} could be the "
-        "other's. Use design_streams, narrower ranges or more subcarriers"
+        f"other's. Use {remedy}narrower ranges or more subcarriers"
     )
 
 
@@ -156,7 +158,7 @@ def design_streams(
         )
         for frame in frames
     ]
-    check_pilots_apart(frames, max_delay, max_doppler)
+    check_pilots_apart(frames, max_delay, max_doppler, "fewer streams, ")
     return frames
 
 
