@@ -85,9 +85,9 @@ def _described(parser: ArgumentParser, options: Namespace) -> tuple[Experiment, 
         frames = design_streams(len(streams) or 1, size, *ranges, experiment.pilot_share, **changed)
     built.frame = frames[0]
     link = link_from(built)
-    return experiment, replace(
-        link, frame=frames, shared_oscillator=built.shared_oscillator, **each
-    ) if streams else link
+    if streams:
+        link = replace(link, frame=frames, shared_oscillator=built.shared_oscillator, **each)
+    return experiment, link
 
 
 def finish(sweep: Sweep, tensorboard: bool) -> None:

@@ -50,10 +50,8 @@ class Modem(Protocol):
 
 def received_through(channel: Channel, sent: Tensor, noise: Tensor, noise_variance: float) -> Reception:
     """Each block stands in for its own neighbours, so that a prefix that is too short does its harm."""
-    faded, sent = (
-        noise.new_zeros(channel.phase.shape),
-        (sent if noise.ndim == 2 else sent.unsqueeze(2)).to(noise.dtype),
-    )
+    faded = noise.new_zeros(channel.phase.shape)
+    sent = (sent if noise.ndim == 2 else sent.unsqueeze(2)).to(noise.dtype)
     # A lag at a time: all copies of a long block at once take ten times as long.
     for lag, tap in enumerate(channel.propagation_taps().unbind(-2), channel.lags[0]):
         faded.addcmul_(tap, sent.roll(lag, -1))

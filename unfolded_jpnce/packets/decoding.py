@@ -25,6 +25,8 @@ from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 _NARROW_LAGS, _NARROW_DOPPLERS, _DOPPLER_MARGIN = (-4, 12), (0.25, 0.5, 0.75, 1.25), 0.1
 # An offset and a Doppler cannot be told apart in a few frames.
 _WIDE_DOPPLER = 2 * preset.MAX_DOPPLER
+# Without a guard round the pilots, 256-QAM converges slowly, even where there is no noise.
+_LAYERS_FOR_256_QAM = 60
 # A burst that loses a smaller share of its frames is not worth cleaning.
 _BEARABLE_LOSS = 0.02
 
@@ -71,8 +73,9 @@ class FrameDecoder:
 
 @functools.lru_cache(16)
 def _built(mode: Mode, device: torch.device, **options: Any) -> UnfoldedReceiver:
+    depth: dict[str, Any] = {"num_layers": _LAYERS_FOR_256_QAM} if mode.qam_order == 256 else {}
     # The other model stands in for a retry.
-    return UnfoldedReceiver(mode.frame, **options, code=mode.code, max_retries=0).to(device)
+    return UnfoldedReceiver(mode.frame, **options, **depth, code=mode.code, max_retries=0).to(device)
 
 
 def _contents(result: ReceiverResult) -> list[bytes | None]:

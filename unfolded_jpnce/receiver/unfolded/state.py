@@ -137,7 +137,7 @@ class BitBelief:
     def decoded(self) -> Tensor:
         """Whether a stream's parity checks all hold ``(B, U)``; never without a code."""
         if self.decoding is None:
-            return self.flips < 0
+            return torch.zeros_like(self.flips, dtype=torch.bool)
         return self.decoding.reliable.all(-1)
 
 
