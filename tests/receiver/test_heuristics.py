@@ -135,7 +135,7 @@ def test_patches_that_would_stay_wrong(monkeypatch):
 @pytest.mark.parametrize(
     ("passes", "seed", "rows"),
     [
-        (every_retry(initialisations._LONG, learning=1), 9, [31, 98]),
+        (every_retry(initialisations._LONG, learning=1), 7, [33, 73]),
         (
             tuple(
                 tuple(with_schedule(start, noise_bias=1) for start in part) for part in initialisations._LONG
