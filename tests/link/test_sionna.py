@@ -78,6 +78,15 @@ def test_the_first_import_leaves_every_generator_as_it_was(monkeypatch):
     assert_close([generator.get_state() for generator in generators], before)
 
 
+def test_one_stream_is_drawn_through_a_subclasss_stretched():
+    class Frozen(uj.SionnaChannel):
+        def stretched(self, *arguments):
+            return super().stretched(*arguments, speed_factor=1e-9)
+
+    taps = frames(2, link=uj.Link(channel=Frozen())).channel.values
+    assert_close(taps, taps[..., :1].expand_as(taps))
+
+
 def test_it_feeds_training_and_evaluation(cli):
     data = SimulatedFrames(channel=uj.SionnaChannel(), batch_size=2)
     module = UnfoldingModule(data.grid, num_layers=1)

@@ -120,7 +120,8 @@ class SionnaChannel(Summarised, ChannelModel):
     def sample_antennas(
         self, num_frames: int, num_antennas: int, num_subcarriers: int, generator: torch.Generator
     ) -> TapChannel:
-        return first_antenna(self.sample_arrays(num_frames, (1, num_antennas), num_subcarriers, generator))
+        pulse = self.resolved_pulse(num_subcarriers)
+        return self.stretched(num_frames, num_antennas, num_subcarriers, pulse, generator)
 
     def sample_arrays(
         self, num_frames: int, shape: tuple[int, int], num_subcarriers: int, generator: torch.Generator
