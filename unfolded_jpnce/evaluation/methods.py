@@ -16,7 +16,7 @@ from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.simulation import Link
-from unfolded_jpnce.link.stream_frames import design_streams
+from unfolded_jpnce.link.stream_frames import streams_like
 
 # These know the truth, so they are run by the sweep itself and not built from a class.
 BOUND, ORACLE_LMMSE, PERFECT_CSI, SIONNA_OFDM = "bound", "oracle_lmmse", "perfect_csi", "oracle_sionna_ofdm"
@@ -129,9 +129,8 @@ class Method:
             size = check_integer("num_subcarriers", changes.pop("num_subcarriers", frame.num_subcarriers), 2)
             ranges = usual.estimator_settings()
             max_doppler = ranges["max_doppler"] * size / frame.num_subcarriers
-            kept = {name: getattr(frame, name) for name in ("qam_order", "prefix_length", "waveform")}
-            layout = len(usual.frames), size, ranges["max_delay"], max_doppler, pilot_share
-            return under(design_streams(*layout, **{**kept, **changes}))
+            changes.update(num_subcarriers=size, pilot_share=pilot_share)
+            return under(streams_like(frame, len(usual.frames), ranges["max_delay"], max_doppler, **changes))
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot make the frame of {self.name}: {error}") from None
 

@@ -162,12 +162,12 @@ def design_streams(
     return frames
 
 
-def streams_like(frame: Frame, num_streams: int, max_delay: float, max_doppler: float) -> list[Frame]:
-    """Designed ones, with the waveform, size, prefix, constellation and pilots' share of ``frame``."""
-    kept = {name: getattr(frame, name) for name in ("qam_order", "prefix_length", "waveform")}
-    return design_streams(
-        num_streams, frame.num_subcarriers, max_delay, max_doppler, frame.pilot_share, **kept
-    )
+def streams_like(
+    frame: Frame, num_streams: int, max_delay: float, max_doppler: float, **changes: Any
+) -> list[Frame]:
+    """Designed ones, with the size, constellation, prefix, waveform and pilots' share of ``frame``."""
+    kept = {name: getattr(frame, name) for name in (*_ALIKE, "waveform", "pilot_share")}
+    return design_streams(num_streams, max_delay=max_delay, max_doppler=max_doppler, **(kept | changes))
 
 
 def _with_pilots_delayed(frame: Frame, delay: int) -> Frame:

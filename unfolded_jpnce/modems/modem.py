@@ -95,8 +95,8 @@ class FrameModem:
         )
 
     def transmit(self, bits: Tensor) -> Tensor:
-        streams = zip(self._link.frames, bits.unflatten(-1, (self._count, -1)).unbind(1), strict=True)
-        frames = torch.stack([frame.modulate(own, torch.complex128) for frame, own in streams], 1)
+        by_frame = bits.unflatten(-1, (self._count, -1)).transpose(1, 2)
+        frames = self._link.modulate(by_frame, torch.complex128).transpose(1, 2)
         sent = self._amplitudes.unsqueeze(-1) * (frames[..., self._index] * self._factor).flatten(2)
         return torch.nn.functional.pad(sent, (0, self._samples - sent.shape[-1]))
 

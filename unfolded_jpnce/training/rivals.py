@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from unfolded_jpnce._core.batching import select
+from unfolded_jpnce.coding.ldpc import Decoding
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.receiver.detectors.ep import EPDetector
 from unfolded_jpnce.receiver.detectors.turbo import TurboDetector
 from unfolded_jpnce.receiver.joint_receiver import JointReceiver
-from unfolded_jpnce.receiver.result import ReceiverResult
+from unfolded_jpnce.receiver.result import Detection, ReceiverResult
 from unfolded_jpnce.receiver.unfolded.layer import Layer
 from unfolded_jpnce.training.coded_frames import CodedBatch, CodedFrames
 from unfolded_jpnce.training.random_links import CodedLink
@@ -35,16 +36,17 @@ def lost_by_layer(data: CodedFrames, layer: Layer, num_frames: int) -> dict[str,
         batch = replace(batch, told_variance=torch.full_like(batch.told_variance, math.nan))
         own, suffix = _lost_by_unfolded(coded, layer, batch), "_streams" * coded.link.has_streams
         lost["unfolded" + suffix].append(own)
-        rivals = {} if coded.link.has_streams else {"joint": _by_joint(coded, batch)}
-        for name, message in {
-            **rivals,
-            "true_channel": _by_true_channel(coded, batch, select(channel, rows)),
-        }.items():
-            lost[name + suffix].append(
-                (message.flatten(0, -2) != batch.message.flatten(0, 1)).any(-1).expand_as(own)
-            )
+        if not coded.link.has_streams:
+            lost["joint"].append(_is_wrong(_by_joint(coded, batch), batch).expand_as(own))
+        with_truth = _by_true_channel(coded, batch, select(channel, rows))
+        lost["true_channel" + suffix].append(_is_wrong(with_truth, batch).expand_as(own))
         index, wanted = index + 1, wanted - len(batch.bits)
     return {name: torch.cat(parts, 1).double().mean(1).tolist() for name, parts in lost.items()}
+
+
+def _is_wrong(message: Tensor, batch: CodedBatch) -> Tensor:
+    """``(B·U,)``."""
+    return (message.flatten(0, -2) != batch.message.flatten(0, 1)).any(-1)
 
 
 def _lost_by_unfolded(coded: CodedLink, layer: Layer, batch: CodedBatch) -> Tensor:
@@ -61,8 +63,10 @@ def _lost_by_unfolded(coded: CodedLink, layer: Layer, batch: CodedBatch) -> Tens
 def _by_true_channel(coded: CodedLink, batch: CodedBatch, channel: Channel) -> Tensor:
     link, truth = coded.link, (batch.received, channel, batch.noise_variance)
     if coded.code is None:
-        return EPDetector(link.frame, num_antennas=link.num_antennas).forward(*truth).bits
-    return TurboDetector(link.frame, coded.code, link.num_antennas).forward(*truth).message
+        detection: Detection = EPDetector(link.frame, num_antennas=link.num_antennas)(*truth)
+        return detection.bits
+    decoding: Decoding = TurboDetector(link.frame, coded.code, link.num_antennas)(*truth)
+    return decoding.message
 
 
 def _by_joint(coded: CodedLink, batch: CodedBatch) -> Tensor:

@@ -51,9 +51,10 @@ class Layer(nn.Module):
 def with_residual(model: LinkModel, state: State, controls: Controls) -> tuple[State, Residual]:
     """The whitened residual, and in the state how far its power is from what the model expects."""
     whitener = Whitener.of(model, state, controls)
-    left = state.phase.derotated - model.through(state.channel.responses, model.spectrum(state.symbols.site))
+    sent = model.sent(state.symbols.site)
+    left = state.phase.derotated - model.through(state.channel.responses, model.spectrum_of_samples(sent))
     on_tiles, (on_quiet_bins, quiet_misfit) = whitener.on_tiles(left), whitener.on_quiet_bins(left)
     expected = model.length * whitener.mean_diagonal * (1 - fitted_share(model, state))
     misfits = replace(state.misfits, samples=energy(on_tiles) / expected + 1e-6, quiet_bins=quiet_misfit)
     whitened = on_tiles + on_quiet_bins
-    return replace(state, misfits=misfits), Residual(whitener, whitened, model.by_mode(whitened))
+    return replace(state, misfits=misfits), Residual(whitener, whitened, model.by_mode(whitened), sent)

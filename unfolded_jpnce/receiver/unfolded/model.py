@@ -112,9 +112,18 @@ class LinkModel:
     def num_bands(self) -> int:
         return 1 if self.subcarriers is None else self.subcarriers.weights.shape[1]
 
+    def sent(self, symbols: Tensor) -> Tensor:
+        """The samples ``(B, U, N)`` that carry the pilots and ``symbols (B, U, S)``."""
+        return self._samples(self._bins(self.pilots, symbols))
+
     def spectrum(self, symbols: Tensor) -> Tensor:
-        """Of the samples that carry the pilots and ``symbols (B, U, S)``, ``(B, U, M)``."""
-        return self._spectrum_of_bins(self._bins(self.pilots, symbols))
+        """Of what is :meth:`sent`, ``(B, U, M)``."""
+        return self.spectrum_of_samples(self.sent(symbols))
+
+    def spectrum_of_samples(self, samples: Tensor) -> Tensor:
+        if self.prefix_index is not None and self.prefix_factor is not None:
+            samples = samples[..., self.prefix_index] * self.prefix_factor
+        return torch.fft.fft(samples, norm="ortho")
 
     def modulated(self, symbols: Tensor) -> Tensor:
         """The samples ``(B, U, N)`` of ``symbols`` alone."""
@@ -131,12 +140,6 @@ class LinkModel:
 
     def _bins(self, known: Tensor, symbols: Tensor) -> Tensor:
         return known.expand(len(symbols), -1, -1).scatter(-1, self.data_bins.expand_as(symbols), symbols)
-
-    def _spectrum_of_bins(self, bins: Tensor) -> Tensor:
-        samples = self._samples(bins)
-        if self.prefix_index is not None and self.prefix_factor is not None:
-            samples = samples[..., self.prefix_index] * self.prefix_factor
-        return torch.fft.fft(samples, norm="ortho")
 
     def through(self, responses: Tensor, spectrum: Tensor) -> Tensor:
         """``H s (B, A, N)``, given each Doppler mode's frequency response ``(B, A, U, Q, M)``."""
@@ -162,10 +165,6 @@ class LinkModel:
             blank = sent.new_zeros(*sent.shape[:-1], self.length)
             sent = blank.index_add(-1, self.prefix_index, sent * self.prefix_factor.conj())
         return sent
-
-    def sent(self, symbols: Tensor) -> Tensor:
-        """The samples ``(B, U, N)`` that carry the pilots and ``symbols``."""
-        return self._samples(self._bins(self.pilots, symbols))
 
     def by_oscillator(self, values: Tensor) -> Tensor:
         """The sum over each oscillator's streams, from ``(B, U, ...)`` to ``(B, O, ...)``."""
@@ -240,7 +239,7 @@ def link_model(frames: Sequence[Frame], grid: DiffuseGrid, shared_oscillator: bo
 def _exposure(model: LinkModel) -> Tensor:
     """The pilots go through a random error of the channel, and are matched with a random channel."""
     generator, heard = torch.Generator().manual_seed(0), 0 * model.roughness[0]
-    pilots = model._spectrum_of_bins(model.pilots.unsqueeze(0))
+    pilots = model.spectrum_of_samples(model.waveform.modulate(model.pilots.unsqueeze(0)))
     for _ in range(_EXPOSURE_BATCHES):
         shape = 2, _PROBES, 1, len(model.pilots), *model.prior.shape
         error, channel = torch.randn(shape, dtype=torch.complex128, device="cpu", generator=generator)
@@ -257,7 +256,7 @@ def _quiet_bins(model: LinkModel, probes: Tensor) -> QuietBins | None:
 
     def powers(bins: Tensor) -> Tensor:
         heard = 0 * model.roughness[0]
-        for spectrum in model._spectrum_of_bins(bins):
+        for spectrum in model.spectrum_of_samples(model.waveform.modulate(bins)):
             delayed = torch.fft.ifft(model.over_frequency * spectrum, norm="ortho")
             echoes = (model.over_time.unsqueeze(1) * delayed).flatten(0, 1)[:, : model.length]
             heard = heard + power(model.waveform.demodulate(echoes))

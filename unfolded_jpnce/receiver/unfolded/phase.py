@@ -78,4 +78,4 @@ def _gradient(model: LinkModel, state: State, residual: Residual, matched: Tenso
     """g ``(B, O, N)``."""
     if model.shared_oscillator:
         return 2 * (state.phase.derotated.conj() * residual.whitened).imag.sum(1, keepdim=True)
-    return 2 * (model.sent(state.symbols.site).conj() * matched).imag
+    return 2 * (residual.sent.conj() * matched).imag

@@ -129,8 +129,10 @@ class Residual:
     Attributes:
         whitened: z ``(B, A, N)``.
         modes: z by Doppler mode ``(B, A, 1, Q, M)``.
+        sent: s ``(B, U, N)``.
     """
 
     whitener: Whitener
     whitened: Tensor
     modes: Tensor
+    sent: Tensor
