@@ -26,6 +26,8 @@ _VARIANCE_WEIGHT, _LEAST_DRIFT = 0.03, 0.01
 _DEEP_EVERY, _MOST_SKIPPED = 3, 12
 # The quantile of a batch to which each frame's gradient is held. It lies among the frames that have errors.
 _GRADIENT_QUANTILE = 0.88
+# The standard deviation of an offset's perturbation, as a share of its knob's span, and at most.
+_PERTURBATION_SHARE, _LARGEST_PERTURBATION = 0.03, 0.06
 
 
 class ReceiverModule(Fitting):
@@ -36,6 +38,7 @@ class ReceiverModule(Fitting):
         hidden_size: Width of the networks; 0 learns constants alone.
         learning_rate: Adam's peak rate; it warms up, then falls along a cosine.
         weights: Fine-tune these: default, for the shipped ones, or a file.
+        evolution: Tune only each control's offset, by evolution strategies and not by backpropagation.
     """
 
     def __init__(
@@ -44,9 +47,10 @@ class ReceiverModule(Fitting):
         hidden_size: int = 32,
         learning_rate: float = 0.005,
         weights: str | None = None,
+        evolution: bool = False,
     ) -> None:
         super().__init__(learning_rate)
-        self.num_layers = check_iterations("num_layers", num_layers)
+        self.num_layers, self.evolution = check_iterations("num_layers", num_layers), evolution
         # Checkpoints name the weights by their kind.
         self.receiver = (
             Layer(hidden_size) if weights is None else load_layer(weights)[0].requires_grad_().train()
@@ -75,30 +79,46 @@ class ReceiverModule(Fitting):
 
     def training_step(self, batch: CodedBatch, batch_idx: int) -> Tensor:
         turn, place = divmod(batch_idx, _DEEP_EVERY)
-        loss = self._loss(batch, 0 if place < _DEEP_EVERY - 1 else 1 + 5 * turn % _MOST_SKIPPED)
+        skipped = 0 if place < _DEEP_EVERY - 1 else 1 + 5 * turn % _MOST_SKIPPED
+        loss = self._perturbed_loss(batch) if self.evolution else self._losses(batch, skipped).mean()
         self.log("training/loss", loss, prog_bar=True, batch_size=len(batch.bits))
-        return loss
+        # Processes wait for each other's gradient of every weight, even where no frame is left.
+        return loss + sum(0 * weight.sum() for weight in self.parameters())
 
     def validation_step(self, batch: CodedBatch, batch_idx: int) -> None:
-        self.log(BIT_LOSS, self._loss(batch, 0), prog_bar=True, batch_size=1, sync_dist=True)
+        self.log(BIT_LOSS, self._losses(batch, 0).mean(), prog_bar=True, batch_size=1, sync_dist=True)
 
-    def _loss(self, batch: CodedBatch, skipped: int) -> Tensor:
-        """Later layers weigh more. A stream that has been decoded adds nothing."""
-        # Processes wait for each other's gradient of every weight, even where no frame is left.
-        total = sum(0 * weight.sum() for weight in self.parameters())
-        received = batch.received.to(self.receiver.control.offsets.dtype.to_complex())
-        states = each_layer(
-            self._receiver(batch.link), replace(batch, received=received), skipped, self.num_layers
+    def _perturbed_loss(self, batch: CodedBatch) -> Tensor:
+        """Its gradient is estimated from two runs of each frame, with opposite changes of the offsets.
+
+        That is noisy, but unlike backpropagation here it is neither clipped nor cut off at the features.
+        """
+        control, generator = self.receiver.control, torch.Generator().manual_seed(self.global_step)
+        usual = control.offsets[0]
+        deviation = (_PERTURBATION_SHARE * control.spans).clamp_max(_LARGEST_PERTURBATION)
+        draws = torch.randn(len(batch.bits), len(usual), generator=generator, device="cpu").to(usual)
+        with torch.no_grad():
+            more, less = (self._losses(batch, 0, usual + sign * deviation * draws) for sign in (1, -1))
+        slope = ((more - less) / 2) @ draws / (len(draws) * deviation)
+        return ((more + less) / 2).mean() + slope @ (usual - usual.detach())
+
+    def _losses(self, batch: CodedBatch, skipped: int, offsets: Tensor | None = None) -> Tensor:
+        """Of each frame. Later layers weigh more, and a stream that has been decoded adds nothing."""
+        like = self.receiver.control.offsets
+        batch = replace(batch, received=batch.received.to(like.dtype.to_complex()))
+        states = each_layer(self._receiver(batch.link), batch, skipped, self.num_layers, offsets)
+        total, counted = (
+            like.new_zeros(len(batch.bits)),
+            torch.ones_like(batch.bits[..., 0], dtype=torch.bool),
         )
-        counted = torch.ones_like(batch.bits[..., 0], dtype=torch.bool)
         for depth, (state, rows) in enumerate(states, 1):
             entropy = softplus(state.bits.llr * (1 - 2.0 * batch.bits[rows])).mean(-1)
             losses = (entropy / _LOSS_FLOOR).log1p() + _VARIANCE_WEIGHT * _variance_errors(
                 state, batch.variance[rows]
             )
-            total = total + depth * (losses.nan_to_num(0, 0, 0) * counted[rows]).mean(1).sum()
+            total = total.index_add(0, rows, depth * (losses.nan_to_num(0, 0, 0) * counted[rows]).mean(1))
             counted = counted.index_put((rows,), ~state.bits.decoded)
-        return torch.as_tensor(total) / (len(received) * self.num_layers * (self.num_layers + 1) / 2)
+        return total / (self.num_layers * (self.num_layers + 1) / 2)
 
     def _receiver(self, index: int) -> UnfoldedReceiver:
         if index not in self._receivers:
@@ -113,15 +133,22 @@ def receiver_for(coded: CodedLink, layer: Layer) -> UnfoldedReceiver:
 
 
 def each_layer(
-    receiver: UnfoldedReceiver, batch: CodedBatch, skipped: int, num_layers: int
+    receiver: UnfoldedReceiver,
+    batch: CodedBatch,
+    skipped: int,
+    num_layers: int,
+    offsets: Tensor | None = None,
 ) -> Iterator[tuple[State, Tensor]]:
-    """The state after each layer but the ``skipped`` first, and the rows of the batch that it still holds."""
+    """The state after each layer but the ``skipped`` first, and the rows of the batch that it still holds.
+
+    ``offsets (B, knobs)`` are each frame's own, in place of the controller's.
+    """
     frames = batch.received.view(len(batch.bits), receiver.num_antennas, -1)
     state = receiver.first_state(frames, variance=batch.told_variance)
     rows = torch.arange(len(frames), device=frames.device)
     for depth in range(skipped + num_layers):
         with torch.set_grad_enabled(torch.is_grad_enabled() and depth >= skipped):
-            state = receiver.next_state(state)
+            state = receiver.next_state(state, None if offsets is None else offsets[rows])
         if depth >= skipped:
             yield state, rows
         # Bits without a code may settle wrongly, and that must go on counting.

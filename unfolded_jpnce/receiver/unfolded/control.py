@@ -35,10 +35,11 @@ class Controller(nn.Module):
         self.offsets = nn.Parameter(torch.zeros(2, len(knobs)))
         self.network = RecurrentUnit(len(knobs), hidden_size) if hidden_size else None
 
-    def forward(self, model: LinkModel, state: State) -> tuple[Tensor, Tensor]:
-        """The knobs ``(B, U, knobs)``, and the new memory."""
+    def forward(self, model: LinkModel, state: State, own: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The knobs ``(B, U, knobs)``, and the new memory. A frame may have its ``own`` offsets."""
         offsets, memory = self.offsets.to(state.depth), state.memory
-        raw = offsets[0] + (state.depth == 0).expand(memory.shape[:2]).unsqueeze(-1) * offsets[1]
+        usual = offsets[0] if own is None else own.unsqueeze(1)
+        raw = usual + (state.depth == 0).expand(memory.shape[:2]).unsqueeze(-1) * offsets[1]
         if self.network is not None:
             change, memory = self.network(_features(model, state), memory)
             raw = raw + change

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce._core.numerics import energy
@@ -34,8 +34,10 @@ class Layer(nn.Module):
         steps = self.channel, self.phase, self.prior, self.symbols, self.decoder
         self.control = Controller([*WHITENING_KNOBS, *(k for step in steps for k in step.knobs)], hidden_size)
 
-    def forward(self, model: LinkModel, state: State, code: LDPCCode | None) -> State:
-        values, memory = self.control(model, state)
+    def forward(
+        self, model: LinkModel, state: State, code: LDPCCode | None, offsets: Tensor | None = None
+    ) -> State:
+        values, memory = self.control(model, state, offsets)
         controls = self.control.named(values)
         model = model.rotated(state.phase.rotation)
         state, residual = with_residual(model, state, controls)

@@ -269,9 +269,13 @@ class UnfoldedReceiver(Summarised, nn.Module):
         )
 
     @at_full_precision
-    def next_state(self, state: State) -> State:
-        """After one more layer. Its ``bits.llr`` are the posterior LLRs ``(B, U, num_bits)``."""
-        stepped: State = self.layer(self._model.like(state.received), state, self.code)
+    def next_state(self, state: State, offsets: Tensor | None = None) -> State:
+        """After one more layer. Its ``bits.llr`` are the posterior LLRs ``(B, U, num_bits)``.
+
+        Args:
+            offsets: Each frame's own ``(B, knobs)``, in place of ``layer.control.offsets[0]``.
+        """
+        stepped: State = self.layer(self._model.like(state.received), state, self.code, offsets)
         return stepped
 
     def _decode_all(self, frames: Tensor, prior: Tensor | None) -> ReceiverResult:
