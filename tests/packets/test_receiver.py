@@ -76,6 +76,12 @@ def test_every_mode_needs_only_the_oversampling(mode):
     assert received(samples, 3)[0] == [b"", bytes(500)]
 
 
+def test_256_qam_converges_under_pilots_that_have_no_guard():
+    rng = random.Random(0)
+    packets = [rng.randbytes(100) for _ in range(150)]
+    assert received(uj.PacketTransmitter(2, 256, 5 / 6).send(packets))[0] == packets
+
+
 @pytest.mark.parametrize("snr_db", [10, slow(25)])
 def test_the_snr_is_the_true_one_however_soon_a_frame_decodes(snr_db):
     samples, mode = recorded(Radios(snr_db=snr_db, paths=((0.3, 1),)), 12)[0], MODES[2]

@@ -10,10 +10,12 @@ from torch.testing import assert_close
 import unfolded_jpnce as uj
 from tests.support import seeded
 from tests.training.runs import run_folder
+from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.numerics import power
 from unfolded_jpnce.receiver.unfolded.weights import load_layer
 from unfolded_jpnce.training.coded_frames import CodedFrames
 from unfolded_jpnce.training.random_links import random_link
+from unfolded_jpnce.training.receiver_module import ReceiverModule, receiver_for
 
 OWN_LINK = (
     *("--data.channel=JakesChannel", "--data.channel.max_delay=3", "--data.channel.max_doppler=1"),
@@ -53,6 +55,25 @@ def test_fine_tuning_starts_from_the_shipped_weights(cli):
     assert 0 < (tuned - shipped).abs().max() < 1e-3
 
 
+def test_evolution_moves_only_the_offsets(cli):
+    length = ("--data.steps_per_epoch=2", "--report_frames=0")
+    cli("train", "--config=tune_unfolded_receiver", *BRIEF, *OWN_LINK, *length)
+    tuned, shipped = (load_layer(name)[0].state_dict() for name in (run_folder() / "last.ckpt", "default"))
+    assert [name for name in tuned if not torch.equal(tuned[name], shipped[name])] == ["control.offsets"]
+
+
+def test_evolution_estimates_the_gradient_of_finite_differences():
+    data, module = CodedFrames(uj.design_frame(128, 3, 1), uj.JakesChannel(3, 3, 1)), ReceiverModule(2, 0)
+    module._receivers[0] = receiver_for(data.link(0), module.receiver)
+    batch, offsets = data.simulate(0, seeded(0))[0], module.receiver.control.offsets
+    module._perturbed_loss(select(batch, torch.zeros(1000, dtype=torch.long))).backward()
+    steps = 0.02 * torch.eye(offsets.shape[1])
+    with torch.no_grad():
+        copies = select(batch, torch.zeros(len(steps), dtype=torch.long))
+        expected = (module._losses(copies, 0, steps) - module._losses(copies, 0, -steps)) / 0.04
+    assert (offsets.grad[0] - expected).norm() < 0.5 * expected.norm()
+
+
 def test_it_trains_on_streams_and_reports_them_beside_the_true_channel(cli):
     flags = (
         "--data.steps_per_epoch=2",
@@ -69,13 +90,17 @@ def test_it_trains_on_streams_and_reports_them_beside_the_true_channel(cli):
 
 
 def test_a_batch_is_its_channel_its_codewords_and_noise_at_the_margin_asked_for():
-    data = CodedFrames(channel=uj.JakesChannel(3, 4, 1), num_antennas=2, margin_db=(6, 6), batch_samples=4096)
+    data = CodedFrames(
+        channel=uj.JakesChannel(3, 4, 1), num_antennas=2, margin_db=(6, 6), batch_samples=2**15
+    )
     (batch, channel), coded = data.simulate(0, seeded(0)), data.link(0)
     assert torch.equal(batch.bits, coded.code.encode(batch.message))
     clean = channel.apply(coded.link.frame.modulate(batch.bits))
     assert_close(power(batch.received - clean).mean((1, 2)), batch.noise_variance[:, 0], atol=0, rtol=0.2)
     snr = power(clean).sum((1, 2)) / coded.link.frame.mean_energy / batch.noise_variance[:, 0]
-    assert_close(snr, torch.full_like(snr, 10**0.6 * (4**0.5 - 1)))
+    margin_db = 10 * (snr / (4**0.5 - 1)).log10()
+    assert_close(margin_db.quantile(torch.tensor([0, 0.6])), torch.tensor([6.0, 6.0]))
+    assert 16 < margin_db.max() <= 31
 
 
 @pytest.mark.slow
@@ -88,6 +113,14 @@ def test_the_mix_is_wide_and_leaves_tdl_c_out():
     assert any("TDL-A" in repr(each.link.channel) for each in links)
     frames = [each.link.frames[0] for each in links]
     assert {frame.qam_order for frame in frames} == {4, 16, 64, 256}
+    assert (
+        sum(
+            frame.qam_order == 256 and len(frame.pilot_indices) > 2 and not frame.guard_indices
+            for frame in frames
+            if frame.waveform == "afdm"
+        )
+        >= 5
+    )
     assert {frame.waveform for frame in frames} == {"afdm", "ofdm", "otfs", "ocdm"}
     assert {each.link.num_antennas for each in links} == {1, 2, 4, 8}
     assert {len(each.link.frames) for each in links} == {1, 2, 3, 4}

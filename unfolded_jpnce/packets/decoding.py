@@ -25,8 +25,8 @@ from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 _NARROW_LAGS, _NARROW_DOPPLERS, _DOPPLER_MARGIN = (-4, 12), (0.25, 0.5, 0.75, 1.25), 0.1
 # An offset and a Doppler cannot be told apart in a few frames.
 _WIDE_DOPPLER = 2 * preset.MAX_DOPPLER
-# Without a guard round the pilots, 256-QAM converges slowly, even where there is no noise.
-_LAYERS_FOR_256_QAM = 60
+# The pilots have no guard, so the denser the constellation, the later the channel is good enough for it.
+_LEAST_LAYERS, _LAYERS_PER_BIT = 20, 5
 # A burst that loses a smaller share of its frames is not worth cleaning.
 _BEARABLE_LOSS = 0.02
 
@@ -73,9 +73,11 @@ class FrameDecoder:
 
 @functools.lru_cache(16)
 def _built(mode: Mode, device: torch.device, **options: Any) -> UnfoldedReceiver:
-    depth: dict[str, Any] = {"num_layers": _LAYERS_FOR_256_QAM} if mode.qam_order == 256 else {}
+    layers = max(_LEAST_LAYERS, _LAYERS_PER_BIT * mode.code.bits_per_symbol)
     # The other model stands in for a retry.
-    return UnfoldedReceiver(mode.frame, **options, **depth, code=mode.code, max_retries=0).to(device)
+    return UnfoldedReceiver(mode.frame, **options, code=mode.code, num_layers=layers, max_retries=0).to(
+        device
+    )
 
 
 def _contents(result: ReceiverResult) -> list[bytes | None]:

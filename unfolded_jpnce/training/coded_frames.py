@@ -25,6 +25,8 @@ _UNCODED_LIMIT = 1.0
 _LARGEST_LOSS_DB = 40.0
 # Of a stream beside the others, and the share of the frames in which one is silent.
 _LARGEST_STREAM_LOSS_DB, _SILENT_SHARE = 15.0, 0.04
+# The share of the frames that lie far above the range of margins, as over a cable, and by how much at most.
+_STRONG_SHARE, _LARGEST_EXCESS_DB = 0.12, 25.0
 # Of the frames: those whose oscillator is ideal, and those whose σ² the receiver is told.
 _IDEAL_SHARE, _TOLD_SHARE = 0.08, 0.2
 
@@ -59,7 +61,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         num_links: Otherwise, this many links of random sizes, waveforms, pilots, constellations, codes,
             antennas, streams, oscillators and ranges.
         margin_db: The range of each frame's SNR, its fade included, above Shannon's limit for its rate
-            [dB]. Draws crowd towards its low end.
+            [dB]. Draws crowd towards its low end, and one in eight gets up to 25 dB more.
         phase_noise_variance: The range of σ², drawn log-uniformly [rad²].
         batch_samples: Samples in a step, over all antennas.
         steps_per_epoch: Steps between one validation and checkpoint and the next.
@@ -123,7 +125,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         link, code = self.link(index).link, self.link(index).code
         frame, length, streams = link.frames[0], link.num_subcarriers, len(link.frames)
         count = max(2, self.batch_samples // (length * link.num_antennas))
-        place = torch.rand(4, count, dtype=torch.float64, generator=generator)
+        place = torch.rand(5, count, dtype=torch.float64, generator=generator)
         variance = log_uniform(self.phase_noise_variance, place[0]) * (place[1] > _IDEAL_SHARE)
         # Dense constellations are not used with poor oscillators.
         variance = variance * min(1, 16 / frame.qam_order) * (link.oscillator is None)
@@ -140,6 +142,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         heard = channel.apply(sent if link.num_antennas == 1 else sent.unsqueeze(-2)).view(*shape, length)
 
         margin = self.margin_db[0] + (self.margin_db[1] - self.margin_db[0]) * place[2].square()
+        margin = margin + _LARGEST_EXCESS_DB * (1 - place[4] / _STRONG_SHARE).clamp_min(0)
         gains = energy(heard).sum(-1) / frame.mean_energy
         # The weakest stream that sends counts, less the part of the array's gain that the others take.
         gain = gains.where(gains > 0, math.inf).amin(1) * (1 - (streams - 1) / (2 * link.num_antennas))

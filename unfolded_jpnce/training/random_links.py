@@ -27,7 +27,7 @@ _PROFILES = ("TDL-A", "TDL-A", "TDL-A", "TDL-B", "TDL-B", "TDL-B", "TDL-D", "TDL
 _ARRAY_PROFILES = ("CDL-A", "CDL-B", "CDL-B", "CDL-D")
 # Each choice, and how often it is drawn.
 _SIZES = {128: 2, 180: 1, 256: 12, 384: 1, 512: 2, 1024: 1}
-_ORDERS = {4: 6, 16: 8, 64: 4, 256: 1}
+_ORDERS = {4: 6, 16: 8, 64: 4, 256: 2}
 _ANTENNAS = {1: 24, 2: 3, 4: 2, 8: 1}
 # Streams and antennas, for the share of the links that have streams.
 _ARRAYS = {(2, 1): 1, (2, 2): 10, (2, 4): 4, (2, 8): 1, (3, 4): 2, (4, 4): 2, (4, 8): 2}
@@ -85,15 +85,24 @@ def random_link(seed: int) -> CodedLink:
     order = order if antennas >= streams else 4
     delay = draw.randint(2, min(20, max(2, size // (20 if order <= 16 else 36) * 2 // (streams + 1))))
     doppler = draw.uniform(0.6, 1.4) if draw.random() < 0.7 else math.exp(draw.uniform(-3, 1))
+    is_designed = waveform != "afdm" or draw.random() < 0.4
+    if order > 16 and not is_designed:
+        # With no guard round the pilots, dense constellations need a slow channel.
+        doppler *= draw.uniform(0.1, 0.5)
     try:
-        frames = _random_frames(draw, streams, size, delay, doppler, order, waveform)
+        share = draw.uniform(0.16, 0.3) * math.sqrt(256 / size)
+        frames = (
+            design_streams(streams, size, delay, doppler, share, order, waveform=waveform)
+            if is_designed
+            else _unguarded_frames(draw, streams, size, delay, doppler, share, order)
+        )
     except ValueError:
         return random_link(seed + 10**6)
     link = (_one_stream if streams == 1 else _several_streams)(draw, frames, delay, doppler)
     if order <= 16 and draw.random() < 0.1:
         name = draw.choice(("tr38803", "r1-163984-a"))
         link = replace(link, oscillator=StandardOscillator(name, _CARRIER, size * _SPACING))
-    rate = draw.triangular(0.25, 0.85, 0.5 if order <= 16 else 0.67) if draw.random() < 0.8 else None
+    rate = draw.triangular(0.25, 0.9, 0.5 if order <= 16 else 0.67) if draw.random() < 0.8 else None
     rate = rate if antennas >= streams else draw.uniform(0.25, 0.5)
     return CodedLink(replace(link, num_antennas=antennas), code_for(frames[0], rate))
 
@@ -124,7 +133,7 @@ def _random_channel(
     draw: random.Random, size: int, delay: int, doppler: float, profiles: tuple[str, ...]
 ) -> ChannelModel:
     if draw.random() < 0.12:
-        return JakesChannel(draw.choice((3, 6, 20)), delay, doppler, draw.choice((None, "sinc")), min_paths=2)
+        return JakesChannel(draw.choice((3, 6, 20)), delay, doppler, draw.choice((None, "sinc")), min_paths=1)
     late, rate = draw.randint(1, delay - 1) * (draw.random() < 0.15), size * _SPACING
     speed, pulse = doppler * _SPACING * 3e8 / _CARRIER, draw.choice(("sinc", "sinc", "sinc", "raised_cosine"))
     spreads = 0.03 * (delay - late) / rate, 0.25 * (delay - late) / rate
@@ -132,14 +141,11 @@ def _random_channel(
     return _Late(mix, late, size) if late else mix
 
 
-def _random_frames(
-    draw: random.Random, streams: int, size: int, delay: int, doppler: float, order: int, waveform: str
+def _unguarded_frames(
+    draw: random.Random, streams: int, size: int, delay: int, doppler: float, share: float, order: int
 ) -> list[Frame]:
-    """Designed ones, or pilots in a few bins that the streams share, with phases of their own."""
-    share = draw.uniform(0.16, 0.3) * math.sqrt(256 / size)
-    if waveform != "afdm" or order > 16 or draw.random() < 0.4:
-        return design_streams(streams, size, delay, doppler, share, order, waveform=waveform)
-    count = draw.randint(3, 9) + 2 * (streams - 1)
+    """Pilots in a few bins that the streams share, with phases of their own."""
+    count = draw.choice((*range(3, 10), 16)) + 2 * (streams - 1)
     frame = choose_pilots(size, delay, doppler, count, trials=_PILOT_TRIALS, qam_order=order)
     frames = [replace(frame, pilot_amplitude=math.sqrt(share / (1 - share) * (size - count) / count))]
     for _ in range(1, streams):
