@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import unfolded_jpnce as uj
-from tests.support import seeded
+from tests.support import noise, seeded
 from tests.training.runs import run_folder
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.numerics import power
@@ -72,6 +72,20 @@ def test_evolution_estimates_the_gradient_of_finite_differences():
         copies = select(batch, torch.zeros(len(steps), dtype=torch.long))
         expected = (module._losses(copies, 0, steps) - module._losses(copies, 0, -steps)) / 0.04
     assert (offsets.grad[0] - expected).norm() < 0.5 * expected.norm()
+
+
+def test_training_for_streams_only_leaves_one_stream_as_it_was(cli):
+    flags = ("--config=tune_streams", *BRIEF, *OWN_LINK, "--data.steps_per_epoch=2", "--report_frames=0")
+    assert "num_streams of 2 or more" in cli.error("train", *flags)
+    cli("train", *flags, "--data.num_streams=2", "--data.num_antennas=2")
+    layers = [load_layer(name)[0] for name in (run_folder() / "last.ckpt", "default")]
+    assert load_layer(run_folder() / "last.ckpt")[1] == load_layer("default")[1]
+    for frame, is_same in ((uj.design_frame(128, 3, 1), True), (uj.design_streams(2, 128, 3, 1), False)):
+        tuned, shipped = (
+            uj.UnfoldedReceiver(frame, 3, 1, weights=layer, num_layers=3)(noise(2, 128)).llr
+            for layer in layers
+        )
+        assert torch.equal(tuned, shipped) == is_same
 
 
 def test_it_trains_on_streams_and_reports_them_beside_the_true_channel(cli):

@@ -75,9 +75,8 @@ class FrameDecoder:
 def _built(mode: Mode, device: torch.device, **options: Any) -> UnfoldedReceiver:
     layers = max(_LEAST_LAYERS, _LAYERS_PER_BIT * mode.code.bits_per_symbol)
     # The other model stands in for a retry.
-    return UnfoldedReceiver(mode.frame, **options, code=mode.code, num_layers=layers, max_retries=0).to(
-        device
-    )
+    receiver = UnfoldedReceiver(mode.frame, **options, code=mode.code, num_layers=layers, max_retries=0)
+    return receiver.to(device)
 
 
 def _contents(result: ReceiverResult) -> list[bytes | None]:

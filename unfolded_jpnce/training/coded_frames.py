@@ -68,6 +68,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         validation_links: The links that are validated on.
         seed: Seeds the training frames. The links and the validation frames are the same for every seed.
         num_streams: On your own link, this many users, with frames from ``design_streams`` like yours.
+        streams_only: All links have streams, and only weights that one stream does not use are trained.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         validation_links: int = 30,
         seed: int = 0,
         num_streams: int = 1,
+        streams_only: bool = False,
     ) -> None:
         super().__init__(steps_per_epoch, seed)
         self.phase_noise_variance, self._own = check_variance_range(phase_noise_variance), None
@@ -101,6 +103,9 @@ class CodedFrames(FramesByStep[CodedBatch]):
                 "num_antennas, num_streams and code_rate are those of your own link; give its frame or "
                 "channel too"
             )
+        if streams_only and self._own and num_streams == 1:
+            raise ValueError("with streams_only, your own link needs a num_streams of 2 or more")
+        self.streams_only = streams_only
         self.num_links = 1 if self._own else check_integer("num_links", num_links, 1, MOST_LINKS)
         check_number("margin_db[1]", margin_db[1], check_number("margin_db[0]", margin_db[0]))
         self.margin_db = margin_db
@@ -108,7 +113,7 @@ class CodedFrames(FramesByStep[CodedBatch]):
         self.validation_links = check_integer("validation_links", validation_links, 1, MOST_LINKS)
 
     def link(self, index: int) -> CodedLink:
-        return self._own or random_link(index)
+        return self._own or random_link(index, self.streams_only)
 
     def training_batch(self, epoch: int, step: int, rank: int) -> CodedBatch:
         generator = seeded_generator(Purpose.TRAINING, self.seed, epoch, step, rank)

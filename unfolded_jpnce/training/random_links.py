@@ -32,6 +32,8 @@ _ANTENNAS = {1: 24, 2: 3, 4: 2, 8: 1}
 # Streams and antennas, for the share of the links that have streams.
 _ARRAYS = {(2, 1): 1, (2, 2): 10, (2, 4): 4, (2, 8): 1, (3, 4): 2, (4, 4): 2, (4, 8): 2}
 _STREAMS_SHARE = 0.3
+# Where all links have streams, there is room for more with spare antennas.
+_ARRAYS_OF_STREAMS_ONLY = {**_ARRAYS, (2, 2): 8, (2, 4): 8}
 _WAVEFORMS = {"afdm": 14, "ofdm": 3, "otfs": 2, "ocdm": 1}
 # Pilot patterns need only be fair here.
 _PILOT_TRIALS = 20
@@ -72,7 +74,7 @@ class _Late(ChannelModel):
 
 
 @cache
-def random_link(seed: int) -> CodedLink:
+def random_link(seed: int, streams_only: bool = False) -> CodedLink:
     """A link that can carry data."""
     draw = random.Random(seed)
 
@@ -81,7 +83,10 @@ def random_link(seed: int) -> CodedLink:
 
     size, order, antennas, waveform = pick(_SIZES), pick(_ORDERS), pick(_ANTENNAS), pick(_WAVEFORMS)
     # By the seed's digits, so that the redraws of a link that cannot work keep its kind.
-    streams, antennas = pick(_ARRAYS) if seed % 10 >= 10 * (1 - _STREAMS_SHARE) else (1, antennas)
+    has_streams = streams_only or seed % 10 >= 10 * (1 - _STREAMS_SHARE)
+    streams, antennas = (
+        pick(_ARRAYS_OF_STREAMS_ONLY if streams_only else _ARRAYS) if has_streams else (1, antennas)
+    )
     order = order if antennas >= streams else 4
     delay = draw.randint(2, min(20, max(2, size // (20 if order <= 16 else 36) * 2 // (streams + 1))))
     doppler = draw.uniform(0.6, 1.4) if draw.random() < 0.7 else math.exp(draw.uniform(-3, 1))
@@ -97,7 +102,7 @@ def random_link(seed: int) -> CodedLink:
             else _unguarded_frames(draw, streams, size, delay, doppler, share, order)
         )
     except ValueError:
-        return random_link(seed + 10**6)
+        return random_link(seed + 10**6, streams_only)
     link = (_one_stream if streams == 1 else _several_streams)(draw, frames, delay, doppler)
     if order <= 16 and draw.random() < 0.1:
         name = draw.choice(("tr38803", "r1-163984-a"))

@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.limits import check_iterations
+from unfolded_jpnce.receiver.unfolded.control import STREAM_FEATURES
 from unfolded_jpnce.receiver.unfolded.layer import Layer
 from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
 from unfolded_jpnce.receiver.unfolded.state import State
@@ -52,10 +53,10 @@ class ReceiverModule(Fitting):
         super().__init__(learning_rate)
         self.num_layers, self.evolution = check_iterations("num_layers", num_layers), evolution
         # Checkpoints name the weights by their kind.
-        self.receiver = (
-            Layer(hidden_size) if weights is None else load_layer(weights)[0].requires_grad_().train()
+        self.receiver, self.trained_for = (
+            (Layer(hidden_size), None) if weights is None else load_layer(weights)
         )
-        self.trained_for: Coverage | None = None
+        self.receiver.requires_grad_().train()
         self._receivers: dict[int, UnfoldedReceiver] = {}
         control, prior = self.receiver.control, self.receiver.prior
         for module in filter(None, (control.network, prior.hidden)):
@@ -70,9 +71,22 @@ class ReceiverModule(Fitting):
     def setup(self, stage: str) -> None:
         links = [self._receiver(index).coverage for index in range(self._data.num_links)]
         most = self._data.phase_noise_variance[1]
-        self.trained_for = Coverage.of_all(
-            [replace(link, drift=most * link.most_subcarriers) for link in links]
-        )
+        links = [replace(link, drift=most * link.most_subcarriers) for link in links]
+        # One stream is as well served as before.
+        earlier = [self.trained_for] if self._data.streams_only and self.trained_for else []
+        self.trained_for = Coverage.of_all(links + earlier)
+
+    def on_fit_start(self) -> None:
+        if self._data.streams_only and (self.evolution or self.receiver.control.network is None):
+            raise ValueError("streams_only trains the network, so it needs a hidden_size and no evolution")
+
+    def on_after_backward(self) -> None:
+        network = self.receiver.control.network
+        if not self._data.streams_only or network is None or network.inputs.weight.grad is None:
+            return
+        kept = network.inputs.weight.grad[:, STREAM_FEATURES].clone()
+        self.zero_grad(set_to_none=False)
+        network.inputs.weight.grad[:, STREAM_FEATURES] = kept
 
     def header(self) -> dict[str, Any]:
         return weights_header(self.receiver, self.trained_for)
@@ -107,10 +121,8 @@ class ReceiverModule(Fitting):
         like = self.receiver.control.offsets
         batch = replace(batch, received=batch.received.to(like.dtype.to_complex()))
         states = each_layer(self._receiver(batch.link), batch, skipped, self.num_layers, offsets)
-        total, counted = (
-            like.new_zeros(len(batch.bits)),
-            torch.ones_like(batch.bits[..., 0], dtype=torch.bool),
-        )
+        total = like.new_zeros(len(batch.bits))
+        counted = torch.ones_like(batch.bits[..., 0], dtype=torch.bool)
         for depth, (state, rows) in enumerate(states, 1):
             entropy = softplus(state.bits.llr * (1 - 2.0 * batch.bits[rows])).mean(-1)
             losses = (entropy / _LOSS_FLOOR).log1p() + _VARIANCE_WEIGHT * _variance_errors(

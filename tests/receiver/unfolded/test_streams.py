@@ -234,11 +234,14 @@ def test_the_true_channel_decodes_one_stream_beside_a_silent_one():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "snr_db", "most"), [("link_k", 4, 0.05), ("link_l", 12, 0.045)])
-def test_block_errors_on_the_3gpp_links(name, snr_db, most):
+@pytest.mark.parametrize(
+    ("name", "antennas", "snr_db", "most"),
+    [("link_k", 2, 4, 0.05), ("link_l", 2, 12, 0.03), ("link_l", 4, 4, 0.07)],
+)
+def test_block_errors_on_the_3gpp_links(name, antennas, snr_db, most):
     pytest.importorskip("sionna")
     experiment, link = described_by(name)
-    code = code_of(link.frame)
+    link, code = replace(link, num_antennas=antennas), code_of(link.frame)
     sent, message = coded_frames(link, code, 1000, snr_db, experiment.phase_noise_variance[0])
     found = unfolded_for(link, code=code)(sent.received)
     lost = (found.message != message).any(-1)

@@ -13,6 +13,8 @@ from unfolded_jpnce.receiver.unfolded.state import State
 Controls = Mapping[str, Tensor]
 
 _NUM_FEATURES = 27
+# The last features are 0 where there is one stream.
+STREAM_FEATURES = slice(_NUM_FEATURES - 4, _NUM_FEATURES)
 # Logarithms of variances span about ten nepers.
 _LOG_SCALE = 0.3
 
