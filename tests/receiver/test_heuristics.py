@@ -133,22 +133,18 @@ def test_patches_that_would_stay_wrong(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("passes", "seed", "rows"),
+    "passes",
     [
-        (every_retry(initialisations._LONG, learning=1), 7, [33, 73]),
-        (
-            tuple(
-                tuple(with_schedule(start, noise_bias=1) for start in part) for part in initialisations._LONG
-            ),
-            2,
-            [8, 14],
-        ),
+        every_retry(initialisations._LONG, learning=1),
+        tuple(tuple(with_schedule(start, noise_bias=1) for start in part) for part in initialisations._LONG),
     ],
     ids=["still prior", "low noise level"],
 )
-def test_fades_that_would_be_lost(monkeypatch, passes, seed, rows):
-    receiver, sent = on_link("f", 100, 20, seed=seed)
-    sent = subset(sent, rows)
+def test_fades_that_would_be_lost(monkeypatch, passes):
+    receiver, sent = on_link("f", 100, 20, seed=2)
+    sent = subset(sent, [8, 14])
+    # Its trial would make the outcome depend on the shipped weights.
+    monkeypatch.setattr(receiver, "_unfolded", None)
     usual, without = with_and_without(
         monkeypatch,
         {"receiver.joint.initialisations._LONG": passes},

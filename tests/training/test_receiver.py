@@ -57,7 +57,7 @@ def test_fine_tuning_starts_from_the_shipped_weights(cli):
 
 def test_evolution_moves_only_the_offsets(cli):
     length = ("--data.steps_per_epoch=2", "--report_frames=0")
-    cli("train", "--config=tune_unfolded_receiver", *BRIEF, *OWN_LINK, *length)
+    cli("train", "--config=train_unfolded_offsets", *BRIEF, *OWN_LINK, *length)
     tuned, shipped = (load_layer(name)[0].state_dict() for name in (run_folder() / "last.ckpt", "default"))
     assert [name for name in tuned if not torch.equal(tuned[name], shipped[name])] == ["control.offsets"]
 
@@ -75,7 +75,7 @@ def test_evolution_estimates_the_gradient_of_finite_differences():
 
 
 def test_training_for_streams_only_leaves_one_stream_as_it_was(cli):
-    flags = ("--config=tune_streams", *BRIEF, *OWN_LINK, "--data.steps_per_epoch=2", "--report_frames=0")
+    flags = ("--config=train_unfolded_streams", *BRIEF, *OWN_LINK, "--data.steps_per_epoch=2", "--report_frames=0")
     assert "num_streams of 2 or more" in cli.error("train", *flags)
     cli("train", *flags, "--data.num_streams=2", "--data.num_antennas=2")
     layers = [load_layer(name)[0] for name in (run_folder() / "last.ckpt", "default")]
