@@ -75,7 +75,13 @@ def test_evolution_estimates_the_gradient_of_finite_differences():
 
 
 def test_training_for_streams_only_leaves_one_stream_as_it_was(cli):
-    flags = ("--config=train_unfolded_streams", *BRIEF, *OWN_LINK, "--data.steps_per_epoch=2", "--report_frames=0")
+    flags = (
+        "--config=train_unfolded_streams",
+        *BRIEF,
+        *OWN_LINK,
+        "--data.steps_per_epoch=2",
+        "--report_frames=0",
+    )
     assert "num_streams of 2 or more" in cli.error("train", *flags)
     cli("train", *flags, "--data.num_streams=2", "--data.num_antennas=2")
     layers = [load_layer(name)[0] for name in (run_folder() / "last.ckpt", "default")]
