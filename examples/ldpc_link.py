@@ -24,13 +24,12 @@ def block_error_rates(snr_db: float, blocks: int, generator: torch.Generator) ->
     order = torch.randperm(length, generator=generator)
     bits = encoder(message)[:, order].reshape(-1, frame.num_bits)
 
-    drawn = link.simulate(len(bits), snr_db, PHASE_NOISE_VARIANCE, generator=generator)
-    noise = drawn.received - drawn.channel.apply(drawn.reference)
-    received = drawn.channel.apply(frame.modulate(bits)) + noise
+    sent = link.simulate(len(bits), snr_db, PHASE_NOISE_VARIANCE, generator=generator, bits=bits)
+    truth = sent.received, sent.channel, sent.noise_variance
     llrs = {
-        "Joint receiver": uj.JointReceiver(frame, 12, 3, PHASE_NOISE_VARIANCE)(received).llr,
-        "Perfect CSI, MMSE": uj.MMSEDetector(frame)(received, drawn.channel, drawn.noise_variance).llr,
-        "Perfect CSI, EP": uj.EPDetector(frame)(received, drawn.channel, drawn.noise_variance).llr,
+        "Joint receiver": uj.JointReceiver(frame, 12, 3, PHASE_NOISE_VARIANCE)(sent.received).llr,
+        "Perfect CSI, MMSE": uj.MMSEDetector(frame)(*truth).llr,
+        "Perfect CSI, EP": uj.EPDetector(frame)(*truth).llr,
     }
     decoded = {name: decoder(llr.reshape(blocks, length)[:, order.argsort()]) for name, llr in llrs.items()}
     return {name: float((found != message).any(-1).float().mean()) for name, found in decoded.items()}
@@ -47,10 +46,15 @@ def main() -> None:
         rates.append(block_error_rates(snr_db, options.blocks, generator))
         print(f"{snr_db:g} dB:", *(f"{name} {rate:.3f};" for name, rate in rates[-1].items()), flush=True)
     figure = Figure((5.5, 3.8), layout="constrained")
-    axes = figure.subplots()
+    axes, limit = figure.subplots(), 1 - 0.05 ** (1 / options.blocks)
     for name, style in zip(rates[0], ("*-", "x--", "+:"), strict=True):
-        axes.plot(options.snr_db, [point[name] or None for point in rates], style, label=name)
-    axes.set(xlabel="SNR [dB]", ylabel="Block error rate", ylim=(0.5 / options.blocks, 1.2), yscale="log")
+        (line,) = axes.plot(options.snr_db, [point[name] or None for point in rates], style, label=name)
+        clean = [snr_db for snr_db, point in zip(options.snr_db, rates, strict=True) if not point[name]]
+        axes.plot(clean, [limit] * len(clean), linestyle="", marker=r"$\downarrow$", color=line.get_color())
+    axes.plot([], [], "k", linestyle="", marker=r"$\downarrow$", label="no errors: 95% upper limit")
+    gain = -uj.Frame().symbol_snr_db(0, "total")
+    axes.set_xlabel(f"SNR [dB]\na data symbol's power over noise (the frame's: {gain:+.1f} dB)")
+    axes.set(ylabel="Block error rate", ylim=(0.5 / options.blocks, 1.2), yscale="log")
     axes.set_title(f"Pilot share {uj.Frame().pilot_share:.1%}", fontsize=10)
     axes.grid(alpha=0.3)
     axes.legend()

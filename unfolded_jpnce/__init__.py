@@ -8,6 +8,7 @@ from unfolded_jpnce.coding.ldpc import Decoding, LDPCCode
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.baselines.newton_omp import NewtonOMP
 from unfolded_jpnce.estimators.baselines.sbl import GridFissionSBL, OffGridSBL, OnGridSBL
+from unfolded_jpnce.estimators.baselines.threshold import ThresholdEstimator
 from unfolded_jpnce.estimators.classical import JPNCESBL
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status
 from unfolded_jpnce.estimators.fast import FastJPNCE
@@ -26,6 +27,7 @@ from unfolded_jpnce.layers.paper.posterior import PosteriorUpdate
 from unfolded_jpnce.layers.state import SBLState
 from unfolded_jpnce.link.ambiguity import Ambiguity, AmbiguousReferenceWarning, reference_ambiguity
 from unfolded_jpnce.link.channel import Channel, PathChannel, TapChannel, nmse_db, squared_error
+from unfolded_jpnce.link.delay_profile import DelayProfileChannel
 from unfolded_jpnce.link.design import design_frame
 from unfolded_jpnce.link.fading import ChannelModel, JakesChannel
 from unfolded_jpnce.link.frame import Frame
@@ -53,6 +55,9 @@ from unfolded_jpnce.radio.receiver import Burst, RadioReceiver
 from unfolded_jpnce.radio.summary import Drop, RecordingSummary
 from unfolded_jpnce.radio.transmitter import transmit_waveform
 from unfolded_jpnce.receiver.detectors.ep import EPDetector, MMSEDetector
+from unfolded_jpnce.receiver.detectors.message_passing import MessagePassingDetector
+from unfolded_jpnce.receiver.detectors.mrc import MRCDetector
+from unfolded_jpnce.receiver.detectors.oamp import OAMPDetector
 from unfolded_jpnce.receiver.detectors.sequential import SequentialReceiver
 from unfolded_jpnce.receiver.joint_receiver import JointReceiver
 from unfolded_jpnce.receiver.propagation.learned_schedule import LearnedSchedule
@@ -70,6 +75,7 @@ __all__ = [
     "ChannelEstimate",
     "ChannelModel",
     "Decoding",
+    "DelayProfileChannel",
     "Detection",
     "Drop",
     "EPDetector",
@@ -89,8 +95,11 @@ __all__ = [
     "LearnedSchedule",
     "Link",
     "MMSEDetector",
+    "MRCDetector",
     "MarginalPhaseUpdate",
+    "MessagePassingDetector",
     "NewtonOMP",
+    "OAMPDetector",
     "OCDM",
     "OFDM",
     "OTFS",
@@ -120,6 +129,7 @@ __all__ = [
     "Status",
     "TabulatedOscillator",
     "TapChannel",
+    "ThresholdEstimator",
     "Transmission",
     "UnfoldedJPNCE",
     "UnfoldedReceiver",

@@ -126,3 +126,11 @@ def test_the_stages_of_receive_add_up(cli):
     shares = [int(line.split()[-1].rstrip("%")) for line in lines if line.endswith("%")]
     assert (len(shares), min(shares) >= 0) == (10, True)
     assert min(map(float, lines[-1].split()[1:])) > 100
+
+
+def test_the_detectors_section_leaves_long_frames_to_oamp(cli):
+    threads, flags = torch.get_num_threads(), ("--sizes", 128, 2048, "--batch", 2, "--repeats", 1)
+    printed = cli("benchmark", "--sections", "detectors", *flags, "--threads", threads)
+    rows = {name: cells for name, *cells in map(str.split, printed.splitlines()[-5:])}
+    assert [name for name, cells in rows.items() if cells[1] != "-"] == ["oamp"]
+    assert all(float(cells[0]) > 0 for cells in rows.values())

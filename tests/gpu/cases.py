@@ -110,6 +110,7 @@ ESTIMATIONS = {
     "fast": Estimation(uj.FastJPNCE, -35),
     "fast, spread": Estimation(uj.FastJPNCE, -26, uj.Link(channel=SPREAD), 4),
     "fast, antennas": Estimation(uj.FastJPNCE, -35, uj.Link(num_antennas=3)),
+    "threshold": Estimation(uj.ThresholdEstimator, -12, uj.Link(uj.guarded_frame(128, 3, 1), NARROW)),
     "newton_omp": Estimation(told(uj.NewtonOMP), -20),
     "on_grid": Estimation(told(uj.OnGridSBL, max_iterations=15), -8),
     "off_grid": Estimation(told(uj.OffGridSBL, max_iterations=15), -14, count=4),
@@ -134,4 +135,8 @@ RECEPTIONS = {
     "ep": Reception(detected(uj.EPDetector)),
     "ep, streams": Reception(detected(uj.EPDetector), uplink_of(2, 1, 128, NARROW), 35),
     "mmse": Reception(detected(uj.MMSEDetector)),
+    "message passing": Reception(detected(uj.MessagePassingDetector)),
+    "mrc": Reception(detected(uj.MRCDetector)),
+    "oamp": Reception(detected(uj.OAMPDetector)),
+    "oamp, ofdm": Reception(detected(uj.OAMPDetector), long_link(128, waveform="ofdm")),
 }

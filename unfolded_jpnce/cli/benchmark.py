@@ -14,8 +14,8 @@ from tqdm import tqdm
 from unfolded_jpnce._core.checks import check_integer, check_positive
 from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce._core.threads import MOST_THREADS
+from unfolded_jpnce.benchmark import detectors, packets
 from unfolded_jpnce.benchmark import estimators as benchmark
-from unfolded_jpnce.benchmark import packets
 from unfolded_jpnce.benchmark.counts import launches, peak_bytes
 from unfolded_jpnce.benchmark.estimators import NUMPY, SUBJECTS, Workload, peak_memory
 from unfolded_jpnce.benchmark.links import THIS_CHECKOUT, check_checkout
@@ -36,6 +36,7 @@ _SECTIONS = (
     "antennas",
     "coded",
     "coded_long",
+    "detectors",
     "packets",
     "streaming",
     "device",
@@ -140,6 +141,8 @@ def run(arguments: Sequence[str]) -> None:
         turns.print_coded(options)
     if "coded_long" in options.sections:
         turns.print_long_frames(options, coded=True)
+    if "detectors" in options.sections:
+        _print_detectors(options, base)
     if "packets" in options.sections:
         _print_packets(options, checkouts[-1])
     if "streaming" in options.sections:
@@ -166,6 +169,17 @@ def _print_device(options: argparse.Namespace, base: Workload) -> None:
             call()
             memory, count = peak_bytes(call, device) / 2**20, launches(call, device)
             print(f"{name:20}{frames:8}{rate:>12}{graphed:>12}{memory:12,.1f}{count:10,}", flush=True)
+
+
+def _print_detectors(options: argparse.Namespace, base: Workload) -> None:
+    torch.set_num_threads(options.threads)
+    like, samples = torch.empty(0, dtype=base.dtype, device=base.device), 64 * options.batch
+    times = detectors.seconds_per_sample(options.sizes, samples, options.repeats, like)
+    print(f"\nµs a sample by N, on four known paths at {detectors.SNR_DB:g} dB; {samples:,} samples a call")
+    print(f"{'':18}" + "".join(f"{size:10}" for size in options.sizes))
+    for name in dict.fromkeys(name for name, _ in times):
+        cells = (f"{1e6 * times[name, size]:.1f}" if (name, size) in times else "-" for size in options.sizes)
+        print(f"{name:18}" + "".join(cell.rjust(10) for cell in cells), flush=True)
 
 
 def _print_packets(options: argparse.Namespace, rival: Path) -> None:
@@ -222,7 +236,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch", type=int, default=256, help="frames in a call")
     add("--repeats", type=int, default=3, help="calls of each kind")
     add("--batches", type=int, nargs="+", default=(4, 16, 64), help="for the sections batch and device")
-    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for the sections size and long")
+    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for size, long and detectors")
     add("--large-frames", type=int, default=100_000, help="for the section large")
     add(
         "--links",

@@ -82,6 +82,7 @@ def _described(parser: ArgumentParser, options: Namespace) -> tuple[Experiment, 
             built.channel.max_delay + max(each["stream_delays"], default=0),
             built.channel.max_doppler + offset,
         )
+        changed |= {} if experiment.guard is None else {"guard": experiment.guard}
         frames = design_streams(len(streams) or 1, size, *ranges, experiment.pilot_share, **changed)
     built.frame = frames[0]
     link = link_from(built)

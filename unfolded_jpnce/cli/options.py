@@ -1,5 +1,6 @@
 """Argument handling that several commands share."""
 
+import copy
 import json
 import re
 import sys
@@ -82,10 +83,18 @@ def usable_device(name: str) -> torch.device:
     return device
 
 
+class _Parser(ArgumentParser):
+    def get_defaults(self, *args: Any, **kwargs: Any) -> Namespace:
+        """Without the default channel's own defaults, which any other class of channel would inherit."""
+        defaults = super().get_defaults(*args, **kwargs)
+        for action in self._actions:
+            if action.dest == "channel" and action.default is not None:
+                defaults.channel = copy.deepcopy(action.default)
+        return defaults
+
+
 def new_parser(command: str, description: str) -> ArgumentParser:
-    parser = ArgumentParser(
-        prog=f"unfolded-jpnce {command}", description=description, usage="%(prog)s [options]"
-    )
+    parser = _Parser(prog=f"unfolded-jpnce {command}", description=description, usage="%(prog)s [options]")
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     return parser
 
@@ -102,7 +111,7 @@ def add_link_arguments(parser: ArgumentParser) -> None:
         "--channel",
         type=ChannelModel,
         default={"class_path": "unfolded_jpnce.JakesChannel"},
-        help="JakesChannel or SionnaChannel, with its arguments as --channel.NAME.",
+        help="JakesChannel, DelayProfileChannel or SionnaChannel, with its arguments as --channel.NAME.",
     )
     parser.add_argument(
         "--oscillator",

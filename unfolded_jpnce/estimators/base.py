@@ -81,6 +81,8 @@ class Estimator(Summarised, nn.Module, ABC):
     cpu_chunk_bytes = 64 * 2**20
     # How far the search reaches beyond max_doppler; the paper's grid has one more cell on each side.
     doppler_margin = 1.0
+    # Whether it reads only what guards keep clear of data, so that its noise variance does not include them.
+    reads_guards_only = False
     # Whether kernels leave torch only small operations, which its own threads would not speed up.
     _is_mostly_compiled = False
     # For a thread's own chunks. With fewer, the threads mostly wait for each other between their kernels.

@@ -11,7 +11,6 @@ from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.coding.ldpc import Decoding, LDPCCode
-from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.evaluation.experiment import Experiment, Point
 from unfolded_jpnce.evaluation.methods import (
     ORACLE_TURBO,
@@ -26,12 +25,11 @@ from unfolded_jpnce.evaluation.trial import build_method
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.qam import bits_per_symbol
 from unfolded_jpnce.link.simulation import Link
-from unfolded_jpnce.link.sionna import SionnaChannel
 from unfolded_jpnce.modems.block_code import ShuffledCode, block_code
 from unfolded_jpnce.modems.modem import FrameModem, Modem, Reception, received_through
 from unfolded_jpnce.modems.ofdm_tuning import LONGEST_BLOCK, best_ofdm
 from unfolded_jpnce.receiver.joint_receiver import JointReceiver
-from unfolded_jpnce.receiver.result import Detection, ReceiverResult
+from unfolded_jpnce.receiver.result import Detection
 
 # Blocks on which the rival tries its layouts, and how many times as many give it the covariances.
 _TUNING_BLOCKS, _COVARIANCE_FACTOR = 400, 3
@@ -53,9 +51,9 @@ class _Ends:
         found = self.modem.detect(reception).cpu()
         if isinstance(found, Decoding):
             return found.message[:, 0], ~found.message_llr.isfinite().all(-1)[:, 0]
-        assert isinstance(found, ReceiverResult)
         assert found.message is not None
-        return found.message[:, 0], found.status[:, 0] >= int(Status.NO_SIGNAL)
+        # A frame that could not be used has no LLRs.
+        return found.message[:, 0], ~found.llr[:, 0].any(-1)
 
 
 class CodedTrials:
@@ -71,7 +69,7 @@ class CodedTrials:
         self.information_bits = round(experiment.code_rate * experiment.block_frames * frame.num_bits)
         self._like = torch.empty(0, dtype=experiment.dtype, device=device)
         self._links = {point.speed: _at_speed(link, point.speed) for point in experiment.points}
-        self.links = [method.link(link, experiment.pilot_share) for method in self.methods]
+        self.links = [experiment.link_of(method, link) for method in self.methods]
         self.built: dict[tuple[str, float, float | None], Any] = {}
         # Neighbouring points differ in their SNR alone.
         self._examples = lru_cache(1)(
@@ -88,6 +86,11 @@ class CodedTrials:
                     f"{method.name} takes blocks of up to {LONGEST_BLOCK} samples, not {self.block_samples}; "
                     "lower block_frames or num_subcarriers"
                 )
+
+    @property
+    def received_gains_db(self) -> list[float]:
+        """How far what every curve receives lies above a data symbol of the link's frame."""
+        return [-self.link.frames[0].symbol_snr_db(0, "total")]
 
     @torch.no_grad()
     @at_full_precision
@@ -146,7 +149,7 @@ class CodedTrials:
         return _Ends(modem, ShuffledCode(self.information_bits, modem.coded_bits, modem.bits_per_symbol))
 
     def _own(self, method: Method, point: Point) -> _Ends:
-        link = method.link(self._links[point.speed], self.experiment.pilot_share)
+        link = self.experiment.link_of(method, self._links[point.speed])
         frame, code = link.frames[0], None
         if method.class_path in (UNFOLDED_RECEIVER, ORACLE_TURBO):
             if self.block_samples >= 2 * (frame.num_subcarriers + frame.prefix_length):
@@ -166,8 +169,4 @@ class CodedTrials:
 
 
 def _at_speed(link: Link, speed: float | None) -> Link:
-    if speed is None:
-        return link
-    if not isinstance(link.channel, SionnaChannel):
-        raise ValueError("speeds needs a SionnaChannel, which knows its carrier and its sample rate")
-    return replace(link, channel=link.channel.at_speed(speed))
+    return link if speed is None else replace(link, channel=link.channel.at_speed(speed))

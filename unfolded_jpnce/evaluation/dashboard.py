@@ -1,5 +1,6 @@
 """TensorBoard logs of a sweep. Each estimator is a run, and they share their charts."""
 
+import math
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -51,12 +52,15 @@ def _against_snr(results: Results, name: str) -> Iterator[_Scalar]:
     axis = {"symbol": "snr", "total": "total_snr"}.get(results.snr_axis, results.snr_axis)
     pilots = f"_pilot_share_{results.pilot_share:.3g}" if results.config["metric"] == "ber" else ""
     for row in results.rows:
-        if row.estimator == name and row.metric in results.shown_metrics and row.value > 0:
+        if row.estimator == name and row.metric in results.shown_metrics:
             chart, value = f"{row.metric}_db", decibels(row.value)
             if row.metric in ERROR_RATES:
-                chart, value = f"log10_{row.metric}", value / 10
+                chart, value = f"log10_{row.metric}", decibels(row.value or row.high or 0) / 10
+                chart += "_upper_limit" * (row.value == 0)
             elif row.metric == "throughput":
                 chart, value = row.metric, row.value
+            if not math.isfinite(value):
+                continue
             speed = "" if row.speed is None else f"_speed_{row.speed:g}"
             yield (
                 f"{chart}_vs_{axis}/variance_{row.phase_noise_variance:g}{pilots}{speed}",

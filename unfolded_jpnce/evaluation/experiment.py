@@ -65,13 +65,16 @@ class Experiment:
         pilot_share: If given, design_frame makes the frame, with this share of its energy in the pilots.
         code_rate: For bler, the information bits over the bits of the frame. All curves send that many.
         block_frames: For bler, the frames of a block. All curves have their samples and their energy.
-        speeds: For bler, the speeds [m/s] at which a SionnaChannel is run, in place of its own.
+        speeds: For bler, the speeds [m/s] of a SionnaChannel or DelayProfileChannel, in place of its own.
+        waveforms: Runs every entry of estimators with each of these waveforms, in panels side by side.
+        guard: With pilot_share, the empty bins on each side of a pilot, or full to keep all its echoes clear.
+        accuracy: For ber and bler, a point also goes on until every 95% interval is within this share.
     """
 
     name: str = "default"
     metric: str = "nmse"
     # Typed loosely on purpose: as Any, jsonargparse would take an entry for a class of its own to build.
-    estimators: list | dict | str | None = None  # type: ignore[type-arg]
+    estimators: list[dict | str] | dict | str | None = None  # type: ignore[type-arg]
     snr_db: float | list[float] = field(default_factory=lambda: [0.0, 10.0, 20.0, 30.0])
     phase_noise_variance: float | list[float] = 1e-3
     frames: int = 200
@@ -85,6 +88,9 @@ class Experiment:
     code_rate: float = 0.5
     block_frames: int = 1
     speeds: float | list[float] | None = None
+    waveforms: str | list[str] | None = None
+    guard: int | str | None = None
+    accuracy: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -104,6 +110,16 @@ class Experiment:
             self.speeds = _values("speeds", self.speeds, 0, math.inf)
         if self.metric != "bler" and (self.speeds or self.block_frames > 1):
             raise ValueError(f"speeds and block_frames need metric: bler, not {self.metric}")
+        if self.waveforms is not None:
+            self.waveforms = [*dict.fromkeys(_listed(self.waveforms))]
+            if not self.waveforms:
+                raise ValueError("waveforms is empty; give at least one, or remove the key")
+        if self.guard is not None and self.pilot_share is None:
+            raise ValueError("guard needs pilot_share, which has the frame designed")
+        if self.accuracy is not None:
+            check_positive("accuracy", self.accuracy, 1)
+            if not self.carries_data:
+                raise ValueError(f"accuracy needs metric: ber or bler, not {self.metric}")
         if (chunks := self.num_chunks * len(self.points)) > _MOST_CHUNKS:
             raise ValueError(
                 f"frames={self.frames:,} at each point are {chunks:,} chunks, over the limit of "
@@ -138,9 +154,14 @@ class Experiment:
         keys = struct.unpack(f"<{2 * len(values)}I", struct.pack(f"<{len(values)}d", *values))
         return seeded_generator(Purpose.EVALUATION, self.seed, chunk, *keys)
 
+    def link_of(self, method: Method, usual: Link) -> Link:
+        return method.link(usual, self.pilot_share, self.guard)
+
     def methods(self, link: Link) -> list[Method]:
         """The curves. The bound is left out on links whose channel it does not describe."""
         methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in _listed(self.estimators)]
+        if self.waveforms is not None:
+            methods = [method.under_waveform(name) for name in _listed(self.waveforms) for method in methods]
         misplaced = _MISPLACED.get(self.metric, (PERFECT_CSI, *RECEIVERS, ORACLE_TURBO, SIONNA_OFDM))
         if link.has_streams and not self.carries_data:
             raise ValueError(f"streams need metric: ber or bler, not {self.metric}")

@@ -4,16 +4,21 @@ import math
 import zlib
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
 
 from unfolded_jpnce._core.atomic import atomic_path
 from unfolded_jpnce._core.numerics import detrended
-from unfolded_jpnce.evaluation.results import ERROR_RATES, METRIC_LABELS, Results, plotted
+from unfolded_jpnce.evaluation.methods import AFTER_WAVEFORM
+from unfolded_jpnce.evaluation.results import ERROR_RATES, METRIC_LABELS, Results, Row, plotted
 from unfolded_jpnce.link.pictures import BLUE, ORANGE, draw_paths, label_phase
 
 _FAMILY_STYLES = {
@@ -32,30 +37,52 @@ _FAMILY_STYLES = {
 }
 _CODED_STYLES = [
     _FAMILY_STYLES[name]
-    for name in ("classical", "unfolded", "fast", "newton_omp", "perfect_csi", "off_grid_sbl")
+    for name in (
+        "classical",
+        "unfolded",
+        "fast",
+        "newton_omp",
+        "perfect_csi",
+        "off_grid_sbl",
+        "grid_fission_sbl",
+    )
 ]
 _OTHER_COLOURS = ("#882255", "#332288", "#44AA99", "#AA4499", "#661100", "#117733")
 _OTHER_MARKERS = (">", "h", "X", "p", "d")
+_NO_ERRORS = "no errors: 95% upper limit"
+_LIMIT_STYLE: dict[str, Any] = {
+    "marker": r"$\downarrow$",
+    "linestyle": "",
+    "markersize": 10,
+    "markeredgewidth": 0.3,
+}
+# Between the arrows of one SNR [points].
+_LIMIT_SPACING = 4
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (9, 3)), (0, (1, 4)))
 
 
 def curve_styles(results: Results) -> dict[str, dict[str, Any]]:
     """An estimator keeps its colour and marker in every figure; its variants differ in dashes.
 
-    A coded sweep compares waveforms through one receiver, so there each curve has its own colour.
+    A coded sweep compares waveforms through one receiver, so there each curve has its own colour. With
+    ``waveforms`` so has each variant, and an entry looks the same in all panels.
     """
-    styles = {}
-    seen: list[str] = []
-    for index, curve in enumerate(results.curves):
-        code = zlib.crc32(curve.family.encode())
+    families = {_waveform_and_entry(results, curve.name)[1]: curve.family for curve in results.curves}
+    listed, looks = list(families.values()), {}
+    alone = [_FAMILY_STYLES[own][0] for own in listed if listed.count(own) == 1 and own in _FAMILY_STYLES]
+    spare = [look for look in _CODED_STYLES if look[0] not in alone] or _CODED_STYLES
+    for index, (entry, family) in enumerate(families.items()):
+        code = zlib.crc32(family.encode())
         other = (_OTHER_COLOURS[code % len(_OTHER_COLOURS)], _OTHER_MARKERS[code % len(_OTHER_MARKERS)])
-        colour, marker = _FAMILY_STYLES.get(curve.family, other)
-        variant = seen.count(curve.family)
+        colour, marker = _FAMILY_STYLES.get(family, other)
+        variant = listed[:index].count(family)
         if results.config["metric"] == "bler":
             variant, place = divmod(index, len(_CODED_STYLES))
             colour, marker = _CODED_STYLES[place]
-        seen.append(curve.family)
-        styles[curve.name] = {
+        elif results.config.get("waveforms") and listed.count(family) > 1:
+            variant, place = divmod(sum(listed.count(own) > 1 for own in listed[:index]), len(spare))
+            colour, marker = spare[place]
+        looks[entry] = {
             "color": colour,
             "marker": marker,
             "linestyle": _DASHES[variant % len(_DASHES)],
@@ -63,7 +90,13 @@ def curve_styles(results: Results) -> dict[str, dict[str, Any]]:
             "markersize": 5,
             "linewidth": 1.3,
         }
-    return styles
+    return {curve.name: looks[_waveform_and_entry(results, curve.name)[1]] for curve in results.curves}
+
+
+def _waveform_and_entry(results: Results, name: str) -> tuple[str, str]:
+    """Of a curve. Without ``waveforms`` all curves share their panels."""
+    waveform, _, entry = name.partition(AFTER_WAVEFORM)
+    return (waveform, entry) if results.config.get("waveforms") else ("", name)
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -85,35 +118,70 @@ def save_figures(results: Results, folder: Path) -> list[Path]:
 
 
 def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
-    """Metrics against SNR, with a column for each σ² and speed."""
-    columns, styles = results.panels, curve_styles(results)
+    """Metrics against SNR, with a column for each σ² and speed. With ``waveforms``, those are the columns."""
+    styles = curve_styles(results)
+    places = {name: _waveform_and_entry(results, name) for name in styles}
+    waveforms = [*dict.fromkeys(waveform for waveform, _ in places.values())]
+    cells = list(product(metrics, results.panels, waveforms))
+    columns = len(waveforms) if len(waveforms) > 1 else len(results.panels)
+    rows, entries = len(cells) // columns, {entry for _, entry in places.values()}
     # Beside several columns, a legend would be too small to read at a page's width.
-    is_wide = len(columns) > 1
-    legend_height = 0.25 * math.ceil(len(styles) / len(columns)) if is_wide else 0
-    size = (1.2 + 2.4 * len(columns) if is_wide else 7.0, 1.0 + 3.1 * len(metrics) + legend_height)
-    figure = Figure(size, layout="constrained")
-    grid = figure.subplots(len(metrics), len(columns), sharex=True, sharey="row", squeeze=False)
-    handles = {}
-    for metric, panels in zip(metrics, grid, strict=True):
-        scale = partial(plotted, metric)
-        for column, axes in zip(columns, panels, strict=True):
-            for name, style in styles.items():
-                series = results.series(name, metric, *column)
-                if rows := [row for row in series if row.value > 0 or metric == "throughput"]:
-                    snrs = [row.snr_db for row in rows]
-                    (handles[name],) = axes.plot(snrs, [scale(row.value) for row in rows], **style)
-                    ends = [(scale(row.low or row.value), scale(row.high or row.value)) for row in rows]
-                    axes.vlines(
-                        snrs, *zip(*ends, strict=True), color=style["color"], linewidth=0.8, alpha=0.6
-                    )
-            axes.set_yscale("log" if metric in ERROR_RATES and axes.lines else "linear")
-            axes.grid(alpha=0.3)
-        panels[0].set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
-    for column, top, bottom in zip(columns, grid[0], grid[-1], strict=True):
-        top.set_title(results.conditions(*column, narrow=is_wide), fontsize=10)
-        bottom.set_xlabel(f"{results.axis_label} [dB]")
-    _legend(figure, handles, len(columns) if is_wide else None)
+    is_wide = columns > 1
+    legend_height = 0.25 * math.ceil((len(entries) + 1) / columns) if is_wide else 0
+    figure = Figure(
+        (1.2 + 2.4 * columns if is_wide else 7.0, 1.3 + 3.1 * rows + legend_height), layout="constrained"
+    )
+    grid = figure.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
+    handles, has_limits = {}, False
+    for index, ((metric, panel, waveform), axes) in enumerate(zip(cells, grid.flat, strict=True)):
+        limits = []
+        for name, (own_waveform, entry) in places.items():
+            if own_waveform == waveform and (series := results.series(name, metric, *panel)):
+                handles[entry] = _draw_curve(axes, series, styles[name])
+                limits += [
+                    (row, styles[name]["color"]) for row in series if metric in ERROR_RATES and not row.value
+                ]
+        _draw_limits(axes, limits)
+        has_limits |= bool(limits)
+        axes.set_yscale("log" if metric in ERROR_RATES and axes.lines else "linear")
+        axes.grid(alpha=0.3)
+        if index % columns == 0:
+            axes.set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
+        if metric == metrics[0]:
+            conditions = results.conditions(*panel, narrow=is_wide)
+            axes.set_title(
+                f"{waveform}, {conditions}" if waveform else conditions, fontsize=10, parse_math=False
+            )
+    for bottom in grid[-1]:
+        bottom.set_xlabel(f"{results.axis_label} [dB]\n{results.axis_meaning}", fontsize=9)
+    if has_limits:
+        handles[_NO_ERRORS] = Line2D([], [], color="black", **_LIMIT_STYLE)
+    _legend(figure, handles, columns if is_wide else None)
     return figure
+
+
+def _draw_curve(axes: Axes, series: Sequence[Row], style: Mapping[str, Any]) -> Line2D:
+    """With its intervals, and without the points that had no errors."""
+    scale = partial(plotted, series[0].metric)
+    rows = [row for row in series if row.value > 0 or row.metric == "throughput"]
+    snrs = [row.snr_db for row in rows]
+    (line,) = axes.plot(snrs, [scale(row.value) for row in rows], **style)
+    lows, highs = (
+        [scale(row.low or row.value) for row in rows],
+        [scale(row.high or row.value) for row in rows],
+    )
+    axes.vlines(snrs, lows, highs, color=style["color"], linewidth=0.8, alpha=0.6)
+    return line
+
+
+def _draw_limits(axes: Axes, limits: Sequence[tuple[Row, str]]) -> None:
+    """An arrow at the upper limit of each point without errors. Those of one SNR stand side by side."""
+    for snr_db in {row.snr_db for row, _ in limits}:
+        here = [(row, colour) for row, colour in limits if row.snr_db == snr_db]
+        for place, (row, colour) in enumerate(here):
+            (arrow,) = axes.plot([snr_db], [row.high or 1], color=colour, clip_on=False, **_LIMIT_STYLE)
+            shift = _LIMIT_SPACING * (place - (len(here) - 1) / 2)
+            arrow.set_transform(offset_copy(axes.transData, cast(Figure, axes.figure), shift, units="points"))
 
 
 def example_figure(results: Results, example: Mapping[str, Any], with_map: bool = True) -> Figure:
@@ -138,6 +206,7 @@ def example_figure(results: Results, example: Mapping[str, Any], with_map: bool 
             )
     conditions = results.conditions(example["phase_noise_variance"])
     label_phase(left, f"{conditions}, {results.axis_label} {example['snr_db']:g} dB")
+    figure.suptitle(f"{results.axis_label}: {' '.join(results.axis_meaning.split())}", fontsize=9)
     if not with_map:
         label_phase(right, "Offset and slope removed")
     _legend(figure, handles, None if with_map else 4)

@@ -1,6 +1,5 @@
 """What a sweep compares: estimators, receivers and yardsticks, by short name or by class path."""
 
-import importlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -12,7 +11,10 @@ from torch import nn
 from unfolded_jpnce._core.checks import check_choice, check_integer
 from unfolded_jpnce._core.limits import MOST_ITERATIONS, check_iterations
 from unfolded_jpnce.estimators.base import Estimator
+from unfolded_jpnce.estimators.baselines.threshold import ThresholdEstimator
 from unfolded_jpnce.estimators.unfolded import UnfoldedJPNCE
+from unfolded_jpnce.evaluation.class_paths import imported
+from unfolded_jpnce.evaluation.detectors import OAMP, DetectorEntry
 from unfolded_jpnce.link.channel import Channel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.simulation import Link
@@ -30,8 +32,10 @@ ESTIMATORS = {
     "on_grid_sbl": "unfolded_jpnce.OnGridSBL",
     "off_grid_sbl": "unfolded_jpnce.OffGridSBL",
     "grid_fission_sbl": "unfolded_jpnce.GridFissionSBL",
+    "threshold": "unfolded_jpnce.ThresholdEstimator",
 }
 RECEIVERS = {"joint": "unfolded_jpnce.JointReceiver", UNFOLDED_RECEIVER: "unfolded_jpnce.UnfoldedReceiver"}
+AFTER_WAVEFORM = ": "
 WITH_STREAMS = (UNFOLDED_RECEIVER, PERFECT_CSI, ORACLE_TURBO, SIONNA_OFDM)
 _CLASSES = {**ESTIMATORS, **RECEIVERS}
 FAMILIES = (*_CLASSES, BOUND, ORACLE_LMMSE, ORACLE_TURBO, PERFECT_CSI, SIONNA_OFDM)
@@ -49,7 +53,7 @@ class Method:
         class_path: One of ``FAMILIES``, or the import path of an estimator class.
         init_args: Constructor arguments beyond those that the link fixes.
         phase_noise: What it is told of σ²: known, ignored (0) or unknown (``None``).
-        detector: mmse or ep, for error rates.
+        detector: For error rates: a short name, a class path, or a ``class_path`` with its ``init_args``.
         feedback_rounds: How often decided data join the reference, for error rates.
         waveform: In place of the link's: afdm, ofdm, ocdm, otfs, or a class as in the config's frame.
         frame: For a coded sweep, other fields of its frame, its ``pilot_share`` or its ``guard``.
@@ -59,14 +63,23 @@ class Method:
     class_path: str
     init_args: dict[str, Any] = field(default_factory=dict)
     phase_noise: str = "known"
-    detector: str = "mmse"
+    detector: str | dict[str, Any] = "mmse"
     feedback_rounds: int = 0
     waveform: str | dict[str, Any] | None = None
     frame: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("phase_noise", self.phase_noise, ("known", "ignored", "unknown"))
-        check_choice("detector", self.detector, ("mmse", "ep"))
+        detector = self.detector_entry.class_path
+        follows_estimator = self.class_path not in (*RECEIVERS, ORACLE_TURBO, SIONNA_OFDM, BOUND)
+        if not (
+            follows_estimator
+            or detector in ("mmse", "ep")
+            or (self.class_path, detector) == (ORACLE_TURBO, OAMP)
+        ):
+            raise ValueError(
+                f"{self.class_path} cannot take the detector {detector}; use an estimator or {PERFECT_CSI}"
+            )
         check_iterations("feedback_rounds", self.feedback_rounds, 0)
         for name in ("init_args", "frame"):
             if not isinstance(given := getattr(self, name), dict):
@@ -103,15 +116,26 @@ class Method:
             }
         )
 
+    @property
+    def detector_entry(self) -> DetectorEntry:
+        return DetectorEntry.parse(self.detector)
+
+    def under_waveform(self, waveform: str) -> "Method":
+        """For one of a sweep's ``waveforms``, whose label goes before the name."""
+        if self.waveform is not None or "waveform" in self.frame or self.class_path == SIONNA_OFDM:
+            raise ValueError(f"{self.name} has a waveform of its own, which does not go with waveforms")
+        label = waveform.rpartition(".")[2] if "." in waveform else waveform.upper()
+        return replace(self, name=f"{label}{AFTER_WAVEFORM}{self.name}", waveform=waveform)
+
     def with_checkpoint(self, checkpoint: str | None) -> "Method":
         if checkpoint is None or self.class_path != "unfolded":
             return self
         return replace(self, init_args={"checkpoint": checkpoint, **self.init_args})
 
     def factory(self) -> Callable[..., Any]:
-        return _imported(_CLASSES.get(self.class_path, self.class_path))
+        return imported(_CLASSES.get(self.class_path, self.class_path))
 
-    def link(self, usual: Link, pilot_share: float | None) -> Link:
+    def link(self, usual: Link, pilot_share: float | None, guard: int | str | None = None) -> Link:
         """The sweep's link with this entry's frame, which is designed anew if there is a ``pilot_share``."""
         changes = {**({} if self.waveform is None else {"waveform": self.waveform}), **self.frame}
         pilot_share, frame = changes.pop("pilot_share", pilot_share), usual.frames[0]
@@ -129,6 +153,8 @@ class Method:
             size = check_integer("num_subcarriers", changes.pop("num_subcarriers", frame.num_subcarriers), 2)
             ranges = usual.estimator_settings()
             max_doppler = ranges["max_doppler"] * size / frame.num_subcarriers
+            if guard is not None:
+                changes.setdefault("guard", guard)
             changes.update(num_subcarriers=size, pilot_share=pilot_share)
             return under(streams_like(frame, len(usual.frames), ranges["max_delay"], max_doppler, **changes))
         except (TypeError, ValueError) as error:
@@ -149,8 +175,9 @@ class Method:
     def build(self, settings: Mapping[str, Any], variance: float | None, device: torch.device) -> Any:
         """Construct it from what a receiver knows: the link's ``settings`` and σ²."""
         told = {"known": variance, "ignored": 0.0, "unknown": None}[self.phase_noise]
-        offered = {**settings, "phase_noise_variance": told}
         factory, extra = self.factory(), dict(self.init_args)
+        ignores_phase = isinstance(factory, type) and issubclass(factory, ThresholdEstimator)
+        offered = {**settings} if ignores_phase else {**settings, "phase_noise_variance": told}
         parameters = inspect.signature(factory).parameters
         ours = self.class_path in _CLASSES or isinstance(factory, type) and issubclass(factory, Estimator)
         if not (ours and any(p.kind is p.VAR_KEYWORD for p in parameters.values())):
@@ -170,19 +197,10 @@ class Method:
         return built.to(device) if isinstance(built, nn.Module) else built
 
 
-def _imported(class_path: str) -> Callable[..., Any]:
-    module, _, name = class_path.rpartition(".")
-    try:
-        found: Callable[..., Any] = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ImportError(f"cannot import the class_path {class_path}: {error}") from None
-    return found
-
-
 def _waveform(entry: object) -> object:
     """A name stays as it is, for the frame to judge."""
     if isinstance(entry, str) and "." in entry:
-        return _imported(entry)()
+        return imported(entry)()
     if isinstance(entry, Mapping):
-        return _imported(str(entry.get("class_path")))(**entry.get("init_args") or {})
+        return imported(str(entry.get("class_path")))(**entry.get("init_args") or {})
     return entry

@@ -35,7 +35,9 @@ def versions() -> dict[str, str]:
 def fingerprint(config: Mapping[str, Any], trials: Trials | CodedTrials) -> str:
     """A digest of the config, and of the code and weights that it runs."""
     digest = hashlib.sha256(json.dumps([config, versions()["torch"].split("+")[0]], sort_keys=True).encode())
-    named = (Path(text) for text in _texts([method.init_args for method in trials.methods]))
+    named = (
+        Path(text) for text in _texts([[method.init_args, method.detector] for method in trials.methods])
+    )
     for file in (*_package_files(), *_plug_in_files(trials), *named):
         # Most texts name no file.
         with suppress(OSError, ValueError):
@@ -51,7 +53,7 @@ def _package_files() -> list[Path]:
 
 
 def _plug_in_files(trials: Trials | CodedTrials) -> list[Path]:
-    """The files that define a user's estimators, their layers, channels and waveforms, bases included."""
+    """The files that define a user's estimators, layers, detectors, channels and waveforms, with bases."""
     parts: list[Any] = [trials.link.channel, trials.link.oscillator]
     parts += [link.frames[0].waveform for link in trials.links]
     for built in trials.built.values():
@@ -60,6 +62,9 @@ def _plug_in_files(trials: Trials | CodedTrials) -> list[Path]:
             parts += part.modules() if isinstance(part, nn.Module) else [part]
     names = {base.__module__ for part in parts for base in type(part).__mro__}
     names |= {method.factory().__module__ for method in trials.methods if method.class_path not in FAMILIES}
+    for method in trials.methods:
+        factory = method.detector_entry.factory()
+        names |= {base.__module__ for base in getattr(factory, "__mro__", [factory])}
     known = {"torch", _PACKAGE.name, *sys.stdlib_module_names}
     modules = (sys.modules.get(name) for name in sorted(names) if name.partition(".")[0] not in known)
     return [Path(file) for module in modules if (file := getattr(module, "__file__", None))]

@@ -13,7 +13,7 @@ from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce.evaluation.scoring import LOST_BER
 from unfolded_jpnce.link.frame import Frame
 
-FORMAT_VERSION, READ_VERSIONS = 2, (1, 2)
+FORMAT_VERSION, READ_VERSIONS = 3, (1, 2, 3)
 _AXIS_LABELS = {"symbol": "SNR", "total": "Total SNR", "ebn0": "Eb/N0"}
 METRIC_LABELS = {
     "nmse": "NMSE [dB]",
@@ -72,12 +72,15 @@ _FIRST_COLUMNS = [*(field.name for field in fields(Row)[:10]), "value_db"]
 
 @dataclass(frozen=True)
 class Results:
+    """``received_gain_db`` is the least and the most by which a curve's total SNR exceeds a data symbol's."""
+
     config: dict[str, Any]
     versions: dict[str, str]
     curves: list[Curve]
     rows: list[Row]
     examples: list[dict[str, Any]]
     pilot_share: float
+    received_gain_db: list[float] | None = None
 
     @classmethod
     def load(cls, path: Path) -> "Results":
@@ -126,6 +129,18 @@ class Results:
     @property
     def axis_label(self) -> str:
         return _AXIS_LABELS[self.snr_axis]
+
+    @property
+    def axis_meaning(self) -> str:
+        """What the SNR is of, in two short lines."""
+        if self.snr_axis == "total":
+            return "the frame's power over noise,\npilots and prefix included"
+        if self.snr_axis == "ebn0":
+            return "for each information bit,\npilots and prefix included"
+        if self.received_gain_db is None:
+            return "a data symbol's power over noise"
+        gains = " to ".join(dict.fromkeys(f"{round(gain, 1) + 0.0:+.1f}" for gain in self.received_gain_db))
+        return f"a data symbol's power over noise\n(the frame's: {gains} dB)"
 
     def conditions(self, variance: float, speed: float | None = None, *, narrow: bool = False) -> str:
         """An error rate says little without the energy that went into the pilots."""

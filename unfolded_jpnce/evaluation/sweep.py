@@ -56,21 +56,30 @@ class Sweep:
     def _counted(self, point: int) -> tuple[list[Record], bool]:
         """The chunks that count, and whether they are all there.
 
-        They count in order, up to the one that reaches ``min_errors``. Any that other workers
+        They count in order, up to the one that gives enough errors. Any that other workers
         finished beyond it do not, so the result is the same for any number of workers.
         """
         counted: list[Record] = []
-        errors: dict[str, float] = {}
+        totals: dict[str, Tally] = {}
         for chunk in range(self.experiment.num_chunks):
             if (point, chunk) not in self.records:
                 return counted, False
             counted.append(self.records[point, chunk])
             for name, score in counted[-1]["scores"].items():
                 if self.experiment.carries_data and self.experiment.metric in score["tallies"]:
-                    errors[name] = errors.get(name, 0) + Tally(*score["tallies"][self.experiment.metric]).top
-            if errors and min(errors.values()) >= self.experiment.min_errors:
+                    tally = Tally(*score["tallies"][self.experiment.metric])
+                    totals[name] = totals.get(name, Tally()).merged(tally)
+            if totals and all(map(self._suffices, totals.values())):
                 break
         return counted, True
+
+    def _suffices(self, errors: Tally) -> bool:
+        if errors.top < self.experiment.min_errors:
+            return False
+        if (accuracy := self.experiment.accuracy) is None:
+            return True
+        interval = errors.interval(counts=True)
+        return interval is not None and interval[1] <= (1 + accuracy) * errors.ratio
 
     def _path(self, job: Job) -> Path:
         return self.folder / "chunks" / f"{job[0]:03d}-{job[1]:06d}.json"
@@ -98,7 +107,9 @@ class Sweep:
                 examples.append({**place, **counted[0]["example"]})
             for curve in curves:
                 rows += self._rows(curve.name, point, [record["scores"][curve.name] for record in counted])
-        return Results(self.config, versions(), curves, rows, examples, link.frames[0].pilot_share)
+        gains = self.trials.received_gains_db
+        frames = link.frames[0].pilot_share, [min(gains), max(gains)]
+        return Results(self.config, versions(), curves, rows, examples, *frames)
 
     def _rows(self, name: str, point: Point, scores: list[Record]) -> Iterator[Row]:
         failed = sum(score["failed"] for score in scores)

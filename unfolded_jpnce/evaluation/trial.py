@@ -1,5 +1,6 @@
 """One chunk of frames at one point, run through every method."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from unfolded_jpnce.bounds.cramer_rao import cramer_rao_bound
 from unfolded_jpnce.bounds.oracle import OracleLMMSE
 from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.estimators.estimate import ChannelEstimate
+from unfolded_jpnce.evaluation.detectors import OAMP
 from unfolded_jpnce.evaluation.experiment import Experiment, Point
 from unfolded_jpnce.evaluation.methods import (
     BOUND,
@@ -22,7 +24,6 @@ from unfolded_jpnce.evaluation.methods import (
 from unfolded_jpnce.evaluation.scoring import Answer, Record, scores, stream_scores
 from unfolded_jpnce.link.channel import Channel, PathChannel, as_channel
 from unfolded_jpnce.link.simulation import Link, Transmission
-from unfolded_jpnce.receiver.detectors.ep import EPDetector, MMSEDetector
 from unfolded_jpnce.receiver.detectors.sequential import SequentialReceiver
 from unfolded_jpnce.receiver.detectors.turbo import TurboDetector
 
@@ -36,12 +37,17 @@ class Trials:
     def __init__(self, experiment: Experiment, link: Link, device: torch.device) -> None:
         self.experiment, self.link, self.device = experiment, link, device
         self.methods = experiment.methods(link)
-        self.links = [method.link(link, experiment.pilot_share) for method in self.methods]
+        self.links = [experiment.link_of(method, link) for method in self.methods]
         self.built = {
             (method.name, variance): build_method(method, own, variance, device, experiment.carries_data)
             for method, own in zip(self.methods, self.links, strict=True)
             for variance in {point.phase_noise_variance for point in experiment.points}
         }
+
+    @property
+    def received_gains_db(self) -> list[float]:
+        """How far all that each curve receives lies above a data symbol."""
+        return [-own.frames[0].symbol_snr_db(0, "total", self.experiment.carries_data) for own in self.links]
 
     def link_of(self, method: Method) -> Link:
         return self.links[self.methods.index(method)]
@@ -140,6 +146,8 @@ def build_method(
         variance += link.oscillator.wiener_variance(link.num_subcarriers)
     if method.class_path == ORACLE_TURBO:
         assert code is not None
+        if (entry := method.detector_entry).class_path == OAMP:
+            return replace(entry, init_args=entry.init_args | method.init_args).build(link, device, code)
         return TurboDetector(frame, code, link.num_antennas, **method.init_args)
     if method.class_path in RECEIVERS:
         settings = link.receiver_settings() | ({} if code is None else {"code": code})
@@ -148,9 +156,7 @@ def build_method(
         return method.build({"frame": frame, **settings}, variance, device)
     if not carries_data:
         return method.build(settings, variance, device)
-    detector = (EPDetector if method.detector == "ep" else MMSEDetector)(
-        frame, num_antennas=link.num_antennas
-    )
+    detector = method.detector_entry.build(link, device)
     if method.class_path == PERFECT_CSI:
         return detector
     return SequentialReceiver(

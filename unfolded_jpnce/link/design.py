@@ -4,13 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from unfolded_jpnce._core.checks import check_integer, check_number
+from unfolded_jpnce._core.checks import check_choice, check_integer, check_number
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pilots import (
     base_frame,
     choose_pilots,
     doppler_band,
     echo_bins,
+    guarded_frame,
     guards_around_zero,
     largest_correlation,
     with_comb,
@@ -46,7 +47,7 @@ def design_frame(
     pilot_share: float = 0.2,
     qam_order: int = 4,
     *,
-    guard: int | None = None,
+    guard: int | str | None = None,
     **fields: Any,
 ) -> Frame:
     """The chirp, pilots, guards, prefix and pilot amplitude with which :class:`JointReceiver` works.
@@ -62,6 +63,7 @@ def design_frame(
         qam_order: 4, 16, 64 or 256, or 2 for BPSK.
         guard: The empty bins on each side of a pilot; by default as many as pay on a 3GPP channel.
             A few specular paths need none. Other waveforms put up to as many where the pilots' echoes fall.
+            ``"full"`` keeps all of those clear, as :func:`guarded_frame` does.
         fields: Other fields of the :class:`Frame`, such as ``waveform``, ``prefix_length`` or ``c1``.
 
     Raises:
@@ -88,10 +90,14 @@ def design_frame(
         )
     settings = {"prefix_length": delays, "qam_order": order, **fields}
     frame, ratio = base_frame(size, delays, max_doppler, settings), pilot_share / (1 - pilot_share)
-    if guard is not None:
+    if isinstance(guard, str):
+        check_choice("a guard that is not a number", guard, ("full",))
+    elif guard is not None:
         check_integer("guard", guard, 0, size // 2 - 1)
 
-    if frame.waveform != "afdm":
+    if isinstance(guard, str):
+        frame, clear = guarded_frame(size, delays, max_doppler, **settings), True
+    elif frame.waveform != "afdm":
         frame, clear = _with_guarded_comb(frame, delays, max_doppler, cells, pilot_share, guard, settings)
     elif not _resolves(frame, delays, max_doppler):
         if guard:

@@ -70,6 +70,13 @@ class ChannelModel(ABC):
         """The same channel where a frame is not ``usual`` samples long, which changes the Dopplers' unit."""
         raise ValueError(f"{type(self).__name__} cannot be used with frames of another num_subcarriers")
 
+    def at_speed(self, speed: float) -> "ChannelModel":
+        """The same channel, with every frame at this speed [m/s]."""
+        raise ValueError(
+            "speeds needs a SionnaChannel or a DelayProfileChannel, which know their carrier and their "
+            f"sample rate; {type(self).__name__} does not"
+        )
+
     def check_frame_size(self, num_subcarriers: int) -> None:
         self.resolved_pulse(num_subcarriers)
 

@@ -5,6 +5,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -21,12 +22,22 @@ from unfolded_jpnce.link.waveforms import AFDM, OCDM, OFDM, OTFS, Waveform, chec
 SNR_AXES = ("symbol", "total", "ebn0")
 WAVEFORMS = ("afdm", "ofdm", "ocdm", "otfs")
 
+if TYPE_CHECKING:
+    Amplitude = float | Tensor
+    Values = Sequence[complex] | Tensor
+else:
+    # The commands make their flags from these, and no flag is a tensor.
+    Amplitude, Values = float, Sequence[complex]
+
 
 @dataclass(frozen=True)
 class Frame:
     """The waveform, pilots, guards and data of one frame.
 
     The defaults are the paper's frame, which suits sounding. For data, :func:`design_frame` chooses better.
+
+    ``pilot_amplitude`` and ``pilot_values`` may be tensors that require gradients. What is sent,
+    :class:`UnfoldedReceiver` and the detectors then follow their current values, and pass gradients to them.
 
     Args:
         num_subcarriers: N, the bins of a frame and its samples.
@@ -54,11 +65,11 @@ class Frame:
     c1: float | None = None
     c2: float | None = None
     pilot_indices: Sequence[int] = (0, 9, 31, 44, 49)
-    pilot_amplitude: float = 10 ** (30 / 20)
+    pilot_amplitude: Amplitude = 10 ** (30 / 20)
     guard_indices: Sequence[int] = ()
     qam_order: int = 4
     prefix_length: int = 12
-    pilot_values: Sequence[complex] | None = None
+    pilot_values: Values | None = None
     waveform: Waveform | str = "afdm"
     doppler_bins: int | None = None
 
@@ -75,12 +86,27 @@ class Frame:
             object.__setattr__(self, name, bins)
         if not self.pilot_indices:
             raise ValueError("pilot_indices is empty; a frame needs at least one pilot")
-        check_positive("pilot_amplitude", self.pilot_amplitude, LARGEST_AMPLITUDE)
         check_integer("prefix_length", self.prefix_length, 0, size)
         bits_per_symbol(self.qam_order)
+        check_positive("pilot_amplitude", _numbers(self.pilot_amplitude), LARGEST_AMPLITUDE)
+        if not _is_learned(self.pilot_amplitude):
+            object.__setattr__(self, "pilot_amplitude", _numbers(self.pilot_amplitude))
         if self.pilot_values is not None:
             values = _checked_pilot_values(self.pilot_values, len(self.pilot_indices))
-            object.__setattr__(self, "pilot_values", values)
+            if not _is_learned(self.pilot_values):
+                object.__setattr__(self, "pilot_values", values)
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether the pilots or their amplitude are tensors that are being learned."""
+        return isinstance(self.pilot_amplitude, Tensor) or isinstance(self.pilot_values, Tensor)
+
+    def detach(self) -> "Frame":
+        """With the pilots' current values as plain numbers."""
+        if not self.requires_grad:
+            return self
+        amplitude, values = _numbers(self.pilot_amplitude), _numbers(self.pilot_values)
+        return replace(self, pilot_amplitude=amplitude, pilot_values=values)
 
     def _settle_waveform(self, size: int) -> None:
         if isinstance(self.waveform, Waveform):
@@ -142,16 +168,17 @@ class Frame:
 
     @property
     def _pilot_energy(self) -> float:
-        values = self.pilot_values or [1] * len(self.pilot_indices)
-        return sum(abs(value) ** 2 for value in values) * self.pilot_amplitude**2
+        values = _numbers(self.pilot_values) or [1] * len(self.pilot_indices)
+        return sum(abs(value) ** 2 for value in values) * _numbers(self.pilot_amplitude) ** 2
 
-    def symbol_snr_db(self, level_db: float, axis: str, data: bool = True) -> float:
+    def symbol_snr_db(self, level_db: float, axis: str, data: bool = True, code_rate: float = 1.0) -> float:
         """The SNR of a data symbol [dB], as :meth:`Link.simulate` takes it, at ``level_db`` on another axis.
 
         Args:
             axis: ``total`` is the mean power of all that is sent over the noise variance, and ``ebn0``
                 is its energy for each bit. Both count the pilots and the prefix. ``symbol`` changes nothing.
             data: Whether the frame carries data; a sounding frame does not.
+            code_rate: The share of the frame's bits that is information, which is what ``ebn0`` counts.
 
         Example:
             >>> import unfolded_jpnce as uj
@@ -159,17 +186,18 @@ class Frame:
             [39.0, 20.0, 21.9]
         """
         check_choice("axis", axis, SNR_AXES)
+        bits = self.num_bits * check_positive("code_rate", code_rate, 1)
         if axis == "symbol":
             return level_db + 0.0
         if axis == "ebn0" and not (data and self.num_bits):
             raise ValueError("ebn0 needs frames that carry bits; use the axis total for sounding frames")
         powers, samples = self.sample_powers(data), self.num_subcarriers + self.prefix_length
         sent = float(powers.sum() + powers[len(powers) - self.prefix_length :].sum())
-        return level_db - 10 * math.log10(sent / (samples if axis == "total" else self.num_bits))
+        return level_db - 10 * math.log10(sent / (samples if axis == "total" else bits))
 
     def sample_powers(self, data: bool = True) -> Tensor:
         """The mean power of each sample ``(N,)``, in float64 on the CPU."""
-        powers = power(self.pilot_signal(torch.complex128, "cpu"))
+        powers = power(self.detach().pilot_signal(torch.complex128, "cpu"))
         if not data:
             return powers
         # The transform is unitary, so the bins together put a power of 1 into every sample.
@@ -193,8 +221,10 @@ class Frame:
         """The sounding frame ``(N,)`` in the time domain: pilots alone, no prefix."""
         carriers = self.carriers(self.pilot_indices, dtype, device)
         if self.pilot_values is not None:
-            carriers = carriers * torch.tensor(self.pilot_values, dtype=dtype).to(device).unsqueeze(-1)
-        return self.pilot_amplitude * carriers.sum(0)
+            values = torch.as_tensor(self.pilot_values, dtype=dtype)
+            carriers = carriers * values.to(carriers.device).unsqueeze(-1)
+        amplitude = self.pilot_amplitude
+        return (amplitude.to(carriers.real) if isinstance(amplitude, Tensor) else amplitude) * carriers.sum(0)
 
     def carriers(self, bins: Sequence[int], dtype: torch.dtype, device: torch.device | str | None) -> Tensor:
         """The unit-energy time signal of each of ``bins``, shape ``(len(bins), N)``."""
@@ -234,8 +264,17 @@ def _square_grid(size: int) -> int:
     return max(count for count in divisors(size) if count * count <= size)
 
 
-def _checked_pilot_values(given: Sequence[complex], count: int) -> tuple[complex, ...]:
-    values = given.tolist() if hasattr(given, "tolist") else given
+def _is_learned(value: object) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def _numbers(value: Any) -> Any:
+    """Of a tensor or an array; anything else stays as it is."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _checked_pilot_values(given: Values, count: int) -> tuple[complex, ...]:
+    values = _numbers(given)
     if not isinstance(values, Sequence) or not all(isinstance(v, numbers.Complex) for v in values):
         raise TypeError(f"pilot_values must be a sequence of numbers, such as (1, -1, 1j); got {given!r}")
     if len(values) != count:

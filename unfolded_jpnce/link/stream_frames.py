@@ -71,7 +71,7 @@ def check_pilots_apart(
         return
     steps = math.floor(2 * max_doppler)
     dopplers = torch.arange(steps + 1, dtype=torch.float64, device="cpu") - steps / 2
-    pilots = torch.stack([frame.pilot_signal(torch.complex128, "cpu") for frame in frames])
+    pilots = torch.stack([frame.detach().pilot_signal(torch.complex128, "cpu") for frame in frames])
     delayed = lagged_copies(pilots, (0, math.ceil(max_delay)), frames[0].transform.prefix_rate)
     echoes = (delayed.unsqueeze(2) * doppler_phasors(dopplers, pilots.shape[-1])).flatten(1, 2)
     echoes = echoes / echoes.norm(dim=-1, keepdim=True)

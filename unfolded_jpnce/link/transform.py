@@ -79,6 +79,13 @@ def extended(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
     return signal[..., index] * factor
 
 
+def folded(values: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
+    """The adjoint of :func:`extended`, from ``(B, N + L − 1)`` to ``(B, N)``."""
+    length = values.shape[-1] - lags[1] + lags[0]
+    index, factor = lagged_extension(lags, c1, length, values)
+    return values.new_zeros(len(values), length).index_add(1, index, values * factor.conj())
+
+
 def lagged_copies(signal: Tensor, lags: tuple[int, int], c1: float) -> Tensor:
     """``s[n − ℓ]`` behind a chirp-periodic prefix, shape ``(..., L, N)``."""
     return extended(signal, lags, c1).unfold(-1, signal.shape[-1], 1).flip(-2)

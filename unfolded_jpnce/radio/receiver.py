@@ -132,7 +132,7 @@ class RadioReceiver(Summarised):
         frequency_offset: float = 0.0,
         **options: Any,
     ) -> None:
-        self.frame = check_data_frame(frame)
+        self.frame = frame = check_data_frame(frame).detach()
         check_choice("dtype", dtype, COMPLEX_DTYPES)
         ranges = max_delay, max_doppler, max_frequency_offset, frame_gap, oversampling, pulse, lags, rolloff
         self.search = Search.for_frame(frame, *ranges, frequency_offset=frequency_offset)

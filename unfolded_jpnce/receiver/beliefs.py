@@ -36,6 +36,11 @@ class Gaussian:
         mean = like.real.new_zeros(count, 2 * num_symbols)
         return cls(mean, mean + _AXIS_POWER)
 
+    @classmethod
+    def of(cls, symbols: Tensor, variance: Tensor) -> "Gaussian":
+        """For complex ``symbols (B, S)``, whose errors are circular with this ``variance (B, S)``."""
+        return cls(torch.cat((symbols.real, symbols.imag), -1), variance.repeat(1, 2) / 2)
+
     def without(self, site: "Gaussian") -> "Gaussian":
         """The cavity: what this posterior says of each value once its own prior is taken out."""
         share = (1 - self.variance / site.variance).clamp_min(LEAST_SHARE)
@@ -50,6 +55,18 @@ def on_constellation(cavity: Gaussian, order: int, prior: Tensor | None = None) 
     """The mean and variance once each value is known to be one of the amplitudes."""
     levels, _ = axis_alphabet(order, cavity.mean)
     return _moments(_log_weights(cavity, order, prior), levels, order)
+
+
+def complex_moments(cavity: Gaussian, order: int, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """:func:`on_constellation` for whole symbols ``(B, S)``."""
+    found = on_constellation(cavity, order, prior)
+    return as_complex(found.mean), torch.add(*found.variance.chunk(2, -1))
+
+
+def largest_probability(cavity: Gaussian, order: int, prior: Tensor | None = None) -> Tensor:
+    """That of each symbol's likeliest point ``(B, S)``."""
+    by_axis = _log_weights(cavity, order, prior).softmax(0).amax(0)
+    return by_axis.unflatten(1, (num_axes(order), -1)).prod(1)
 
 
 def next_sites(
@@ -94,7 +111,7 @@ def bit_llrs(cavity: Gaussian, order: int, prior: Tensor | None = None) -> Tenso
 
 def mean_levels(llr: Tensor, order: int) -> Gaussian:
     """The mean and variance of each value, were its bits independent with these LLRs."""
-    return _moments(_log_priors(llr, order), axis_alphabet(order, llr)[0], order)
+    return _moments(log_priors(llr, order), axis_alphabet(order, llr)[0], order)
 
 
 def prior_sites(prior: Tensor, order: int) -> Gaussian:
@@ -103,7 +120,8 @@ def prior_sites(prior: Tensor, order: int) -> Gaussian:
     return Gaussian(sites.mean, sites.variance + _PRIOR_VARIANCE_FLOOR * level_spacing(order) ** 2)
 
 
-def _log_priors(llr: Tensor, order: int) -> Tensor:
+def log_priors(llr: Tensor, order: int) -> Tensor:
+    """Of each amplitude, for each value that carries bits ``(levels, B, values)``."""
     _, labels = axis_alphabet(order, llr)
     by_value = llr.unflatten(1, (-1, labels.shape[-1], num_axes(order))).permute(0, 3, 1, 2).flatten(1, 2)
     return (by_value @ labels.T.to(llr.dtype)).permute(2, 0, 1)
@@ -119,7 +137,7 @@ def _moments(log_weights: Tensor, levels: Tensor, order: int) -> Gaussian:
 def _log_weights(cavity: Gaussian, order: int, prior: Tensor | None) -> Tensor:
     mean, variance = _with_bits(cavity.mean, order), _with_bits(cavity.variance, order)
     likelihoods = -(mean - axis_alphabet(order, mean)[0].view(-1, 1, 1)).square() / (2 * variance)
-    return likelihoods if prior is None else likelihoods + _log_priors(prior.to(mean.dtype), order)
+    return likelihoods if prior is None else likelihoods + log_priors(prior.to(mean.dtype), order)
 
 
 def _with_bits(values: Tensor, order: int) -> Tensor:

@@ -117,7 +117,7 @@ class JointReceiver(Summarised, nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.frame = check_data_frame(frame)
+        self.frame = frame = check_data_frame(frame).detach()
         length, spread = frame.num_subcarriers, options.pop("spread", None)
         self.estimator = FastJPNCE(
             length, max_delay, max_doppler, phase_noise_variance, c1=frame.c1, spread=False, **options

@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_jpnce.coding.ldpc import LDPCCode
 from unfolded_jpnce.linalg.convolution import convolved, correlated
 from unfolded_jpnce.link.frame import Frame
-from unfolded_jpnce.link.transform import extended, lagged_copies, lagged_extension
+from unfolded_jpnce.link.transform import extended, folded, lagged_copies
 from unfolded_jpnce.link.waveforms import Waveform
 from unfolded_jpnce.receiver.beliefs import as_complex
 
@@ -94,9 +95,7 @@ class Layout:
 
     def matched(self, taps: Tensor, samples: Tensor) -> Tensor:
         """Each symbol's match ``(B, 2S)`` with ``samples (B, A, N)``: the adjoint of its response."""
-        count, _, _, length = taps.shape
-        index, factor = lagged_extension(self.lags, self.transform.prefix_rate, length, taps)
-        signal = taps.new_zeros(count, length).index_add(1, index, correlated(taps, samples) * factor.conj())
+        signal = folded(correlated(taps, samples), self.lags, self.transform.prefix_rate)
         values = self.amplitude * self.transform.demodulate(signal).index_select(1, self._data_bins)
         return torch.cat((values.real, values.imag), -1)
 
@@ -107,3 +106,16 @@ def check_data_frame(frame: Frame) -> Frame:
     if not frame.data_indices:
         raise ValueError("frame has no data bins: pilots and guards fill it")
     return frame
+
+
+def check_code_fits(frame: Frame, code: LDPCCode | None) -> None:
+    if code is None:
+        return
+    if not isinstance(code, LDPCCode):
+        raise TypeError(
+            f"code must be an LDPCCode, got {type(code).__name__}; loop with any other by prior_llr"
+        )
+    if frame.num_bits % code.n:
+        raise ValueError(
+            f"the frame holds {frame.num_bits} bits, which is no whole number of blocks of n={code.n}"
+        )

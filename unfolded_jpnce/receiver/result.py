@@ -35,6 +35,8 @@ class Detection(Movable):
         llr: ``log P(1)/P(0)`` for each bit, the sign that Sionna's decoders take. A frame that could not be
             used has zeros, and so an ``expected_ber`` of 0.5.
         prior_llr: What the call was given of the bits, if anything. ``llr`` includes it.
+        message: Where there is a code, the decoded bits ``(..., k)`` as uint8.
+        checks_hold: With a code, whether every parity check holds ``(...)``.
         has_streams: The last axis of the batch shape ``...`` is that of the streams.
 
     Example:
@@ -50,6 +52,8 @@ class Detection(Movable):
     bits: Tensor
     llr: Tensor
     prior_llr: Tensor | None = field(default=None, kw_only=True)
+    message: Tensor | None = field(default=None, kw_only=True)
+    checks_hold: Tensor | None = field(default=None, kw_only=True)
     has_streams: bool = field(default=False, kw_only=True)
 
     def stream(self, index: int) -> Self:
@@ -75,8 +79,11 @@ class Detection(Movable):
 
     @property
     def reliable(self) -> Tensor:
-        """Whether that is under 1.5% ``(...)``. It does not promise a frame without errors."""
-        return self.expected_ber < RELIABLE_BER
+        """With a code, whether every parity check holds ``(...)``.
+
+        Without, whether ``expected_ber`` is under 1.5%, which does not promise a frame without errors.
+        """
+        return self.expected_ber < RELIABLE_BER if self.checks_hold is None else self.checks_hold
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the equalised symbols, and each frame's ``expected_ber``; a row for each stream.
@@ -89,15 +96,13 @@ class Detection(Movable):
     def _figure(self, figure: "Figure | None", heading: str = "") -> "Figure":
         from unfolded_jpnce.receiver.pictures import Shown, detection_figure
 
-        order, limit = 2 ** (self.bits.shape[-1] // self.symbols.shape[-1]), self._reliable_ber()
+        order = 2 ** (self.bits.shape[-1] // self.symbols.shape[-1])
+        limit = RELIABLE_BER if self.checks_hold is None else None
         shown = [
             Shown(own.equalized, order, own.expected_ber, own.reliable, limit, getattr(own, "channel", None))
             for own in self._streams()
         ]
         return detection_figure(shown, figure, heading)
-
-    def _reliable_ber(self) -> float | None:
-        return RELIABLE_BER
 
     def _facts(self) -> Facts:
         facts: Facts = {"bits": layout(self.bits)}
@@ -114,8 +119,6 @@ class ReceiverResult(Detection):
     Attributes:
         channel: A :class:`ChannelEstimate` of batch shape ``(...)``, or ``(..., A)`` with several antennas.
             Where your own estimator returned a bare channel, it is a :class:`TapChannel`.
-        message: From a receiver with a code, the decoded bits ``(..., k)`` as uint8.
-        checks_hold: With a code, whether every parity check holds ``(...)``.
 
     Example:
         >>> import torch, unfolded_jpnce as uj
@@ -131,14 +134,6 @@ class ReceiverResult(Detection):
     """
 
     channel: ChannelEstimate | TapEstimate
-    message: Tensor | None = field(default=None, kw_only=True)
-    checks_hold: Tensor | None = field(default=None, kw_only=True)
-
-    @property
-    def reliable(self) -> Tensor:
-        """With a code, whether every parity check holds ``(...)``. Without, as in :class:`Detection`."""
-        # torch.compile cannot follow super() to a property.
-        return self.expected_ber < RELIABLE_BER if self.checks_hold is None else self.checks_hold
 
     @property
     def status(self) -> Tensor:
@@ -152,9 +147,6 @@ class ReceiverResult(Detection):
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
         """As :meth:`Detection.plot`, with each frame's delay profile too."""
         return self._figure(figure)
-
-    def _reliable_ber(self) -> float | None:
-        return RELIABLE_BER if self.checks_hold is None else None
 
     def _facts(self) -> Facts:
         status = {"status": status_counts(self.status)} if has_values(self.status) else {}

@@ -17,12 +17,16 @@ from unfolded_jpnce.channel_models.specular.fit import fit_derotated
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, TapEstimate
 from unfolded_jpnce.estimators.path_count import most_paths
-from unfolded_jpnce.link.channel import as_channel
+from unfolded_jpnce.link.channel import Channel, as_channel
 from unfolded_jpnce.link.frame import Frame, frame_facts
+from unfolded_jpnce.link.qam import BPSK
 from unfolded_jpnce.link.transform import lagged_copies
-from unfolded_jpnce.receiver.detectors.ep import EPDetector, MMSEDetector
+from unfolded_jpnce.receiver.detectors.ep import MMSEDetector
+from unfolded_jpnce.receiver.detectors.message_passing import MessagePassingDetector
+from unfolded_jpnce.receiver.detectors.mrc import MRCDetector
+from unfolded_jpnce.receiver.detectors.oamp import OAMPDetector
 from unfolded_jpnce.receiver.repetitive import doubted, is_repetitive
-from unfolded_jpnce.receiver.result import ReceiverResult, softened
+from unfolded_jpnce.receiver.result import Detection, ReceiverResult, softened
 
 # The first estimate takes the data for noise, so only about this share of its noise variance is noise.
 _NOISE_SHARE = 0.2
@@ -44,7 +48,7 @@ class SequentialReceiver(Summarised, nn.Module):
         frame: The layout of the frames.
         estimator: Called as ``estimator(received, reference)``. It returns any :class:`Channel`,
             or an object with ``matrix()``. The noise level of a bare channel is what it leaves of the frame.
-        detector: By default :class:`MMSEDetector`.
+        detector: Any of the detectors; by default :class:`MMSEDetector`.
         feedback_rounds: How often the decided data join the reference for a new estimate.
         num_antennas: By default the estimator's, or else the detector's. An estimator that knows nothing
             of antennas sees their axis as part of the batch.
@@ -64,7 +68,7 @@ class SequentialReceiver(Summarised, nn.Module):
         self,
         frame: Frame,
         estimator: Callable[[Tensor, Tensor], object],
-        detector: EPDetector | None = None,
+        detector: Callable[[Tensor, Channel, Tensor], Detection] | None = None,
         feedback_rounds: int = 0,
         num_antennas: int | None = None,
     ) -> None:
@@ -92,8 +96,9 @@ class SequentialReceiver(Summarised, nn.Module):
 
     def _decode(self, received: Tensor) -> ReceiverResult:
         channel = self._estimate(received, self.frame.pilot_signal(received.dtype, received.device))
-        noise = channel.noise_variance * _NOISE_SHARE
-        detection = linear = MMSEDetector(self.frame, self.num_antennas)(received, channel, noise)
+        is_guarded = getattr(self.estimator, "reads_guards_only", False)
+        noise = channel.noise_variance * (1 if is_guarded else _NOISE_SHARE)
+        detection = linear = self._linear_detector()(received, channel, noise)
         if type(self.detector) is not MMSEDetector:
             detection = self.detector(received, channel, noise)
         for _ in range(self.feedback_rounds):
@@ -105,6 +110,13 @@ class SequentialReceiver(Summarised, nn.Module):
             detection = replace(detection, llr=softened(detection.llr, least))
         detection = doubted(detection, is_repetitive(detection.symbols))
         return ReceiverResult(**vars(detection), channel=channel)
+
+    def _linear_detector(self) -> MMSEDetector | OAMPDetector:
+        """Beside a detector that avoids the cost of N³, one that does too."""
+        is_cheap = isinstance(self.detector, MessagePassingDetector | MRCDetector | OAMPDetector)
+        if is_cheap and self.frame.qam_order != BPSK:
+            return OAMPDetector(self.frame, 0, self.num_antennas)
+        return MMSEDetector(self.frame, self.num_antennas)
 
     def _hidden_share(self, channel: ChannelEstimate | TapEstimate) -> Tensor | float:
         """The share of a linear detector's errors that may stay unseen once decisions feed on themselves."""

@@ -11,7 +11,7 @@ symbols, tiles (T, F), and G bands of symbols that share a variance.
 ``layer``       One layer, as the five steps below and the ``control`` that sets them
 ``channel``     With ``phase``, ``prior``, ``symbols`` and ``decoder``: the steps
 ``state``       What the steps pass on
-``model``       With ``bases`` and ``tiles``: a link's constants, and its operators
+``model``       With ``frame_model``, ``bases`` and ``tiles``: a link's constants, and its operators
 ``whitening``   The inverse covariance of the residual
 ``mixing``      The streams' small matrices on each tile
 ``demapper``    From symbols to bits and back

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded_jpnce._core.batching import choose, map_tensors
 from unfolded_jpnce._core.numerics import power
@@ -11,8 +11,8 @@ from unfolded_jpnce.coding.ldpc import LARGEST_LLR, LDPCCode
 from unfolded_jpnce.layers.control import Knob
 from unfolded_jpnce.receiver.result import LARGEST_PRIOR
 from unfolded_jpnce.receiver.unfolded.control import Controls
-from unfolded_jpnce.receiver.unfolded.model import LinkModel
-from unfolded_jpnce.receiver.unfolded.state import BitBelief, State
+from unfolded_jpnce.receiver.unfolded.frame_model import FrameModel
+from unfolded_jpnce.receiver.unfolded.state import BitBelief, State, SymbolBelief
 
 _ITERATIONS_PER_LAYER = 2
 # The share of a new message that replaces the old one.
@@ -47,11 +47,17 @@ class DecoderStep(nn.Module):
         Knob("mean_step", 1.5, factor=True),
     )
 
-    def forward(self, model: LinkModel, state: State, controls: Controls, code: LDPCCode | None) -> State:
+    def forward(self, model: FrameModel, state: State, controls: Controls, code: LDPCCode | None) -> State:
+        symbols, bits, misfit = self.updated(model, state.symbols, state.bits, controls, code)
+        return replace(state, symbols=symbols, bits=bits, misfits=replace(state.misfits, symbols=misfit))
+
+    def updated(
+        self, model: FrameModel, old: SymbolBelief, bits: BitBelief, controls: Controls, code: LDPCCode | None
+    ) -> tuple[SymbolBelief, BitBelief, Tensor]:
+        """Also the cavities' distance from the constellation, over what their variance expects ``(B, U)``."""
         weight, widening, scale, floor, correction, *steps = (
             controls[knob.name].unsqueeze(-1) for knob in self.knobs
         )
-        old, bits = state.symbols, state.bits
         cavity, cavity_variance, decoding = old.cavity, old.cavity_variance, bits.decoding
         known = (bits.prior + bits.from_code).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
         llr, from_code = model.demapper.extrinsic(cavity, cavity_variance, known) + bits.prior, bits.from_code
@@ -88,9 +94,5 @@ class DecoderStep(nn.Module):
             variance=model.band_means(variances),
         )
         flips = (llr.detach() * bits.llr.detach() <= 0).sum(-1).to(llr.dtype) / llr.shape[-1]
-        return replace(
-            state,
-            symbols=symbols,
-            bits=BitBelief(bits.prior, from_code, llr, decoding, flips, (bits.steady + 1) * (flips == 0)),
-            misfits=replace(state.misfits, symbols=misfit),
-        )
+        steady = (bits.steady + 1) * (flips == 0)
+        return symbols, BitBelief(bits.prior, from_code, llr, decoding, flips, steady), misfit

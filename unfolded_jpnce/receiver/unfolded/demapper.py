@@ -44,7 +44,8 @@ class Demapper:
     def extrinsic(self, observed: Tensor, variance: Tensor, prior: Tensor) -> Tensor:
         """Each bit's LLR from the observation and the other bits' priors."""
         weights = self._weights(observed, variance, prior)
-        llr = ((self.labels.T @ weights) / ((1 - self.labels.T) @ weights)).log()
+        # Not the log of their ratio, whose gradient overflows in single precision where a bit is sure.
+        llr = (self.labels.T @ weights).log() - ((1 - self.labels.T) @ weights).log()
         return llr.view(len(llr), -1, 2).transpose(0, 1).reshape(prior.shape) - prior
 
     @accelerated(lambda *given: _moments_by_kernel(*given))

@@ -9,20 +9,17 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.numerics import phasor, power, total
+from unfolded_jpnce._core.numerics import power, total
 from unfolded_jpnce.channel_models.diffuse.prior import DiffuseGrid
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.transform import extension
-from unfolded_jpnce.link.waveforms import Waveform
 from unfolded_jpnce.receiver.unfolded.bases import Basis, bases
-from unfolded_jpnce.receiver.unfolded.demapper import Demapper
-from unfolded_jpnce.receiver.unfolded.tiles import Tiles, frequency_responses
+from unfolded_jpnce.receiver.unfolded.frame_model import NUM_PROBES, FrameModel, frame_model, probe_frames
+from unfolded_jpnce.receiver.unfolded.tiles import ModeTiles, frequency_responses
 
 # A bin is quiet if under this share of the data's usual power reaches it.
 _QUIET = 0.6
-# Random data frames that measure that power. Its sum over the modes is then right to about 5%.
-_PROBES = 16
-# Of that many random channels each, which measure a symbol's exposure to about 15%.
+# Of NUM_PROBES random channels each, which measure a symbol's exposure to about 15%.
 _EXPOSURE_BATCHES = 4
 
 
@@ -40,21 +37,8 @@ class QuietBins:
     pilot_powers: Tensor
 
 
-@dataclass(frozen=True)
-class Subcarriers:
-    """For a waveform whose symbols each lie at one frequency, as OFDM's do.
-
-    Attributes:
-        bins: The DFT bin of each data symbol ``(U, S)``.
-        weights: Triangular, of the F bands of the tiles on each symbol ``(U, F, S)``.
-    """
-
-    bins: Tensor
-    weights: Tensor
-
-
-@dataclass(frozen=True)
-class LinkModel:
+@dataclass(frozen=True, kw_only=True)
+class LinkModel(FrameModel):
     r"""The channel as Q Doppler modes u times D delay modes p, so that applying it costs Q FFTs.
 
     .. math:: (H s)[n] = \sum_{q, d} w_{qd} \, u_q[n] \, (p_d * s)[n]
@@ -67,7 +51,6 @@ class LinkModel:
         shared_oscillator: Whether one phase turns all streams, at the receiver. Otherwise each has its own,
             at its transmitter.
         pilots: In their bins ``(U, N)``, with their ``pilot_power (U,)`` for each sample.
-        data_bins: ``(U, S)``.
         over_time: u, at a mean power of 1 and padded with zeros ``(Q, M)``.
         over_frequency: The spectra of p ``(D, M)``.
         prior: The first variances of w ``(Q, D)``, which add up to 1.
@@ -75,14 +58,10 @@ class LinkModel:
         exposure: How far each symbol's echoes resemble the pilots', at a mean of 1 unless guards part them.
         noise: A fixed white sequence of unit norm ``(N,)``, which stands in for a frame that cannot be used.
         roughness: What each cosine mode of the phase adds to the sum of its squared steps.
-        rotation: ``exp(jφ)`` of the transmitters ``(B, U, N)``, which the operators then include.
     """
 
-    waveform: Waveform
-    length: int
     shared_oscillator: bool
     pilot_power: Tensor
-    data_bins: Tensor
     pilots: Tensor
     dopplers: Basis
     delays: Basis
@@ -94,23 +73,8 @@ class LinkModel:
     exposure: Tensor
     noise: Tensor
     roughness: Tensor
-    tiles: Tiles
-    demapper: Demapper
+    tiles: ModeTiles
     quiet: QuietBins | None = None
-    subcarriers: Subcarriers | None = None
-    rotation: Tensor | None = None
-
-    def rotated(self, rotation: Tensor | None) -> "LinkModel":
-        return self if rotation is self.rotation else replace(self, rotation=rotation)
-
-    @property
-    def load(self) -> float:
-        """The share of the bins that carry data."""
-        return self.data_bins.shape[1] / self.length
-
-    @property
-    def num_bands(self) -> int:
-        return 1 if self.subcarriers is None else self.subcarriers.weights.shape[1]
 
     def sent(self, symbols: Tensor) -> Tensor:
         """The samples ``(B, U, N)`` that carry the pilots and ``symbols (B, U, S)``."""
@@ -124,22 +88,6 @@ class LinkModel:
         if self.prefix_index is not None and self.prefix_factor is not None:
             samples = samples[..., self.prefix_index] * self.prefix_factor
         return torch.fft.fft(samples, norm="ortho")
-
-    def modulated(self, symbols: Tensor) -> Tensor:
-        """The samples ``(B, U, N)`` of ``symbols`` alone."""
-        return self._samples(self._bins(torch.zeros_like(self.pilots), symbols))
-
-    def demodulated(self, samples: Tensor) -> Tensor:
-        """The adjoint of :meth:`modulated`."""
-        samples = samples if self.rotation is None else samples * self.rotation.conj()
-        return self.waveform.demodulate(samples).gather(-1, self.data_bins.expand(*samples.shape[:-1], -1))
-
-    def _samples(self, bins: Tensor) -> Tensor:
-        samples = self.waveform.modulate(bins)
-        return samples if self.rotation is None else samples * self.rotation
-
-    def _bins(self, known: Tensor, symbols: Tensor) -> Tensor:
-        return known.expand(len(symbols), -1, -1).scatter(-1, self.data_bins.expand_as(symbols), symbols)
 
     def through(self, responses: Tensor, spectrum: Tensor) -> Tensor:
         """``H s (B, A, N)``, given each Doppler mode's frequency response ``(B, A, U, Q, M)``."""
@@ -174,49 +122,21 @@ class LinkModel:
         """The spectrum of real ``values (..., N)`` and their mirror image, ``(..., N/2)``."""
         return torch.fft.rfft(torch.cat((values, values.flip(-1)), -1))[..., : len(self.roughness)]
 
-    def band_means(self, values: Tensor) -> Tensor:
-        """From symbols ``(B, U, S)`` to bands ``(B, U, G)``. Symbols that are spread make one band."""
-        if self.subcarriers is None:
-            return values.mean(-1, keepdim=True)
-        # A band without data takes the mean of all.
-        weights = self.subcarriers.weights + 1e-6
-        return torch.einsum("bus,ugs->bug", values, weights / weights.sum(-1, keepdim=True))
-
-    def by_symbol(self, values: Tensor) -> Tensor:
-        """From bands ``(B, U, G)`` to a shape that broadcasts over the symbols."""
-        if self.subcarriers is None:
-            return values
-        return torch.einsum("bug,ugs->bus", values, self.subcarriers.weights)
-
-    def tile_means(self, values: Tensor) -> Tensor:
-        """From tiles ``(..., T, F)`` to bands ``(..., G)``."""
-        bands = self.tiles.mean(values)
-        return bands.mean(-1, keepdim=True) if self.subcarriers is None else bands
-
 
 def link_model(frames: Sequence[Frame], grid: DiffuseGrid, shared_oscillator: bool = False) -> LinkModel:
     """For a frame of each stream, in double precision on the CPU."""
     frame = frames[0]
     length, (first, last), rate = frame.num_subcarriers, grid.pulse.lags, frame.transform.prefix_rate
-    dopplers, delays = bases(grid, length, frame.qam_order)
-    pilots = frame.transform.demodulate(
-        torch.stack([own.pilot_signal(torch.complex128, "cpu") for own in frames])
-    )
+    (dopplers, delays), probes = bases(grid, length, frame.qam_order), probe_frames(length)
     times = torch.arange(next_fast_len(length + last - first), device="cpu")
-    index, factor = extension(times - len(times) * (times >= len(times) - last), rate, pilots)
+    index, factor = extension(times - len(times) * (times >= len(times) - last), rate, probes)
     is_cyclic = bool(((factor - 1).abs() < 1e-9).all())
-    size = length if is_cyclic else len(times)
-    angles = torch.rand(
-        _PROBES, length, dtype=torch.float64, device="cpu", generator=torch.Generator().manual_seed(0)
-    )
-    probes = phasor(2 * math.pi * angles)
+    size, pending = length if is_cyclic else len(times), probes.real[0, :0]
     model = LinkModel(
-        waveform=frame.transform,
-        length=length,
+        **vars(frame_model(frames, ModeTiles.of(grid, dopplers, delays), is_cyclic)),
         shared_oscillator=shared_oscillator or len(frames) == 1,
-        pilot_power=power(pilots).mean(-1),
-        data_bins=torch.tensor([own.data_indices for own in frames], device="cpu"),
-        pilots=pilots,
+        pilot_power=pending,
+        pilots=pending,
         dopplers=dopplers,
         delays=delays,
         over_time=pad(dopplers.modes * math.sqrt(length), (0, size - length)).to(torch.complex128),
@@ -224,16 +144,22 @@ def link_model(frames: Sequence[Frame], grid: DiffuseGrid, shared_oscillator: bo
         prior=torch.outer(dopplers.powers, delays.powers),
         prefix_index=None if is_cyclic else index,
         prefix_factor=None if is_cyclic else factor,
-        exposure=pilots.real[0, :0],
+        exposure=pending,
         noise=probes[0] / math.sqrt(length),
         roughness=(2 * (times[: length // 2].double() * (math.pi / 2 / length)).sin()).square(),
-        tiles=Tiles.of(grid, dopplers, delays),
-        demapper=Demapper.of(frame.qam_order),
     )
-    subcarriers = _subcarriers(model, probes) if is_cyclic else None
-    return replace(
-        model, exposure=_exposure(model), quiet=_quiet_bins(model, probes), subcarriers=subcarriers
-    )
+    return with_pilots(replace(model, quiet=_quiet_bins(model, probes)), [own.detach() for own in frames])
+
+
+def with_pilots(model: LinkModel, frames: Sequence[Frame]) -> LinkModel:
+    """With all that follows from the pilots' values, and with their gradients if they are tensors."""
+    signals = torch.stack([own.pilot_signal(torch.complex128, "cpu") for own in frames])
+    pilots = model.waveform.demodulate(signals)
+    model = replace(model, pilots=pilots, pilot_power=power(pilots).mean(-1))
+    if model.quiet is not None:
+        powers = torch.stack([_mode_powers(model, own[None]) for own in pilots])[..., model.quiet.bins]
+        model = replace(model, quiet=replace(model.quiet, pilot_powers=powers))
+    return replace(model, exposure=_exposure(model))
 
 
 def _exposure(model: LinkModel) -> Tensor:
@@ -241,43 +167,31 @@ def _exposure(model: LinkModel) -> Tensor:
     generator, heard = torch.Generator().manual_seed(0), 0 * model.roughness[0]
     pilots = model.spectrum_of_samples(model.waveform.modulate(model.pilots.unsqueeze(0)))
     for _ in range(_EXPOSURE_BATCHES):
-        shape = 2, _PROBES, 1, len(model.pilots), *model.prior.shape
+        shape = 2, NUM_PROBES, 1, len(model.pilots), *model.prior.shape
         error, channel = torch.randn(shape, dtype=torch.complex128, device="cpu", generator=generator)
         # Weak modes are fitted less than strong ones, but not in proportion.
         echoes = model.through((error * model.prior**0.3) @ model.over_frequency, pilots)
         heard = heard + power(
             model.matched((channel * model.prior**0.5) @ model.over_frequency, model.by_mode(echoes))
         ).sum(0)
-    return heard / heard.mean().clamp_min(1e-2 * _EXPOSURE_BATCHES * _PROBES * model.pilot_power.sum())
+    return heard / heard.mean().clamp_min(1e-2 * _EXPOSURE_BATCHES * NUM_PROBES * model.pilot_power.sum())
 
 
 def _quiet_bins(model: LinkModel, probes: Tensor) -> QuietBins | None:
     """Measured, and not worked out from a chirp, so that it holds for any waveform."""
-
-    def powers(bins: Tensor) -> Tensor:
-        heard = 0 * model.roughness[0]
-        for spectrum in model.spectrum_of_samples(model.waveform.modulate(bins)):
-            delayed = torch.fft.ifft(model.over_frequency * spectrum, norm="ortho")
-            echoes = (model.over_time.unsqueeze(1) * delayed).flatten(0, 1)[:, : model.length]
-            heard = heard + power(model.waveform.demodulate(echoes))
-        return heard / len(bins)
-
     blank = torch.zeros_like(probes)
-    data = torch.stack([powers(blank.index_copy(1, own, probes[:, own])) for own in model.data_bins])
-    (bins,) = (model.prior.flatten() @ data.mean(0) < _QUIET).nonzero(as_tuple=True)
-    if len(bins) == 0:
-        return None
-    return QuietBins(
-        bins, data[..., bins], torch.stack([powers(own[None]) for own in model.pilots])[..., bins]
+    data = torch.stack(
+        [_mode_powers(model, blank.index_copy(1, own, probes[:, own])) for own in model.data_bins]
     )
+    (bins,) = (model.prior.flatten() @ data.mean(0) < _QUIET).nonzero(as_tuple=True)
+    return QuietBins(bins, data[..., bins], torch.zeros_like(data[..., bins])) if len(bins) else None
 
 
-def _subcarriers(model: LinkModel, probes: Tensor) -> Subcarriers | None:
-    """A symbol lies at one frequency if a cyclic delay only turns it, whatever the others are."""
-    turns = model.waveform.demodulate(model.waveform.modulate(probes).roll(-1, -1)) / probes
-    if (turns - turns[0]).abs().max() > 1e-3:
-        return None
-    cycles, num_bands = turns[0, model.data_bins].angle() / (2 * math.pi), len(model.tiles.window)
-    apart = cycles.unsqueeze(1) * num_bands - torch.arange(num_bands, device="cpu").unsqueeze(-1)
-    weights = (1 - ((apart + num_bands / 2) % num_bands - num_bands / 2).abs()).clamp_min(0)
-    return Subcarriers((cycles * model.length).round().long() % model.length, weights)
+def _mode_powers(model: LinkModel, bins: Tensor) -> Tensor:
+    """What the frames ``bins`` put into each bin on average, through each mode at unit gain ``(Q·D, N)``."""
+    heard = 0 * model.roughness[0]
+    for spectrum in model.spectrum_of_samples(model.waveform.modulate(bins)):
+        delayed = torch.fft.ifft(model.over_frequency * spectrum, norm="ortho")
+        echoes = (model.over_time.unsqueeze(1) * delayed).flatten(0, 1)[:, : model.length]
+        heard = heard + power(model.waveform.demodulate(echoes))
+    return heard / len(bins)

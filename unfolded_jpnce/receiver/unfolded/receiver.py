@@ -44,10 +44,10 @@ from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF, Pulse
 from unfolded_jpnce.link.qam import BPSK
 from unfolded_jpnce.link.stream_frames import check_pilots_apart, stream_frames
 from unfolded_jpnce.link.waveforms import Waveform
-from unfolded_jpnce.receiver.layout import check_data_frame
+from unfolded_jpnce.receiver.layout import check_code_fits, check_data_frame
 from unfolded_jpnce.receiver.result import ReceiverResult, checked_prior
 from unfolded_jpnce.receiver.unfolded.layer import Layer
-from unfolded_jpnce.receiver.unfolded.model import link_model
+from unfolded_jpnce.receiver.unfolded.model import LinkModel, link_model, with_pilots
 from unfolded_jpnce.receiver.unfolded.state import State, first_bits, first_state
 from unfolded_jpnce.receiver.unfolded.trials import Trials
 from unfolded_jpnce.receiver.unfolded.weights import SHIPPED, Coverage, load_layer, save_layer
@@ -133,7 +133,9 @@ class UnfoldedReceiver(Summarised, nn.Module):
         self.frames, self._has_stream_axis = stream_frames(frame), not isinstance(frame, Frame)
         self.frame = frame = check_data_frame(self.frames[0])
         self.code, self.shared_oscillator, length = code, shared_oscillator, frame.num_subcarriers
-        _check_bits_fit(frame, code)
+        if frame.qam_order == BPSK:
+            raise ValueError("UnfoldedReceiver takes a qam_order of 4 to 256; JointReceiver takes BPSK")
+        check_code_fits(frame, code)
         self.pulse = Pulse.covering(max_delay, length, pulse, lags, rolloff)
         self.max_delay, self.max_doppler = float(max_delay), check_number("max_doppler", max_doppler, 0)
         frame.check_prefix(max_delay)
@@ -239,8 +241,9 @@ class UnfoldedReceiver(Summarised, nn.Module):
         if self.early_stop:
             check_can_stop(frames)
         assert_exact_products(frames)
-        inputs = (frames, *self.parameters(), *(() if prior is None else (prior,)))
-        if is_traced() or torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        inputs: list[Tensor | Frame] = [frames, *self.frames, *self.parameters()]
+        inputs += [] if prior is None else [prior]
+        if is_traced() or torch.is_grad_enabled() and any(part.requires_grad for part in inputs):
             return with_batch_shape(self._decode_all(frames, prior), batch)
         with torch.no_grad(), without_torch_threads(is_compiled(frames)):
             with without_gradients(frames):
@@ -258,15 +261,25 @@ class UnfoldedReceiver(Summarised, nn.Module):
             prior_llr: ``(B, U, num_bits)``, with the streams' axis even for one.
             variance: Each frame's own σ² ``(B,)``, or NaN where it is to be learned.
         """
-        real, told = check_signal("frames", frames).real, self.phase_noise_variance
+        return self._first_state(
+            self._model_like(check_signal("frames", frames)), frames, prior_llr, variance
+        )
+
+    def _model_like(self, frames: Tensor) -> LinkModel:
+        if any(own.requires_grad for own in self.frames):
+            return Constants(with_pilots(self._model.original, self.frames)).like(frames)
+        return self._model.like(frames)
+
+    def _first_state(
+        self, model: LinkModel, frames: Tensor, prior_llr: Tensor | None, variance: Tensor | None = None
+    ) -> State:
+        real, told = frames.real, self.phase_noise_variance
         if prior_llr is None:
             prior_llr = real.new_zeros(len(frames), len(self.frames), self.frame.num_bits)
         if variance is None:
             variance = real.new_full((len(frames),), math.nan if told is None else told)
         bits = first_bits(check_tensor("prior_llr", prior_llr), self.code)
-        return first_state(
-            self._model.like(frames), frames, variance.to(real)[:, None], bits, self.layer.hidden_size
-        )
+        return first_state(model, frames, variance.to(real)[:, None], bits, self.layer.hidden_size)
 
     @at_full_precision
     def next_state(self, state: State, offsets: Tensor | None = None) -> State:
@@ -275,22 +288,21 @@ class UnfoldedReceiver(Summarised, nn.Module):
         Args:
             offsets: Each frame's own ``(B, knobs)``, in place of ``layer.control.offsets[0]``.
         """
-        stepped: State = self.layer(self._model.like(state.received), state, self.code, offsets)
+        stepped: State = self.layer(self._model_like(state.received), state, self.code, offsets)
         return stepped
 
     def _decode_all(self, frames: Tensor, prior: Tensor | None) -> ReceiverResult:
-        trials = Trials(
-            self._model.like(frames), self.layer, self.code, self.pulse, self.num_layers, self.max_retries
-        )
+        model = self._model_like(frames)
+        trials = Trials(model, self.layer, self.code, self.pulse, self.num_layers, self.max_retries)
         frame_bytes = self._frame_values * frames.element_size()
         size = self.chunk_size or chunk_length(frames, frame_bytes, _CPU_CHUNK_BYTES, self.memory_limit)
 
         def decode(rows: slice) -> ReceiverResult:
             own, own_prior = frames[rows], None if prior is None else prior[rows]
             if not self.early_stop:
-                return trials.without_stopping(self.first_state(own, own_prior))
+                return trials.without_stopping(self._first_state(model, own, own_prior))
             return trials.in_turns(
-                lambda new: self.first_state(own[new], select(own_prior, new)), len(own), size
+                lambda new: self._first_state(model, own[new], select(own_prior, new)), len(own), size
             )
 
         # A user's own waveform may keep state.
@@ -304,18 +316,3 @@ class UnfoldedReceiver(Summarised, nn.Module):
             result = replace(result, channel=map_tensors(lambda part: part[:, :, 0], result.channel))
         result = replace(result, has_streams=True)
         return result if self._has_stream_axis else result.stream(0)
-
-
-def _check_bits_fit(frame: Frame, code: LDPCCode | None) -> None:
-    if frame.qam_order == BPSK:
-        raise ValueError("UnfoldedReceiver takes a qam_order of 4 to 256; JointReceiver takes BPSK")
-    if code is None:
-        return
-    if not isinstance(code, LDPCCode):
-        raise TypeError(
-            f"code must be an LDPCCode, got {type(code).__name__}; loop with any other by prior_llr"
-        )
-    if frame.num_bits % code.n:
-        raise ValueError(
-            f"the frame holds {frame.num_bits} bits, which is no whole number of blocks of n={code.n}"
-        )

@@ -1,12 +1,13 @@
 """The symbol step."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torch import Tensor, nn
 
 from unfolded_jpnce._core.numerics import average, power, total
 from unfolded_jpnce.layers.control import Knob
 from unfolded_jpnce.receiver.unfolded.control import Controls
+from unfolded_jpnce.receiver.unfolded.frame_model import FrameModel
 from unfolded_jpnce.receiver.unfolded.mixing import StreamMatrix, stacked
 from unfolded_jpnce.receiver.unfolded.model import LinkModel
 from unfolded_jpnce.receiver.unfolded.state import State, fitted_share, known_power
@@ -33,6 +34,40 @@ _CAVITY_KNOBS = (
     Knob("channel_error", 4.0, factor=True),
     Knob("exposure_variance", 3.0, factor=True),
 )
+
+
+@dataclass(frozen=True)
+class TileFilter:
+    """The symbol step's preconditioner P, and the κ that it implies.
+
+    Attributes:
+        gram: ``HᴴH/d`` on each tile.
+        errors: ``(1/v + HᴴH/d)⁻¹`` on each tile, which is ``v P``.
+        site_precision: 1/v ``(B, U, 1, G)``.
+    """
+
+    model: FrameModel
+    gram: StreamMatrix
+    errors: StreamMatrix
+    site_precision: Tensor
+
+    @classmethod
+    def of(cls, model: FrameModel, gram: StreamMatrix, site_variance: Tensor, leaks: Tensor) -> "TileFilter":
+        """``leaks (B, U, T, F)`` is what reaches a tile from the others, in the units of ``gram``."""
+        leaks = leaks + _END_LEAK * model.tiles.from_other_end(stacked(gram.diagonal, 1))
+        site_precision = 1 / site_variance.unsqueeze(2)
+        return cls(model, gram, gram.loaded_inverse(site_precision + leaks), site_precision)
+
+    def __call__(self, symbols: Tensor) -> Tensor:
+        """P times ``symbols (B, U, S)``."""
+        tiles = self.model.tiles.analysed(self.model.modulated(symbols))
+        passed = stacked(self.errors.times(tiles.unbind(1)), 1) * self.site_precision
+        return self.model.demodulated(self.model.tiles.synthesised(passed))
+
+    def uncertainty(self) -> Tensor:
+        """1/κ ``(B, U, G)``."""
+        shown = self.errors.product_diagonal(self.gram) * self.site_precision
+        return 1 / (self.model.tile_means(shown).clamp_min(0) + 1e-6)
 
 
 class SymbolStep(nn.Module):
@@ -62,25 +97,18 @@ class SymbolStep(nn.Module):
         )
         channel, old = state.channel, state.symbols
         site_variance, disturbance, leaks = covariance_parts(state, controls, "symbol")
-        precision, site_precision = 1 / disturbance[..., None, None], 1 / site_variance.unsqueeze(2)
+        precision = 1 / disturbance[..., None, None]
         gram = StreamMatrix.gram(channel.gains, channel.powers, precision)
-        leaks = total(leaks * precision.unsqueeze(2), 1)
-        leaks = leaks + _END_LEAK * model.tiles.from_other_end(stacked(gram.diagonal, 1))
-        errors = gram.loaded_inverse(site_precision + leaks)
+        filtered = TileFilter.of(model, gram, site_variance, total(leaks * precision.unsqueeze(2), 1))
         matched = (_WARM_START * warm) * model.demodulated(first)
         explained = model.spectrum(old.site + model.by_symbol(site_variance) * matched)
         left = (state.phase.derotated - model.through(channel.responses, explained)) * precision[..., 0]
-        unmatched = model.modulated(model.matched(channel.responses, model.by_mode(left)) - matched)
-        passed = stacked(errors.times(model.tiles.analysed(unmatched).unbind(1)), 1) * site_precision
-        filtered = model.tiles.synthesised(passed)
-        matched = matched + step * model.demodulated(filtered)
+        matched = matched + step * filtered(model.matched(channel.responses, model.by_mode(left)) - matched)
 
         share = average(fitted_share(model, state), 1)[:, None, None]
         known = known_power(model, old).unsqueeze(-1)
         near_pilots = (exposed * share * (model.pilot_power.unsqueeze(-1) / 2) / known) * model.exposure
-        uncertainty = 1 / (
-            model.tile_means(errors.product_diagonal(gram) * site_precision).clamp_min(0) + 1e-6
-        )
+        uncertainty = filtered.uncertainty()
         strength = _strengths(model, channel.responses)
         unbiasing = gain * model.by_symbol(uncertainty) * (1 + self_fit * share / 2 + near_pilots) / strength
         cavity = old.site + unbiasing * matched

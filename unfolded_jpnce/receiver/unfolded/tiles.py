@@ -18,42 +18,33 @@ _LENGTH_FACTOR = 0.8
 _SHORTEST, _LONGEST = 8, 256
 
 
+def tile_size(length: int, max_delay: float, max_doppler: float) -> int:
+    best = _LENGTH_FACTOR * math.sqrt(length * max(max_delay, 2) / max(max_doppler, 1e-3))
+    return max(_SHORTEST, 2 ** round(math.log2(min(best, _LONGEST, length / 2))))
+
+
 @dataclass(frozen=True)
 class Tiles:
     """A short-time Fourier transform with a sine window of F samples.
 
     Attributes:
-        over_time: The Doppler modes at the tiles' centres ``(Q, T)``.
-        over_frequency: The delay modes' responses ``(D, F)``.
         shares: Of the frame's samples, in each tile's time ``(T,)``.
     """
 
     length: int
     window: Tensor
-    over_time: Tensor
-    over_frequency: Tensor
-    time_powers: Tensor
-    frequency_powers: Tensor
     shares: Tensor
 
     @classmethod
-    def of(cls, grid: DiffuseGrid, dopplers: Basis, delays: Basis) -> "Tiles":
-        length = dopplers.modes.shape[-1]
-        best = _LENGTH_FACTOR * math.sqrt(length * max(grid.max_delay, 2) / max(grid.max_doppler, 1e-3))
-        size = max(_SHORTEST, 2 ** round(math.log2(min(best, _LONGEST, length / 2))))
+    def of_size(cls, length: int, size: int) -> "Tiles":
         window = ((torch.arange(size, dtype=torch.float64, device="cpu") + 0.5) * (math.pi / size)).sin()
-        weights = _cut(torch.ones_like(dopplers.modes[0]), size) * window.square()
-        over_time = (_cut(dopplers.modes, size) * weights).sum(-1) / weights.sum(-1) * math.sqrt(length)
-        over_frequency = frequency_responses(delays, grid.pulse.lags[0], size)
-        powers = over_time.square(), power(over_frequency)
-        return cls(
-            length,
-            window.to(torch.complex128),
-            over_time.to(torch.complex128),
-            over_frequency,
-            *powers,
-            weights.sum(-1) / length,
-        )
+        weights = _cut(window.new_ones(length), size) * window.square()
+        return Tiles(length, window.to(torch.complex128), weights.sum(-1) / length)
+
+    def time_means(self, values: Tensor) -> Tensor:
+        """Under each window, from ``(..., N)`` to ``(..., T)``."""
+        weighted = _cut(values, len(self.window)) * self.window.real.square()
+        return weighted.sum(-1) / (self.shares * self.length)
 
     def analysed(self, samples: Tensor) -> Tensor:
         """From ``(..., N)`` to ``(..., T, F)``."""
@@ -63,10 +54,6 @@ class Tiles:
         """The inverse of :meth:`analysed`, by overlap and add."""
         early, late = (torch.fft.ifft(tiles) * self.window).chunk(2, -1)
         return (early[..., 1:, :] + late[..., :-1, :]).flatten(-2)[..., : self.length]
-
-    def gains(self, coefficients: Tensor) -> Tensor:
-        """The channel on each tile ``(..., T, F)``, of ``coefficients (..., Q, D)``."""
-        return self.over_time.T @ (coefficients @ self.over_frequency)
 
     def neighbours(self, values: Tensor) -> Tensor:
         """The sum over the four tiles around each."""
@@ -81,6 +68,34 @@ class Tiles:
     def mean(self, values: Tensor) -> Tensor:
         """Over time, from ``(..., T, F)`` to ``(..., F)``."""
         return (values * self.shares.unsqueeze(-1)).sum(-2)
+
+
+@dataclass(frozen=True)
+class ModeTiles(Tiles):
+    """With the channel's modes on them.
+
+    Attributes:
+        over_time: The Doppler modes at the tiles' centres ``(Q, T)``.
+        over_frequency: The delay modes' responses ``(D, F)``.
+    """
+
+    over_time: Tensor
+    over_frequency: Tensor
+    time_powers: Tensor
+    frequency_powers: Tensor
+
+    @classmethod
+    def of(cls, grid: DiffuseGrid, dopplers: Basis, delays: Basis) -> "ModeTiles":
+        length = dopplers.modes.shape[-1]
+        tiles = Tiles.of_size(length, tile_size(length, grid.max_delay, grid.max_doppler))
+        over_time = tiles.time_means(dopplers.modes) * math.sqrt(length)
+        over_frequency = frequency_responses(delays, grid.pulse.lags[0], len(tiles.window))
+        modes = over_time.to(torch.complex128), over_frequency, over_time.square(), power(over_frequency)
+        return cls(length, tiles.window, tiles.shares, *modes)
+
+    def gains(self, coefficients: Tensor) -> Tensor:
+        """The channel on each tile ``(..., T, F)``, of ``coefficients (..., Q, D)``."""
+        return self.over_time.T @ (coefficients @ self.over_frequency)
 
     def mode_means(self, values: Tensor) -> Tensor:
         """Of complex ``values (..., T, F)`` times each mode's conjugate: the adjoint of :meth:`gains`."""
