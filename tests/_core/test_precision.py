@@ -105,6 +105,7 @@ CALLS = {
     "spread": estimated_by(lambda: uj.FastJPNCE(64, 2, 1, pulse="sinc", max_paths=2)),
     "newton_omp": estimated_by(lambda: uj.NewtonOMP(64, 12, 3, 1e-3, max_paths=3)),
     "off_grid": estimated_by(lambda: uj.OffGridSBL(64, 12, 3, 1e-3, max_iterations=2)),
+    "threshold": estimated_by(lambda: uj.ThresholdEstimator(64, 3, 1)),
     "steps": by_hand,
     "sparse steps": lambda: climbed_by("sparse", uj.SparsePriorUpdate(), uj.JointUpdate(None, 1.0)),
     "spread steps": lambda: climbed_by("spread", uj.SpreadPriorUpdate(), uj.MarginalPhaseUpdate(None)),
@@ -119,6 +120,9 @@ CALLS = {
     "decoder": lambda: uj.LDPCCode(32, 64).soft_decode(DATA.received.real, 2).extrinsic,
     "chain": lambda: uj.SequentialReceiver(FRAME, uj.JPNCESBL(max_iterations=3))(DATA.received).llr,
     "detector": lambda: uj.EPDetector(FRAME, 1)(DATA.received, DATA.channel, 0.01).llr,
+    "messages": lambda: uj.MessagePassingDetector(FRAME, 2)(DATA.received, DATA.channel, 0.01).llr,
+    "mrc": lambda: uj.MRCDetector(FRAME, 2, decision_iterations=1)(DATA.received, DATA.channel, 0.01).llr,
+    "oamp": lambda: uj.OAMPDetector(FRAME, 1)(DATA.received, DATA.channel, 0.01).llr,
     "bound": lambda: uj.cramer_rao_bound(SOUNDING.channel, SOUNDING.reference, 0.01, 1e-3),
     "error": lambda: uj.squared_error(SOUNDING.channel, frames(3, seed=1).channel),
     "simulate": lambda: (

@@ -57,6 +57,14 @@ def test_other_estimators_mat_output_units_and_plot(cli, estimator):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_threshold_estimator_needs_no_phase_noise_variance(cli):
+    pilot = uj.guarded_frame(256, 4, 1).pilot_signal(torch.complex128)
+    np.savez("in.npz", received=paths([0.8], [2], [0.5], 256).apply(pilot).numpy(), reference=pilot.numpy())
+    printed = cli("estimate", "in.npz", "--max-delay", 4, "--max-doppler", 1, "--estimator", "threshold")
+    assert [float(cell) for cell in printed.splitlines()[2].split()[:3]] == [2, 0.5, -1.9]
+    assert "Phase-noise" not in printed
+
+
 def test_the_plot_names_its_frame_and_what_is_wrong_with_it(cli):
     beyond_the_range = paths([0.8, 0.3j], [2, 20], [1.5, -0.4]).apply(SENT.reference).reshape(-1)
     np.savez("in.npz", received=np.stack([0 * REFERENCE, beyond_the_range]), reference=REFERENCE)
@@ -107,6 +115,7 @@ def test_a_reference_for_each_frame_and_any_batch_shape(cli):
         ({"reference": 0 * REFERENCE}, (), "all zero"),
         ({}, ("--max-delay", 70), "max_delay must be below"),
         ({}, ("--estimator", "newton_omp"), "needs --phase-noise-variance"),
+        ({}, ("--estimator", "threshold", "--phase-noise-variance", 1e-3), "nothing of phase noise"),
         ({}, ("--weights", "tld"), "weights must be"),
         ({}, ("--weights", "tdl", "--checkpoint", "in.npz"), "give one of them"),
         ({}, ("--output", "in.npz"), "would overwrite the input"),

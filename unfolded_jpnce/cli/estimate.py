@@ -160,7 +160,9 @@ def _method(options: Namespace) -> Method:
     has_weights = options.checkpoint or options.weights
     name = options.estimator or ("unfolded" if has_weights else "fast")
     check_choice("--estimator", name, ("unfolded",) if has_weights else ESTIMATORS)
-    if name not in _LEARN_PHASE_NOISE and options.phase_noise_variance is None:
+    if name == "threshold" and options.phase_noise_variance:
+        raise ValueError("the threshold estimator knows nothing of phase noise; drop --phase-noise-variance")
+    if name not in (*_LEARN_PHASE_NOISE, "threshold") and options.phase_noise_variance is None:
         raise ValueError(
             f"the {name} estimator needs --phase-noise-variance; "
             f"only {', '.join(_LEARN_PHASE_NOISE)} estimate it"

@@ -57,7 +57,7 @@ class ChannelReport:
         members = {**each.members(), "usable": usable}
         powers = power(received.to(torch.complex128)).mean(-1).view(len(usable), antennas)
         members["power"] = powers.repeat(1, usable.shape[1] // antennas)
-        for name in ("power", "usable", "noise_variance", "phase_noise_variance"):
+        for name in members.keys() & {"power", "usable", "noise_variance", "phase_noise_variance"}:
             self.sums[name] += members[name][usable].double().sum().item()  # type: ignore[assignment]
         for name in members.keys() & {"structured_residual", "at_edge"}:
             self.sums[name] += int((members[name] & usable).any(1).sum())
@@ -80,6 +80,7 @@ class ChannelReport:
             noise = sums["noise_variance"] / sums["usable"]
             below = decibels(sums["power"]) - decibels(sums["noise_variance"])
             print(f"Noise variance: {noise:.3g}, {below:.1f} dB below the received power.")
+        if sums["usable"] and "phase_noise_variance" in sums:
             print(f"Phase-noise variance: {sums['phase_noise_variance'] / sums['usable']:.2g} rad² a sample.")
         if sums["structured_residual"]:
             print(
