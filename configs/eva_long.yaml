@@ -2,7 +2,7 @@
 name: eva_long
 metric: ber
 snr_axis: ebn0
-snr_db: 11
+snr_db: 12
 phase_noise_variance: 1e-4
 frames: 20000
 accuracy: 0.2

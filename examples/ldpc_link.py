@@ -57,7 +57,7 @@ def main() -> None:
     axes.set(ylabel="Block error rate", ylim=(0.5 / options.blocks, 1.2), yscale="log")
     axes.set_title(f"Pilot share {uj.Frame().pilot_share:.1%}", fontsize=10)
     axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2)
     save_figure(figure, options.output)
     print(f"Wrote {options.output}")
 

@@ -63,6 +63,12 @@ def test_the_examples_of_coded_links_decode():
     assert names["decoding"].reliable.float().mean() > 0.9
 
 
+def test_the_examples_of_the_baselines_detect_and_learn():
+    names = run_examples("docs/baselines.md")
+    assert names["found"].reliable.float().mean() > 0.7
+    assert names["amplitude"].grad.abs() > 0
+
+
 def test_the_examples_of_two_users_decode():
     assert run_examples("docs/streams.md")["result"].reliable.all()
     names = runpy.run_path(str(ROOT / "examples/two_users.py"))

@@ -39,7 +39,10 @@ def test_error_rates_follow_theory_on_each_axis(cli, plug_in, axis, label, tag, 
     assert rows_in()[0].value == pytest.approx(erfc(math.sqrt(10**0.4 * symbol_share / 2)) / 2, rel=0.06)
     assert f"pilot share 25.0%, with 95% intervals\n{label} " in printed
     (axes,) = sweep_figure(Results.load(folder_in()), ["ber"]).axes
-    assert (axes.get_xlabel().splitlines()[0], axes.get_title()) == (f"{label} [dB]", "σ² = 0.001 rad², pilot share 25.0%")
+    assert (axes.get_xlabel().splitlines()[0], axes.get_title()) == (
+        f"{label} [dB]",
+        "σ² = 0.001 rad², pilot share 25.0%",
+    )
     tags = EventAccumulator(str(folder_in() / "tensorboard/perfect_csi")).Reload().Tags()["scalars"]
     assert tags == [f"log10_ber_vs_{tag}/variance_0.001_pilot_share_0.25"]
 
