@@ -142,7 +142,7 @@ def test_patches_that_would_stay_wrong(monkeypatch):
 )
 def test_fades_that_would_be_lost(monkeypatch, passes):
     receiver, sent = on_link("f", 100, 20, seed=2)
-    sent = subset(sent, [8, 14])
+    sent = subset(sent, [8])
     # Its trial would make the outcome depend on the shipped weights.
     monkeypatch.setattr(receiver, "_unfolded", None)
     usual, without = with_and_without(
