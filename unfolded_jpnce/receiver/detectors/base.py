@@ -89,7 +89,7 @@ class Detector(Summarised, nn.Module, ABC):
         """Detect the data in ``received (..., N)``. A frame that cannot be used gets zero LLRs.
 
         Args:
-            channel: A :class:`ChannelEstimate`, or a true channel. An estimate's expected error
+            channel: An estimate, or a true channel. An estimate's expected error
                 is counted as more noise.
             noise_variance: One value, or one for each frame and antenna; by default that of the estimate.
             prior_llr: ``log P(1)/P(0)`` of the sent bits ``(..., num_bits)``, from a decoder of yours.
