@@ -19,7 +19,7 @@ LEVELS = {
         {"cli"},
         {"benchmark"},
         {"training", "evaluation", "io", "packets"},
-        {"radio", "modems"},
+        {"radio", "modems", "sensing"},
         {"receiver"},
         {"estimators", "bounds"},
         {"layers", "channel_models"},

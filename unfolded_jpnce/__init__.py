@@ -63,6 +63,11 @@ from unfolded_jpnce.receiver.joint_receiver import JointReceiver
 from unfolded_jpnce.receiver.propagation.learned_schedule import LearnedSchedule
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult
 from unfolded_jpnce.receiver.unfolded.receiver import UnfoldedReceiver
+from unfolded_jpnce.sensing.bound import delay_doppler_bound
+from unfolded_jpnce.sensing.matched_filter import MatchedFilterRadar
+from unfolded_jpnce.sensing.radar import Radar
+from unfolded_jpnce.sensing.scene import Echoes, Scene
+from unfolded_jpnce.sensing.targets import Targets
 from unfolded_jpnce.version import __version__
 
 __all__ = [
@@ -79,6 +84,7 @@ __all__ = [
     "Detection",
     "Drop",
     "EPDetector",
+    "Echoes",
     "Estimator",
     "FastJPNCE",
     "Frame",
@@ -97,6 +103,7 @@ __all__ = [
     "MMSEDetector",
     "MRCDetector",
     "MarginalPhaseUpdate",
+    "MatchedFilterRadar",
     "MessagePassingDetector",
     "NewtonOMP",
     "OAMPDetector",
@@ -116,10 +123,12 @@ __all__ = [
     "PoleZeroOscillator",
     "PosteriorUpdate",
     "Pulse",
+    "Radar",
     "RadioReceiver",
     "ReceiverResult",
     "RecordingSummary",
     "SBLState",
+    "Scene",
     "SequentialReceiver",
     "SionnaChannel",
     "SionnaMix",
@@ -129,6 +138,7 @@ __all__ = [
     "Status",
     "TabulatedOscillator",
     "TapChannel",
+    "Targets",
     "ThresholdEstimator",
     "Transmission",
     "UnfoldedJPNCE",
@@ -140,6 +150,7 @@ __all__ = [
     "choose_pilots",
     "cramer_rao_bound",
     "daft",
+    "delay_doppler_bound",
     "design_frame",
     "design_streams",
     "full_precision",

@@ -7,14 +7,17 @@ import pytest
 import torch
 
 import unfolded_jpnce as uj
-from tests.support import frames
+from tests.support import frames, seeded
 
 
 @functools.cache
 def results():
     sent = frames(2, data=True)
     decoded = uj.JointReceiver(uj.Frame())(sent.received)
+    echoes = uj.Scene(uj.Frame(), [2], [1], num_frames=2).simulate(2, 20, generator=seeded(0))
     return {
+        "Echoes": echoes,
+        "Targets": uj.Radar(uj.Frame(), 4, 1, max_targets=1)(echoes.received, echoes.sent),
         "Transmission": sent,
         "PathChannel": sent.channel,
         "TapChannel": uj.TapChannel(values=sent.channel.taps(), phase=sent.channel.phase),

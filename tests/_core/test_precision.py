@@ -123,6 +123,8 @@ CALLS = {
     "messages": lambda: uj.MessagePassingDetector(FRAME, 2)(DATA.received, DATA.channel, 0.01).llr,
     "mrc": lambda: uj.MRCDetector(FRAME, 2, decision_iterations=1)(DATA.received, DATA.channel, 0.01).llr,
     "oamp": lambda: uj.OAMPDetector(FRAME, 1)(DATA.received, DATA.channel, 0.01).llr,
+    "radar": lambda: uj.Radar(FRAME, max_delay=12, max_doppler=3)(DATA.received[0], DATA.reference[0]).gains,
+    "scene": lambda: uj.Scene(FRAME, [1.5], [1]).simulate(1, 20, 1e-3, generator=seeded(0)).received,
     "bound": lambda: uj.cramer_rao_bound(SOUNDING.channel, SOUNDING.reference, 0.01, 1e-3),
     "error": lambda: uj.squared_error(SOUNDING.channel, frames(3, seed=1).channel),
     "simulate": lambda: (

@@ -134,3 +134,10 @@ def test_the_detectors_section_leaves_long_frames_to_oamp(cli):
     rows = {name: cells for name, *cells in map(str.split, printed.splitlines()[-5:])}
     assert [name for name, cells in rows.items() if cells[1] != "-"] == ["oamp"]
     assert all(float(cells[0]) > 0 for cells in rows.values())
+
+
+def test_the_radar_section_times_each_length(cli):
+    flags = "--burst-frames", 2, "--repeats", 1, "--threads", torch.get_num_threads()
+    rows = cli("benchmark", "--sections", "radar", *flags).splitlines()[-4:]
+    assert all(float(row.split()[-1]) > 0 for row in rows if "matched" not in row)
+    assert rows[-1].startswith("matched filter")

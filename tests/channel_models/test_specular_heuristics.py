@@ -28,10 +28,7 @@ class JustOutside(uj.JakesChannel):
 
 CROWDED = uj.JakesChannel(5, 3, 1, "sinc", (-6, 6))
 NO_NOVELTY = {"channel_models.specular.candidates._novelty": lambda *_: 1}
-NO_DISCOUNT = {
-    "channel_models.specular.moves.NEIGHBOUR_DISCOUNT": 0,
-    "channel_models.specular.search.NEIGHBOUR_DISCOUNT": 0,
-}
+NO_DISCOUNT = {"channel_models.specular.search.NEIGHBOUR_DISCOUNT": 0}
 
 
 def drawn(channel, count, snr_db, variance=0, told=0):
@@ -67,7 +64,7 @@ def test_frames_that_would_miss_a_path(monkeypatch, changes, channel, count, snr
         ({"channel_models.specular.refinement.FIRST_DAMPING": 0}, (ClosePair(), 400, 30)),
         ({"channel_models.specular.evidence._SAMPLES_PER_PARAMETER": 0}, (uj.JakesChannel(), 1500, 30)),
         (
-            {"channel_models.specular.moves._without_weakest": lambda fit: (fit.paths, torch.inf)},
+            {"channel_models.specular.moves.without_weakest": lambda fit, _: (fit.paths, torch.inf)},
             (uj.JakesChannel(), 400, 30, 1e-2, None),
         ),
     ],

@@ -112,3 +112,13 @@ def test_the_diffuse_model_stays_on_its_device():
     with FakeTensorMode(allow_non_fake_inputs=True):
         received = torch.empty(2, 64, dtype=torch.complex64, device="meta")
         assert estimator(received, received[0]).gains.device.type == "meta"
+
+
+def test_an_error_bar_that_it_does_not_have_is_nan():
+    link = uj.Link(channel=uj.JakesChannel(40, 3, 1, "sinc", (-6, 9)))
+    sent, settings = frames(2, link=link), link.estimator_settings()
+    diffuse, specular = (
+        uj.FastJPNCE(**settings, spread=own)(sent.received, sent.reference) for own in (None, False)
+    )
+    assert (diffuse.delay_std.isnan() & diffuse.doppler_std.isnan() & diffuse.gain_std.isfinite()).all()
+    assert ((specular.delay_std > 0) & (specular.doppler_std > 0))[specular.gains != 0].all()

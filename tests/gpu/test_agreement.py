@@ -103,3 +103,24 @@ def test_a_radio_stream(device):
     samples = uj.transmit_waveform(frame, frame.modulate(bits.to(device)), oversampling=2.5)
     (burst,) = uj.RadioReceiver(frame, oversampling=2.5, device=device).decode(samples.to(device))
     assert torch.equal(burst.result.bits, bits.to(device))
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (uj.Radar, {}),
+        (uj.Radar, {"static_clutter": True, "max_frequency_offset": 0.1}),
+        (uj.Radar, {"own_oscillator": True}),
+        (uj.MatchedFilterRadar, {}),
+    ],
+)
+def test_radars(kind, options, device):
+    frame = uj.design_frame(128, 8, 1)
+    scene = uj.Scene(frame, [1.2, 5.4], [0, -0.4], [0, -3], 4, "own_oscillator" in options)
+    echoes, radar = scene.simulate(2, 0, 1e-4, generator=seeded(0)), kind(frame, 8, 1, **options)
+    moved, expected = echoes.to(device), radar(echoes.received, echoes.sent)
+    found = radar(moved.received, moved.sent)
+    assert {part.device for part in tensors_in(found)} == {device}
+    assert_close(found.delays.cpu(), expected.delays, atol=1e-3, rtol=0, equal_nan=True)
+    assert ((expected.delays - 5.4).abs() < 0.2).any(-1).all()
+    assert_close(scene.bound(moved, 1e-4).delay_std.cpu(), scene.bound(echoes, 1e-4).delay_std)

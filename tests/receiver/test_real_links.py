@@ -21,7 +21,7 @@ def with_perfect_csi(frame, sent):
 
 def is_diffuse(result):
     """A spread's atoms lie on a fixed grid, so their places have no error bars."""
-    return (result.channel.doppler_std == 0).all(-1)
+    return result.channel.doppler_std.isnan().all(-1)
 
 
 def sinc_link(size, order=4, num_paths=40, **fields):

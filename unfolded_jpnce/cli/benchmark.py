@@ -14,7 +14,7 @@ from tqdm import tqdm
 from unfolded_jpnce._core.checks import check_integer, check_positive
 from unfolded_jpnce._core.limits import MOST_SUBCARRIERS
 from unfolded_jpnce._core.threads import MOST_THREADS
-from unfolded_jpnce.benchmark import detectors, packets
+from unfolded_jpnce.benchmark import detectors, packets, radar
 from unfolded_jpnce.benchmark import estimators as benchmark
 from unfolded_jpnce.benchmark.counts import launches, peak_bytes
 from unfolded_jpnce.benchmark.estimators import NUMPY, SUBJECTS, Workload, peak_memory
@@ -24,6 +24,7 @@ from unfolded_jpnce.cli.options import PRECISIONS, usable_device
 from unfolded_jpnce.evaluation.methods import UNFOLDED_RECEIVER
 from unfolded_jpnce.radio.preset import PERIOD
 
+_MOST_BURST_FRAMES = 256
 _SECTIONS = (
     "throughput",
     "jobs",
@@ -37,6 +38,7 @@ _SECTIONS = (
     "coded",
     "coded_long",
     "detectors",
+    "radar",
     "packets",
     "streaming",
     "device",
@@ -56,6 +58,8 @@ def run(arguments: Sequence[str]) -> None:
     options = _parser().parse_args(arguments)
     for name, most in _LIMITS.items():
         check_integer(f"--{name.replace('_', '-')}", getattr(options, name), 1, most)
+    for count in options.burst_frames:
+        check_integer("--burst-frames", count, 2, _MOST_BURST_FRAMES)
     for size in options.sizes:
         check_integer("--sizes", size, 64, MOST_SUBCARRIERS)
     for batch in options.batches:
@@ -143,6 +147,8 @@ def run(arguments: Sequence[str]) -> None:
         turns.print_long_frames(options, coded=True)
     if "detectors" in options.sections:
         _print_detectors(options, base)
+    if "radar" in options.sections:
+        _print_radar(options, base)
     if "packets" in options.sections:
         _print_packets(options, checkouts[-1])
     if "streaming" in options.sections:
@@ -180,6 +186,17 @@ def _print_detectors(options: argparse.Namespace, base: Workload) -> None:
     for name in dict.fromkeys(name for name, _ in times):
         cells = (f"{1e6 * times[name, size]:.1f}" if (name, size) in times else "-" for size in options.sizes)
         print(f"{name:18}" + "".join(cell.rjust(10) for cell in cells), flush=True)
+
+
+def _print_radar(options: argparse.Namespace, base: Workload) -> None:
+    torch.set_num_threads(options.threads)
+    times = radar.seconds_per_burst(options.burst_frames, options.repeats, torch.device(base.device))
+    print(
+        f"\nSeconds a burst by its frames, each of {radar.LENGTH} samples, with {radar.NUM_TARGETS} targets"
+    )
+    print(f"{'':20}" + "".join(f"{count:10}" for count in options.burst_frames))
+    for name in dict.fromkeys(name for name, _ in times):
+        print(f"{name:20}" + "".join(f"{times[name, count]:10.2f}" for count in options.burst_frames))
 
 
 def _print_packets(options: argparse.Namespace, rival: Path) -> None:
@@ -237,6 +254,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=3, help="calls of each kind")
     add("--batches", type=int, nargs="+", default=(4, 16, 64), help="for the sections batch and device")
     add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for size, long and detectors")
+    add("--burst-frames", type=int, nargs="+", default=(16, 32, 64, 128), help="for the section radar")
     add("--large-frames", type=int, default=100_000, help="for the section large")
     add(
         "--links",

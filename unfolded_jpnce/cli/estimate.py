@@ -15,23 +15,27 @@ from torch import Tensor
 from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_choice
+from unfolded_jpnce.cli.bursts import file_bursts
+from unfolded_jpnce.cli.presets import given_options
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
 from unfolded_jpnce.cli.source import (
+    aligned_frames,
     announce_and_plot,
     channel_report,
     destinations,
     file_parser,
     frame_blocks,
-    is_recording,
     open_file,
-    recording_flag,
     sample_like,
     search_ranges,
 )
+from unfolded_jpnce.cli.targets import TargetReport, add_target_arguments, check_target_options
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, status_and_flags
 from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS
 from unfolded_jpnce.evaluation.methods import ESTIMATORS, Method
+from unfolded_jpnce.io.arrays import ARRAY_SUFFIXES
+from unfolded_jpnce.io.capture import open_capture
 from unfolded_jpnce.io.frame_array import FrameArray, as_tensor, vector_length
 from unfolded_jpnce.io.output import writing_results
 from unfolded_jpnce.io.stored import Capture, Stored
@@ -51,7 +55,9 @@ _Blocks = Iterator[tuple[ChannelEstimate, dict[str, Any]]]
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = file_parser("estimate", "Estimate the channel and the phase noise in a file.", None)
+    parser = file_parser(
+        "estimate", "Estimate the channel and the phase noise in a file, or its targets.", None
+    )
     parser.add_argument("--estimator", type=str | None, help=f"{', '.join(ESTIMATORS)}; by default fast.")
     parser.add_argument("--checkpoint", type=str | None, help="Your weights for the unfolded estimator.")
     parser.add_argument(
@@ -68,12 +74,20 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--c1", type=float | None, help="The reference's chirp rate, if its prefix is not cyclic."
     )
+    add_target_arguments(parser)
     options, capture = open_file(parser, arguments)
+    check_target_options(options)
     method, like, frame = _method(options), sample_like(options, capture), parser.instantiate(options).frame
     others = [Path(path) for path in (options.reference, options.checkpoint) if path]
     output, plot = destinations(options, "estimate", [*capture.files, *others])
     reference, c1 = _reference(options, capture, frame)
-    frames = _aligned_frames(options, capture, reference, frame.prefix_length)
+    if options.targets:
+        length, bursts = file_bursts(options, given_options(parser, arguments), capture, reference, c1)
+        targets = TargetReport(options, channel_report(options, capture, length), like)
+        targets.write(bursts, output, _FORMAT_VERSION)
+        announce_and_plot(output, plot, targets.figure)
+        return
+    frames = aligned_frames(options, capture, reference, frame.prefix_length)
     length = math.prod(reference.shape) if frames is None else frames.length
     report, summary, pictured = channel_report(options, capture, length), RecordingSummary(), None
 
@@ -176,7 +190,9 @@ def _reference(options: Namespace, capture: Capture, frame: Frame) -> tuple[Stor
     received = capture.received
     stored, c1 = capture.reference, capture.c1 if options.c1 is None else options.c1
     if options.reference not in (None, _PILOTS):
-        stored = open_reference(Path(options.reference))
+        path = Path(options.reference)
+        is_recorded = path.is_file() and path.suffix.lower() not in ARRAY_SUFFIXES
+        stored = open_capture(path).received if is_recorded else open_reference(path)
     elif options.reference == _PILOTS or stored is None:
         # Named arrays of frames come with their reference; a long vector is a recording of --frame.
         long_vector = (
@@ -189,33 +205,3 @@ def _reference(options: Namespace, capture: Capture, frame: Frame) -> tuple[Stor
             )
         stored, c1 = Stored.of(frame.pilot_signal(torch.complex128).numpy()), frame.c1
     return stored, c1
-
-
-def _aligned_frames(options: Namespace, capture: Capture, stored: Stored, prefix: int) -> FrameArray | None:
-    """``None`` if the file is a recording of the reference ``stored``."""
-    received, length = capture.received, vector_length(stored)
-    if length is not None:
-        if not np.isfinite(values := stored.whole()).all() or not values.any():
-            raise ValueError("reference is all zero, or holds values that are not finite")
-        if not is_recording(options, capture, length):
-            frames = FrameArray.arrange(
-                received, [length], options.layout, f"a reference of {length} samples"
-            )
-            return frames.with_antennas(capture.num_antennas)
-        if (samples := capture.num_samples) < length + prefix:
-            raise ValueError(f"received has {samples} samples, which does not fit a reference of {length}")
-        return None
-    if flag := recording_flag(options):
-        raise ValueError(f"{flag} is for a recording, whose reference is one frame")
-    misfit = ValueError(
-        f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
-        f"received, {received.shape}"
-    )
-    if capture.num_antennas == 1 and stored.shape != received.shape:
-        raise misfit
-    least = max(options.max_delay, 2 * options.max_doppler, capture.num_antennas)
-    possible = [size for size in received.shape if size > least]
-    frames = FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
-    if (frames := frames.with_antennas(capture.num_antennas)).alike(stored) is None:
-        raise misfit
-    return frames

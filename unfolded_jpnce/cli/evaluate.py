@@ -24,8 +24,9 @@ from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.dashboard import write_dashboard
 from unfolded_jpnce.evaluation.experiment import Experiment
 from unfolded_jpnce.evaluation.figures import save_figures
-from unfolded_jpnce.evaluation.provenance import fingerprint
+from unfolded_jpnce.evaluation.provenance import AnyTrials, fingerprint
 from unfolded_jpnce.evaluation.results import file_name
+from unfolded_jpnce.evaluation.sensing_trial import SensingTrials
 from unfolded_jpnce.evaluation.sweep import Sweep
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.evaluation.workers import Workers, launched_workers
@@ -36,6 +37,7 @@ from unfolded_jpnce.link.stream_frames import design_streams
 # These change where and how the work is done, never its result.
 _RUN_OPTIONS = ("output", "device", "tensorboard")
 _STREAM_KEYS = (*PILOT_KEYS, *LINK_KEYS)
+_TRIALS: dict[str, type[AnyTrials]] = {"bler": CodedTrials, "targets": SensingTrials}
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -49,11 +51,7 @@ def prepare(arguments: Sequence[str], workers: Workers) -> tuple[Sweep, bool]:
     options = parse(parser, arguments)
     experiment, link = _described(parser, options)
     device = workers.place(usable_device(options.device))
-    trials = (
-        CodedTrials(experiment, link, device)
-        if experiment.metric == "bler"
-        else Trials(experiment, link, device)
-    )
+    trials = _TRIALS.get(experiment.metric, Trials)(experiment, link, device)
     config = {**json.loads(parser.dump(options, format="json")), **asdict(experiment)}
     config = {key: value for key, value in config.items() if key not in _RUN_OPTIONS}
     digests = workers.gather(fingerprint(config, trials))

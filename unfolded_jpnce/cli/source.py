@@ -31,7 +31,7 @@ from unfolded_jpnce.io.frame_array import FrameArray, vector_length
 from unfolded_jpnce.io.output import RESULT_SUFFIXES, check_destination
 from unfolded_jpnce.io.pipes import STDIN
 from unfolded_jpnce.io.sigmf_file import SIGMF_SUFFIX
-from unfolded_jpnce.io.stored import Capture
+from unfolded_jpnce.io.stored import Capture, Stored
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.radio import preset
 
@@ -203,6 +203,36 @@ def is_recording(options: Namespace, capture: Capture, length: int) -> bool:
     if (flag := recording_flag(options)) and samples is None:
         raise ValueError(f"{flag} is for a recording, but received has the shape {capture.received.shape}")
     return bool(flag) or samples not in (None, length)
+
+
+def aligned_frames(options: Namespace, capture: Capture, stored: Stored, prefix: int) -> FrameArray | None:
+    """``None`` if the file is a recording of the reference ``stored``."""
+    received, length = capture.received, vector_length(stored)
+    if length is not None:
+        if not np.isfinite(values := stored.whole()).all() or not values.any():
+            raise ValueError("reference is all zero, or holds values that are not finite")
+        if not is_recording(options, capture, length):
+            frames = FrameArray.arrange(
+                received, [length], options.layout, f"a reference of {length} samples"
+            )
+            return frames.with_antennas(capture.num_antennas)
+        if (samples := capture.num_samples) < length + prefix:
+            raise ValueError(f"received has {samples} samples, which does not fit a reference of {length}")
+        return None
+    if flag := recording_flag(options):
+        raise ValueError(f"{flag} is for a recording, whose reference is one frame")
+    misfit = ValueError(
+        f"reference has shape {stored.shape}; it must be one frame, or have the shape of "
+        f"received, {received.shape}"
+    )
+    if capture.num_antennas == 1 and stored.shape != received.shape:
+        raise misfit
+    least = max(options.max_delay, 2 * options.max_doppler, capture.num_antennas)
+    possible = [size for size in received.shape if size > least]
+    frames = FrameArray.arrange(received, possible, options.layout, "the delay and Doppler ranges")
+    if (frames := frames.with_antennas(capture.num_antennas)).alike(stored) is None:
+        raise misfit
+    return frames
 
 
 def recording_flag(options: Namespace) -> str | None:

@@ -33,11 +33,9 @@ from unfolded_jpnce._jit.dispatch import is_compiled
 from unfolded_jpnce.estimators.diagnosis import diagnosed
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, restore
 from unfolded_jpnce.estimators.path_count import most_paths
-from unfolded_jpnce.link.ambiguity import AmbiguousReferenceWarning, reference_ambiguity
+from unfolded_jpnce.link.ambiguity import AMBIGUITY_LIMIT, AmbiguousReferenceWarning, reference_ambiguity
 from unfolded_jpnce.link.pulse import Pulse
 
-# Above this two cells differ by under a fifth of their energy, which phase noise or a weak path masks.
-_AMBIGUITY_LIMIT = 0.9
 # Memory and the longest search grow with the slots, and a channel of more paths is diffuse.
 _MOST_DEFAULT_PATHS = 64
 
@@ -242,7 +240,7 @@ class Estimator(Summarised, nn.Module, ABC):
                 oversampling=4 if reference.numel() == self.num_subcarriers else 1,
             )
             message = ""
-            if found.correlation > _AMBIGUITY_LIMIT:
+            if found.correlation > AMBIGUITY_LIMIT:
                 message = (
                     f"the reference is ambiguous: it cannot tell the cells (delay, Doppler) = "
                     f"{found.first_cell} and {found.second_cell} apart (correlation "

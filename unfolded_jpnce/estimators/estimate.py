@@ -69,8 +69,9 @@ class ChannelEstimate(PathChannel):
         expected_error: The predicted ``‖Ĥ − H‖²`` ``(...)``. :class:`FastJPNCE` and :class:`JointReceiver`
             give this and the three error bars; the others leave them ``None``.
         gain_std: The error bar of each gain ``(..., K)``.
-        doppler_std: That of each Doppler ``(..., K)`` [subcarrier spacings]; 0 for a diffuse channel's atoms.
-        delay_std: That of each delay ``(..., K)`` [samples].
+        doppler_std: That of each Doppler ``(..., K)`` [subcarrier spacings]. A diffuse channel's atoms lie on
+            a grid, and have NaN. It is 0 where ``max_doppler=0`` has fixed them.
+        delay_std: That of each delay ``(..., K)`` [samples]; NaN likewise, and 0 where delays must be whole.
 
     Example:
         >>> import torch, unfolded_jpnce as uj
@@ -222,8 +223,8 @@ def as_diffuse(
         phase_noise_variance=sparse.phase_noise_variance if variance is None else variance.expand(antennas),
         expected_error=expected_error,
         gain_std=slotted(gain_std),
-        doppler_std=torch.zeros_like(sparse.dopplers),
-        delay_std=torch.zeros_like(sparse.delays),
+        doppler_std=torch.full_like(sparse.dopplers, torch.nan),
+        delay_std=torch.full_like(sparse.delays, torch.nan),
     )
 
 

@@ -34,7 +34,7 @@ from unfolded_jpnce.channel_models.specular.search import PathSearch
 from unfolded_jpnce.channel_models.specular.uncertainty import (
     Uncertainty,
     path_uncertainty,
-    with_unseen_phase_noise,
+    unseen_doppler_variance,
 )
 from unfolded_jpnce.estimators.base import Estimator
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, as_diffuse, loop_status, restore
@@ -211,7 +211,8 @@ class FastJPNCE(Estimator):
             paths.phase_noise_variance,
         )
         if self.search.learn_phase_noise and model.has_doppler:
-            uncertainty = with_unseen_phase_noise(uncertainty, paths.noise_variance)
+            unseen = unseen_doppler_variance(paths.noise_variance.unsqueeze(-1), received.shape[1])
+            uncertainty = replace(uncertainty, doppler_std=(uncertainty.doppler_std.square() + unseen).sqrt())
         estimate = self._path_estimate(paths, uncertainty, rounds, loop_status(done))
         if self.spread:
             estimate = self._with_diffuse(model, received, paths, uncertainty.occam_cost, estimate)
@@ -222,7 +223,7 @@ class FastJPNCE(Estimator):
     ) -> ChannelEstimate:
         """Put a diffuse channel in the place of each frame's paths where it has the better evidence."""
         # Paths can be numbered in any order, and each order has the same evidence.
-        path_cost = fit_gains(model, received, paths).negative_log_likelihood() + occam_cost
+        path_cost = fit_gains(model, received, paths).negative_log_likelihood(model) + occam_cost
         path_cost = path_cost - (estimate.num_paths[:, 0] + 1).lgamma()
         has_signal, rows = estimate.num_paths[:, 0] > 0, torch.arange(len(received), device=received.device)
         # Leaving the silent frames out reads the host.

@@ -14,10 +14,10 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_jpnce._core.batching import map_tensors
 from unfolded_jpnce.estimators.layered import LayeredEstimator
 from unfolded_jpnce.estimators.stack import LayerStack
-from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.figures import example_figure, sweep_figure
 from unfolded_jpnce.evaluation.methods import BOUND
-from unfolded_jpnce.evaluation.results import ERROR_RATES, Results, decibels, file_name
+from unfolded_jpnce.evaluation.provenance import AnyTrials
+from unfolded_jpnce.evaluation.results import ERROR_RATES, RMSES, SHARES, Results, decibels, file_name
 from unfolded_jpnce.evaluation.tally import Tally
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.layers.control import Control
@@ -27,7 +27,7 @@ from unfolded_jpnce.link.simulation import Transmission
 _Scalar = tuple[str, float, int]
 
 
-def write_dashboard(results: Results, trials: Trials | CodedTrials, folder: Path) -> None:
+def write_dashboard(results: Results, trials: AnyTrials, folder: Path) -> None:
     """Replace the logs in ``folder``. TensorBoard's steps are whole, so SNRs are rounded."""
     shutil.rmtree(folder, ignore_errors=True)
     names: list[str] = []
@@ -54,10 +54,10 @@ def _against_snr(results: Results, name: str) -> Iterator[_Scalar]:
     for row in results.rows:
         if row.estimator == name and row.metric in results.shown_metrics:
             chart, value = f"{row.metric}_db", decibels(row.value)
-            if row.metric in ERROR_RATES:
+            if row.metric in (*ERROR_RATES, *RMSES):
                 chart, value = f"log10_{row.metric}", decibels(row.value or row.high or 0) / 10
                 chart += "_upper_limit" * (row.value == 0)
-            elif row.metric == "throughput":
+            elif row.metric in SHARES:
                 chart, value = row.metric, row.value
             if not math.isfinite(value):
                 continue
@@ -70,9 +70,9 @@ def _against_snr(results: Results, name: str) -> Iterator[_Scalar]:
 
 
 @torch.no_grad()
-def _against_layer(trials: Trials | CodedTrials, name: str) -> Iterator[_Scalar]:
+def _against_layer(trials: AnyTrials, name: str) -> Iterator[_Scalar]:
     """On the first chunk of the middle point: the layered estimators by depth, the others as levels."""
-    if isinstance(trials, CodedTrials) or trials.experiment.carries_data:
+    if not isinstance(trials, Trials) or trials.experiment.carries_data:
         return
     points = trials.experiment.points
     point = points[len(points) // 2]

@@ -13,9 +13,11 @@ from unfolded_jpnce._core.checks import check_choice, check_integer, check_numbe
 from unfolded_jpnce._core.seeding import Purpose, seeded_generator
 from unfolded_jpnce.evaluation.methods import (
     BOUND,
+    FAMILIES,
     ORACLE_LMMSE,
     ORACLE_TURBO,
     PERFECT_CSI,
+    RADARS,
     RECEIVERS,
     SIONNA_OFDM,
     WITH_STREAMS,
@@ -25,8 +27,12 @@ from unfolded_jpnce.link.fading import JakesChannel
 from unfolded_jpnce.link.frame import SNR_AXES
 from unfolded_jpnce.link.simulation import Link
 
-METRICS = ("nmse", "phase", "track", "ber", "bler")
-_MISPLACED = {"ber": (ORACLE_LMMSE, ORACLE_TURBO, SIONNA_OFDM), "bler": (ORACLE_LMMSE, BOUND)}
+METRICS = ("nmse", "phase", "track", "ber", "bler", "targets")
+_MISPLACED = {
+    "ber": (ORACLE_LMMSE, ORACLE_TURBO, SIONNA_OFDM, *RADARS),
+    "bler": (ORACLE_LMMSE, BOUND, *RADARS),
+    "targets": tuple(name for name in FAMILIES if name not in (*RADARS, BOUND)),
+}
 # Each is a file.
 _MOST_CHUNKS = 10**7
 _DEFAULT_METHODS = ("classical", "unfolded", "fast", BOUND)
@@ -36,6 +42,7 @@ _DEFAULT_BER_METHODS = (
     "unfolded",
     "joint",
 )
+_DEFAULT_RADARS = ({"class_path": "radar", "phase_noise": "unknown"}, "matched_filter", BOUND)
 
 
 class Point(NamedTuple):
@@ -51,11 +58,11 @@ class Experiment:
     Args:
         name: Names the results folder and the plot.
         metric: nmse, phase (its MSE) or track (one trajectory) on sounding frames; ber on data frames;
-            bler on blocks of the 5G LDPC code.
+            bler on blocks of the 5G LDPC code; targets on a scene's bursts.
         estimators: Short names such as classical, unfolded, fast and bound, or entries with a class_path.
         snr_db: The SNRs on snr_axis [dB].
         phase_noise_variance: The Wiener innovation variances [rad²].
-        frames: Frames a point, or blocks for bler; for ber and bler, the most.
+        frames: Frames a point, blocks for bler or bursts for targets; for ber and bler, the most.
         min_errors: For ber and bler, a point ends once every curve has this many bit or block errors.
         chunk_frames: Frames that share a seed, and are saved and shared out together.
         seed: Seeds the frames.
@@ -69,6 +76,7 @@ class Experiment:
         waveforms: Runs every entry of estimators with each of these waveforms, in panels side by side.
         guard: With pilot_share, the empty bins on each side of a pilot, or full to keep all its echoes clear.
         accuracy: For ber and bler, a point also goes on until every 95% interval is within this share.
+        scene: For targets, the arguments of a Scene, and as scored the places of the targets that count.
     """
 
     name: str = "default"
@@ -91,6 +99,7 @@ class Experiment:
     waveforms: str | list[str] | None = None
     guard: int | str | None = None
     accuracy: float | None = None
+    scene: dict | None = None  # type: ignore[type-arg]
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -99,6 +108,10 @@ class Experiment:
             raise ValueError(
                 f"snr_axis: ebn0 needs metric: ber or bler, since {self.metric} sends no bits; use total"
             )
+        if self.scene is not None and self.metric != "targets":
+            raise ValueError(f"scene needs metric: targets, not {self.metric}")
+        if self.metric == "targets" and self.snr_axis != "symbol":
+            raise ValueError("metric: targets has an SNR of its own; remove snr_axis")
         check_choice("precision", self.precision, (32, 64))
         for name in ("frames", "min_errors", "chunk_frames", "block_frames"):
             check_integer(name, getattr(self, name), 1)
@@ -125,7 +138,8 @@ class Experiment:
                 f"frames={self.frames:,} at each point are {chunks:,} chunks, over the limit of "
                 f"{_MOST_CHUNKS:,}; lower frames, or raise chunk_frames"
             )
-        usual = _DEFAULT_BER_METHODS if self.carries_data else _DEFAULT_METHODS
+        usual: Sequence[Any] = _DEFAULT_BER_METHODS if self.carries_data else _DEFAULT_METHODS
+        usual = _DEFAULT_RADARS if self.metric == "targets" else usual
         self.estimators = _listed(usual if self.estimators is None else self.estimators)
 
     @property
@@ -162,7 +176,7 @@ class Experiment:
         methods = [Method.parse(entry).with_checkpoint(self.checkpoint) for entry in _listed(self.estimators)]
         if self.waveforms is not None:
             methods = [method.under_waveform(name) for name in _listed(self.waveforms) for method in methods]
-        misplaced = _MISPLACED.get(self.metric, (PERFECT_CSI, *RECEIVERS, ORACLE_TURBO, SIONNA_OFDM))
+        misplaced = _MISPLACED.get(self.metric, (PERFECT_CSI, *RECEIVERS, ORACLE_TURBO, SIONNA_OFDM, *RADARS))
         if link.has_streams and not self.carries_data:
             raise ValueError(f"streams need metric: ber or bler, not {self.metric}")
         for index, method in enumerate(methods):
@@ -181,7 +195,7 @@ class Experiment:
         if self.checkpoint is not None and all(method.class_path != "unfolded" for method in methods):
             raise ValueError("checkpoint is given, but estimators does not list unfolded")
         wiener = link.oscillator is None and link.phase_noise_at == "receiver"
-        bounded = wiener and isinstance(link.channel, JakesChannel)
+        bounded = wiener and (isinstance(link.channel, JakesChannel) or self.metric == "targets")
         methods = [method for method in methods if bounded or method.class_path != BOUND]
         if not methods:
             raise ValueError("estimators holds nothing that can run on this link")

@@ -18,7 +18,7 @@ from matplotlib.transforms import offset_copy
 from unfolded_jpnce._core.atomic import atomic_path
 from unfolded_jpnce._core.numerics import detrended
 from unfolded_jpnce.evaluation.methods import AFTER_WAVEFORM
-from unfolded_jpnce.evaluation.results import ERROR_RATES, METRIC_LABELS, Results, Row, plotted
+from unfolded_jpnce.evaluation.results import ERROR_RATES, METRIC_LABELS, RMSES, SHARES, Results, Row, plotted
 from unfolded_jpnce.link.pictures import BLUE, ORANGE, draw_paths, label_phase
 
 _FAMILY_STYLES = {
@@ -35,6 +35,7 @@ _FAMILY_STYLES = {
     "oracle_lmmse": ("#555555", "+"),
     "perfect_csi": ("#555555", "x"),
 }
+_FAMILY_STYLES |= {"radar": _FAMILY_STYLES["fast"], "matched_filter": _FAMILY_STYLES["newton_omp"]}
 _CODED_STYLES = [
     _FAMILY_STYLES[name]
     for name in (
@@ -110,7 +111,7 @@ def save_figures(results: Results, folder: Path) -> list[Path]:
     if metric == "track":
         figure = example_figure(results, results.examples[-1], with_map=False)
     else:
-        figure = sweep_figure(results, results.shown_metrics if metric in ("phase", "bler") else (metric,))
+        figure = sweep_figure(results, (metric,) if metric == "ber" else results.shown_metrics)
     paths = [folder / f"{metric}.{suffix}" for suffix in ("png", "pdf")]
     for path in paths:
         save_figure(figure, path)
@@ -143,7 +144,7 @@ def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
                 ]
         _draw_limits(axes, limits)
         has_limits |= bool(limits)
-        axes.set_yscale("log" if metric in ERROR_RATES and axes.lines else "linear")
+        axes.set_yscale("log" if metric in (*ERROR_RATES, *RMSES) and axes.lines else "linear")
         axes.grid(alpha=0.3)
         if index % columns == 0:
             axes.set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
@@ -163,7 +164,7 @@ def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
 def _draw_curve(axes: Axes, series: Sequence[Row], style: Mapping[str, Any]) -> Line2D:
     """With its intervals, and without the points that had no errors."""
     scale = partial(plotted, series[0].metric)
-    rows = [row for row in series if row.value > 0 or row.metric == "throughput"]
+    rows = [row for row in series if row.value > 0 or row.metric in SHARES]
     snrs = [row.snr_db for row in rows]
     (line,) = axes.plot(snrs, [scale(row.value) for row in rows], **style)
     lows, highs = (

@@ -35,9 +35,10 @@ ESTIMATORS = {
     "threshold": "unfolded_jpnce.ThresholdEstimator",
 }
 RECEIVERS = {"joint": "unfolded_jpnce.JointReceiver", UNFOLDED_RECEIVER: "unfolded_jpnce.UnfoldedReceiver"}
+RADARS = {"radar": "unfolded_jpnce.Radar", "matched_filter": "unfolded_jpnce.MatchedFilterRadar"}
 AFTER_WAVEFORM = ": "
 WITH_STREAMS = (UNFOLDED_RECEIVER, PERFECT_CSI, ORACLE_TURBO, SIONNA_OFDM)
-_CLASSES = {**ESTIMATORS, **RECEIVERS}
+_CLASSES = {**ESTIMATORS, **RECEIVERS, **RADARS}
 FAMILIES = (*_CLASSES, BOUND, ORACLE_LMMSE, ORACLE_TURBO, PERFECT_CSI, SIONNA_OFDM)
 # An entry that states the size of its network means the default weights, on any link.
 _NETWORK_KEYS = {"num_layers", "hidden_size"}

@@ -15,10 +15,12 @@ from torch import nn
 
 from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.methods import FAMILIES
+from unfolded_jpnce.evaluation.sensing_trial import SensingTrials
 from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.receiver.detectors.sequential import SequentialReceiver
 from unfolded_jpnce.version import __version__
 
+AnyTrials = Trials | CodedTrials | SensingTrials
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -32,7 +34,7 @@ def versions() -> dict[str, str]:
     return found
 
 
-def fingerprint(config: Mapping[str, Any], trials: Trials | CodedTrials) -> str:
+def fingerprint(config: Mapping[str, Any], trials: AnyTrials) -> str:
     """A digest of the config, and of the code and weights that it runs."""
     digest = hashlib.sha256(json.dumps([config, versions()["torch"].split("+")[0]], sort_keys=True).encode())
     named = (
@@ -52,7 +54,7 @@ def _package_files() -> list[Path]:
     return sorted(files, key=lambda file: file.parts)
 
 
-def _plug_in_files(trials: Trials | CodedTrials) -> list[Path]:
+def _plug_in_files(trials: AnyTrials) -> list[Path]:
     """The files that define a user's estimators, layers, detectors, channels and waveforms, with bases."""
     parts: list[Any] = [trials.link.channel, trials.link.oscillator]
     parts += [link.frames[0].waveform for link in trials.links]

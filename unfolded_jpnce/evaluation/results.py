@@ -22,14 +22,21 @@ METRIC_LABELS = {
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "throughput": "Throughput [bits a sample]",
+    "detection": "Share of targets found",
+    "false_targets": "False targets a burst",
+    "delay_rmse": "Delay RMSE [samples]",
+    "doppler_rmse": "Doppler RMSE [spacings]",
 }
 _SHOWN = {
     "nmse": ("nmse",),
     "ber": ("ber", "nmse"),
     "phase": ("phase", "phase_raw"),
     "bler": ("bler", "throughput"),
+    "targets": ("detection", "false_targets", "delay_rmse", "doppler_rmse"),
 }
-ERROR_RATES = ("ber", "bler")
+# These are drawn on a logarithmic axis, and shares on a linear one. All else is in dB.
+ERROR_RATES, RMSES = ("ber", "bler", "false_targets"), ("delay_rmse", "doppler_rmse")
+SHARES = ("throughput", "detection")
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,7 @@ class Results:
         writer = csv.DictWriter(text, list(columns), extrasaction="ignore", lineterminator="\n")
         writer.writeheader()
         for row in self.rows:
-            value_db = round(decibels(row.value), 3) if row.value > 0 else None
+            value_db = round(decibels(row.value) * (1 + (row.metric in RMSES)), 3) if row.value > 0 else None
             writer.writerow(
                 {**asdict(row), **shared, "estimator": _inert(row.estimator), "value_db": value_db}
             )
@@ -133,6 +140,8 @@ class Results:
     @property
     def axis_meaning(self) -> str:
         """What the SNR is of, in two short lines."""
+        if self.config["metric"] == "targets":
+            return "an echo at 0 dB over noise,\nin each sample"
         if self.snr_axis == "total":
             return "the frame's power over noise,\npilots and prefix included"
         if self.snr_axis == "ebn0":
@@ -169,13 +178,8 @@ class Results:
                     lines.append(
                         [rows[0].estimator, *map(_cell, rows), str(sum(r.failed_frames for r in rows))]
                     )
-                lines.append(
-                    [
-                        "blocks" if series[0][0].layout else "frames",
-                        *(str(row.frames) for row in series[0]),
-                        "",
-                    ]
-                )
+                unit = {"bler": "blocks", "targets": "bursts"}.get(self.config["metric"], "frames")
+                lines.append([unit, *(str(row.frames) for row in series[0]), ""])
                 blocks.append(
                     _block(f"{METRIC_LABELS[metric]} at {self.conditions(*panel)}, with 95% intervals", lines)
                 )
@@ -198,7 +202,7 @@ def decibels(value: float) -> float:
 
 def plotted(metric: str, value: float) -> float:
     """Errors of an estimate are shown in dB, and rates as they are."""
-    return value if metric in (*ERROR_RATES, "throughput") else decibels(value)
+    return value if metric in (*ERROR_RATES, *RMSES, *SHARES) else decibels(value)
 
 
 def file_name(name: str) -> str:
@@ -226,9 +230,11 @@ def _ratios(rows: list[Row]) -> str:
 
 
 def _cell(row: Row) -> str:
-    if row.metric == "throughput":
+    if math.isnan(row.value):
+        return "-"
+    if row.metric in SHARES:
         return f"{row.value:.3f} ({row.low:.3f}, {row.high:.3f})"
-    if row.metric in ERROR_RATES:
+    if row.metric in (*ERROR_RATES, *RMSES):
         return f"{row.value:.1e}" + ("" if row.high is None else f" ({row.low:.1e}, {row.high:.1e})")
     if not row.high:
         return f"{decibels(row.value):.2f}"

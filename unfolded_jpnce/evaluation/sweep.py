@@ -1,6 +1,7 @@
 """Running a sweep in chunks that are saved as they finish and shared among workers."""
 
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
@@ -11,11 +12,10 @@ from typing import Any
 from unfolded_jpnce._core.atomic import write_text
 from unfolded_jpnce.evaluation.coded_trial import CodedTrials
 from unfolded_jpnce.evaluation.experiment import Point
-from unfolded_jpnce.evaluation.provenance import versions
-from unfolded_jpnce.evaluation.results import FORMAT_VERSION, READ_VERSIONS, Curve, Results, Row
+from unfolded_jpnce.evaluation.provenance import AnyTrials, versions
+from unfolded_jpnce.evaluation.results import FORMAT_VERSION, READ_VERSIONS, RMSES, Curve, Results, Row
 from unfolded_jpnce.evaluation.scoring import Record
 from unfolded_jpnce.evaluation.tally import Tally
-from unfolded_jpnce.evaluation.trial import Trials
 from unfolded_jpnce.evaluation.workers import Workers
 
 Job = tuple[int, int]
@@ -24,9 +24,7 @@ Job = tuple[int, int]
 class Sweep:
     """Only the first worker touches ``folder``, so the hosts need no shared disk."""
 
-    def __init__(
-        self, trials: Trials | CodedTrials, config: dict[str, Any], folder: Path, workers: Workers
-    ) -> None:
+    def __init__(self, trials: AnyTrials, config: dict[str, Any], folder: Path, workers: Workers) -> None:
         self.trials, self.config, self.folder, self.workers = trials, config, folder, workers
         self.experiment = trials.experiment
         self.points = self.experiment.points
@@ -118,8 +116,8 @@ class Sweep:
             if metric == "bler":
                 yield from self._coded_rows(name, point, tally, failed, scores[0]["layout"])
                 continue
-            low, high = tally.interval(counts=metric == "ber") or (None, None)
-            row = Row(name, metric, *point[:2], tally.ratio, low, high, tally.frames, failed, None)
+            value, low, high = _figures(metric, tally)
+            row = Row(name, metric, *point[:2], value, low, high, tally.frames, failed, None)
             if metric == "ber":
                 row = replace(row, bit_errors=round(tally.top), **_honesty(scores, tally.frames))
             yield row
@@ -139,6 +137,18 @@ class Sweep:
         )
         value, high, low = (most * (1 - rate) for rate in rates)
         return [replace(row, metric="throughput", value=value, low=low, high=high), row]
+
+
+def _figures(metric: str, tally: Tally) -> tuple[float, float | None, float | None]:
+    """The value and its interval."""
+    if metric == "detection":
+        return tally.ratio, *tally.share_interval()
+    if metric in RMSES and not tally.bottom:
+        return math.nan, None, None
+    interval = tally.interval(counts=metric == "ber" or metric == "false_targets" and not tally.top)
+    exponent = 0.5 if metric in RMSES else 1
+    low, high = (end**exponent for end in interval) if interval else (None, None)
+    return tally.ratio**exponent, low, high
 
 
 def _honesty(scores: list[Record], frames: int) -> dict[str, Any]:

@@ -48,6 +48,14 @@ class Tally(NamedTuple):
         factor = math.exp(stats.t.ppf((1 + _CONFIDENCE) / 2, self.frames - 1) * relative)
         return self.ratio / factor, min(self.ratio * factor, 1.0 if counts else math.inf)
 
+    def share_interval(self) -> tuple[float, float]:
+        """Wilson's interval for a share, as if all that a frame counts came out alike."""
+        z, share = stats.norm.ppf((1 + _CONFIDENCE) / 2) ** 2 / self.frames, self.ratio
+        reach = math.sqrt(z * share * (1 - share) + z**2 / 4)
+        return max(0.0, float(share + z / 2 - reach) / float(1 + z)), min(
+            1.0, float(share + z / 2 + reach) / float(1 + z)
+        )
+
     def exact_interval(self) -> tuple[float, float]:
         """The Clopper-Pearson interval, where each frame's top is 0 or 1."""
         found = stats.binomtest(round(self.top), self.frames).proportion_ci(_CONFIDENCE)

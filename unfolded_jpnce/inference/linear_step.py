@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from unfolded_jpnce._core.numerics import add_diagonal
 from unfolded_jpnce._jit.dispatch import accelerated, run_kernel
-from unfolded_jpnce.inference.linearisation import Derivatives, Linearisation
+from unfolded_jpnce.inference.linearisation import CommonPhase, Derivatives, Linearisation
 from unfolded_jpnce.inference.unknowns import Unknowns
 from unfolded_jpnce.linalg.cholesky import inverse_factor
 
@@ -60,8 +60,10 @@ class LinearStep:
 
     def __init__(self, problem: LinearProblem) -> None:
         self.problem, loading = problem, problem.loading
+        ratio = problem.phase_to_noise
+        self._system = None if ratio is None else CommonPhase(problem.signal, ratio)
         self._linear = linear = Linearisation(
-            problem.derivatives, problem.signal, problem.residual, problem.phase, problem.phase_to_noise
+            problem.derivatives, problem.residual, problem.phase, self._system
         )
         rounding = (
             problem.rounding * torch.finfo(loading.dtype).eps * linear.curvature[:, : problem.num_parameters]
@@ -114,8 +116,8 @@ class LinearStep:
 
     def phase_posterior(self) -> tuple[Tensor, Tensor]:
         """The phase's variance over σ² were δ known ``(B, N)``, and its response to the root's columns."""
-        assert self._linear.system is not None
-        return self._linear.system.variances(), self._linear.phase_response(self.root.mT)
+        assert self._system is not None
+        return self._system.variances(), self._linear.phase_response(self.root.mT)
 
 
 def own_freedom(freedom: Tensor, shared: Tensor) -> Tensor:

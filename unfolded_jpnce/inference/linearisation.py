@@ -1,6 +1,7 @@
 """A channel model linearised in all its parameters at once, with the full-rank phase eliminated."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -36,16 +37,50 @@ class Derivatives:
         return blocks + ([] if self.responses is None else [self.responses, 1j * self.responses])
 
 
+class PhaseSystem(Protocol):
+    """``T = Λ + κ Re(GᴴG)``, where the frames change by ``G δφ``, and Λ is the precision of a unit walk.
+
+    Attributes:
+        root: √κ, for κ twice the phase-noise variance over the noise variance ``(B, 1)``.
+    """
+
+    root: Tensor
+
+    def coupling(self, rows: Tensor) -> Tensor:
+        """``√κ Re(Gᴴ rows)`` for ``rows (B, A, R, N)``."""
+
+    def solve(self, rows: Tensor) -> Tensor:
+        """``rows T⁻¹`` for ``rows (B, R, N)``."""
+
+    def log_determinant(self) -> Tensor: ...
+
+    def freedom(self) -> Tensor:
+        """``tr(I − T⁻¹Λ)`` ``(B, 1)``."""
+
+
+class CommonPhase(WienerSystem):
+    """A phase that turns all of the ``signal`` m ``(B, A, N)`` alike, so that ``G = j·diag(m)``."""
+
+    def __init__(self, signal: Tensor, phase_to_noise: Tensor) -> None:
+        self._signal, self._weights = signal, phase_to_noise * power(signal).sum(1)
+        self.root = phase_to_noise.sqrt()
+        super().__init__(self._weights)
+
+    def coupling(self, rows: Tensor) -> Tensor:
+        return overlap((self._signal * (1j * self.root.unsqueeze(1))).unsqueeze(2), rows)
+
+    def freedom(self) -> Tensor:
+        return (self._weights * self.variances()).sum(-1, keepdim=True)
+
+
 class Linearisation:
-    """The normal equations of ``‖e − Jδ − j·m·δφ‖² + (φ + δφ)ᵀΛ(φ + δφ)/κ`` in δ alone.
+    """The normal equations of ``‖e − Jδ − G δφ‖² + (φ + δφ)ᵀΛ(φ + δφ)/κ`` in δ alone.
 
     Args:
         derivatives: J.
-        signal: m, the frame that the current parameters predict at each antenna ``(B, A, N)``.
-        residual: e, the derotated frame less m.
+        residual: e, the derotated frame less what the current parameters predict ``(B, A, N)``.
         phase: φ.
-        phase_to_noise: κ, twice the phase-noise variance over the noise variance ``(B, 1)``;
-            ``None`` is an ideal oscillator.
+        system: G and κ; ``None`` is an ideal oscillator.
 
     Attributes:
         unknowns: The order of the T parameters.
@@ -55,29 +90,19 @@ class Linearisation:
     """
 
     def __init__(
-        self,
-        derivatives: Derivatives,
-        signal: Tensor,
-        residual: Tensor,
-        phase: Tensor,
-        phase_to_noise: Tensor | None,
+        self, derivatives: Derivatives, residual: Tensor, phase: Tensor, system: PhaseSystem | None
     ) -> None:
-        self.unknowns = Unknowns(signal.shape[1], 2 * derivatives.atoms.shape[1])
-        self._rows = rows = stacked_rows([*derivatives.blocks(), residual.unsqueeze(2)], signal.shape[1])
+        self.unknowns = Unknowns(residual.shape[1], 2 * derivatives.atoms.shape[1])
+        self._rows = rows = stacked_rows([*derivatives.blocks(), residual.unsqueeze(2)], residual.shape[1])
         flat = interleaved(rows)
         gram = self.unknowns.joined(flat @ flat.mT)
         self.curvature = gram.diagonal(dim1=1, dim2=2)[:, :-1]
-        self.system = None
-        self._phase = phase
-        if phase_to_noise is not None:
-            self._root = phase_to_noise.sqrt()
-            self._weights = phase_to_noise * power(signal).sum(1)
-            self.system = WienerSystem(self._weights)
-            turned = signal * (1j * self._root.unsqueeze(1))
-            coupling = self.unknowns.summed(overlap(turned.unsqueeze(2), rows))
+        self.system, self._phase = system, phase
+        if system is not None:
+            self._root, coupling = system.root, self.unknowns.summed(system.coupling(rows))
             prior_gradient = pad(pad(phase, (1, 0)).diff(), (0, 1)).diff()
             coupling[:, -1] += prior_gradient / self._root.clamp_min(torch.finfo(phase.dtype).tiny)
-            self._solved = self.system.solve(coupling)
+            self._solved = system.solve(coupling)
             gram = gram.baddbmm(coupling, self._solved.mT, alpha=-1)
         self.information, self.gradient = gram[:, :-1, :-1], gram[:, -1, :-1]
 
@@ -99,9 +124,7 @@ class Linearisation:
 
     def phase_freedom(self) -> Tensor:
         """The real degrees of freedom that the phase takes from the frame were δ known, ``(B, 1)``."""
-        if self.system is None:
-            return torch.zeros_like(self._phase[:, :1])
-        return (self._weights * self.system.variances()).sum(-1, keepdim=True)
+        return torch.zeros_like(self._phase[:, :1]) if self.system is None else self.system.freedom()
 
     def shared_freedom(self, root: Tensor) -> Tensor:
         """The part of :meth:`phase_freedom` that δ takes anyway; ``root rootᵀ = information⁻¹``."""

@@ -14,6 +14,8 @@ from unfolded_jpnce.link.transform import extension
 # The spectra of a block of frames should stay near the cache.
 _CPU_BLOCK_BYTES = 32 * 2**20
 _MOST_OVERSAMPLING = 4096
+# Above this two cells differ by under a fifth of their energy, which phase noise or a weak path masks.
+AMBIGUITY_LIMIT = 0.9
 
 
 class AmbiguousReferenceWarning(UserWarning):

@@ -60,13 +60,21 @@ class Units:
         """From subcarrier spacings to Hz."""
         return doppler * self.subcarrier_spacing
 
-    def doppler_from_speed(self, metres_per_second: Value) -> Value:
-        """The largest Doppler [subcarrier spacings] at this speed."""
-        return self.doppler_from_hz(metres_per_second / self._wavelength())
+    def delay_from_range(self, metres: Value, two_way: bool = False) -> Value:
+        """The delay [samples] over this distance, or with ``two_way`` there and back."""
+        return self.delay_from_seconds(metres * ((1 + two_way) / SPEED_OF_LIGHT))
 
-    def speed_from_doppler(self, doppler: Value) -> Value:
-        """The speed [m/s] whose largest Doppler this is [subcarrier spacings]."""
-        return self.hz_from_doppler(doppler) * self._wavelength()
+    def range_from_delay(self, delay: Value, two_way: bool = False) -> Value:
+        """The distance [m] that takes this delay [samples], or with ``two_way`` there and back."""
+        return self.seconds_from_delay(delay) * (SPEED_OF_LIGHT / (1 + two_way))
+
+    def doppler_from_speed(self, metres_per_second: Value, two_way: bool = False) -> Value:
+        """The Doppler [subcarrier spacings] of approaching at this speed; ``two_way`` is an echo's."""
+        return self.doppler_from_hz(metres_per_second * (1 + two_way) / self._wavelength())
+
+    def speed_from_doppler(self, doppler: Value, two_way: bool = False) -> Value:
+        """The speed of approach [m/s] that gives this Doppler [subcarrier spacings]."""
+        return self.hz_from_doppler(doppler) * self._wavelength() / (1 + two_way)
 
     def variance_from_linewidth(self, linewidth: Value) -> Value:
         """σ² of the Wiener phase whose line is ``linewidth`` [Hz] wide in full at half power."""

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_jpnce._core.batching import chunk_length
 from unfolded_jpnce._core.constants import constant
-from unfolded_jpnce._core.numerics import add_diagonal, energy, power, total_energy
+from unfolded_jpnce._core.numerics import add_diagonal, power, total_energy
 from unfolded_jpnce._core.scaling import noise_floor
 from unfolded_jpnce._jit.dispatch import accelerated, run_kernel
 from unfolded_jpnce.channel_models.specular.kernel_settings import PathSettings
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
 from unfolded_jpnce.linalg.cholesky import inverse_factor
-from unfolded_jpnce.link.ambiguity import doppler_spectrum
 from unfolded_jpnce.link.pulse import PULSES, SLOPE_STEP
 
 # A path between two points of this grid loses at most 0.2 dB in Doppler and 0.4 dB in delay.
@@ -24,6 +24,8 @@ DOPPLER_OVERHANG = 0.5
 _LEAST_NOVELTY = 0.01
 # The kernels match each Doppler of the grid in turn, and beyond this many an FFT is the faster.
 _MOST_COMPILED_DOPPLERS = 512
+# A burst has so many Dopplers that its delays are taken a block at a time.
+_CPU_BLOCK_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,9 @@ def _steps(first: int, last: int, per_cell: int, dtype: torch.dtype, device: tor
 
 
 def suits_kernels(model: PathModel) -> bool:
-    return 2 * DOPPLER_OVERSAMPLING * model.max_doppler <= _MOST_COMPILED_DOPPLERS
+    return (
+        type(model) is PathModel and 2 * DOPPLER_OVERSAMPLING * model.max_doppler <= _MOST_COMPILED_DOPPLERS
+    )
 
 
 def kernel_settings(model: PathModel) -> PathSettings:
@@ -77,17 +81,13 @@ def best_candidate(model: PathModel, residual: Tensor, paths: Paths | None = Non
     crowd within a cell of one another are missed or miscounted.
     """
     delays, dopplers = search_axes(model)
-    copies = model.delayed(delays)
-    copies = (copies * (energy(copies).unsqueeze(-1) + 1e-12).rsqrt()).conj().resolve_conj()
-    oversampling, reach = DOPPLER_OVERSAMPLING if model.has_doppler else 1, len(dopplers) // 2
-    match = power(doppler_spectrum(copies * residual[:, :1], reach, oversampling))
-    # An antenna at a time, so that the spectra stay as small as for one.
-    for antenna in range(1, residual.shape[1]):
-        match += power(doppler_spectrum(copies * residual[:, antenna, None], reach, oversampling))
+    match = model.matches(
+        residual, delays, len(dopplers) // 2, DOPPLER_OVERSAMPLING if model.has_doppler else 1
+    )
     if paths is not None:
         match = match / _novelty(paths, delays, dopplers)
     peak, cell = match.flatten(1).max(-1, keepdim=True)
-    samples = residual.shape[1:].numel()
+    samples = residual.shape[1] * model.num_samples
     share = peak[:, 0] / total_energy(residual).clamp_min(noise_floor(residual) * samples)
     score = -samples * (1 - share).clamp_min(1e-6).log()
     return Candidate(delays[cell // len(dopplers)], dopplers[cell % len(dopplers)], score)
@@ -103,8 +103,12 @@ def _novelty(paths: Paths, delays: Tensor, dopplers: Tensor) -> Tensor:
     gram = torch.mul(*likeness(paths.delays.unsqueeze(1), paths.dopplers.unsqueeze(1)))
     root, _ = inverse_factor(add_diagonal(gram * paths.present.unsqueeze(1), _LEAST_NOVELTY / 10))
     in_delay, in_doppler = likeness(delays, dopplers)
-    overlap = root.mT @ (in_delay.unsqueeze(-1) * in_doppler.unsqueeze(-2)).flatten(2)
-    return (1 - overlap.square().sum(1)).clamp_min(_LEAST_NOVELTY).unflatten(1, (len(delays), -1))
+    block = chunk_length(delays, 2 * in_doppler.numel() * in_doppler.itemsize, _CPU_BLOCK_BYTES)
+    spanned = [
+        (root.mT @ (own.unsqueeze(-1) * in_doppler.unsqueeze(-2)).flatten(2)).square().sum(1)
+        for own in in_delay.split(block, -1)
+    ]
+    return (1 - torch.cat(spanned, -1)).clamp_min(_LEAST_NOVELTY).unflatten(1, (len(delays), -1))
 
 
 def with_candidate(paths: Paths, candidate: Candidate, where: Tensor) -> Paths:

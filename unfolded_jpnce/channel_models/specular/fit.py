@@ -7,7 +7,8 @@ from torch import Tensor
 
 from unfolded_jpnce._core.numerics import add_diagonal, energy, phasor, power, total_energy
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
-from unfolded_jpnce.inference.wiener import WienerSystem, roughness
+from unfolded_jpnce.inference.linearisation import Linearisation
+from unfolded_jpnce.inference.wiener import roughness
 from unfolded_jpnce.linalg.cholesky import inverse_factor
 
 # The prior variance of a gain. Frames have unit norm, so no path is much stronger than this.
@@ -23,6 +24,7 @@ class Fit:
         signal: The frame that the paths predict, without phase noise ``(B, A, N)``.
         residual: The derotated frame less ``signal``.
         explained: The energy that the fit would lose without each path ``(B, K)``.
+        clutter_gains: Those of the model's clutter ``(B, A, C)``, which is part of ``signal``.
     """
 
     paths: Paths
@@ -30,6 +32,7 @@ class Fit:
     signal: Tensor
     residual: Tensor
     explained: Tensor
+    clutter_gains: Tensor | None = None
 
     def negative_log_posterior(self) -> Tensor:
         """The negative log posterior [nats], up to terms that only the variances change."""
@@ -40,15 +43,18 @@ class Fit:
             total = total + roughness(paths.phase) / (2 * paths.phase_noise_variance[:, 0])
         return total
 
-    def negative_log_likelihood(self) -> Tensor:
+    def negative_log_likelihood(self, model: PathModel) -> Tensor:
         """The negative log-likelihood [nats] with the phase integrated out, up to a constant."""
-        total = (
-            self.negative_log_posterior()
-            + self.signal.shape[1:].numel() * self.paths.noise_variance[:, 0].log()
-        )
-        if (phase_to_noise := self.paths.phase_to_noise) is not None:
-            total = total + WienerSystem(phase_to_noise * power(self.signal).sum(1)).log_determinant() / 2
-        return total
+        paths, samples = self.paths, self.signal.shape[1] * model.num_samples
+        total = self.negative_log_posterior() + samples * paths.noise_variance[:, 0].log()
+        system = model.turned(paths).phase_system(paths, self.signal, self.clutter_gains)
+        return total if system is None else total + system.log_determinant() / 2
+
+    def linearised(self, model: PathModel) -> Linearisation:
+        paths, model = self.paths, model.turned(self.paths)
+        derivatives = model.derivatives(self.atoms, paths.gains, paths.delays, paths.dopplers)
+        system = model.phase_system(paths, self.signal, self.clutter_gains)
+        return Linearisation(derivatives, self.residual, paths.phase, system)
 
 
 def fit_gains(model: PathModel, received: Tensor, paths: Paths) -> Fit:
@@ -59,10 +65,16 @@ def fit_gains(model: PathModel, received: Tensor, paths: Paths) -> Fit:
 
 def fit_derotated(model: PathModel, derotated: Tensor, paths: Paths) -> Fit:
     """:func:`fit_gains` for frames whose phase noise is already removed."""
-    atoms = model.atoms(paths.delays, paths.dopplers, paths.present)
-    gram, slots = torch.cat((atoms, derotated), 1) @ atoms.mH, atoms.shape[1]
+    model = model.turned(paths)
+    rows = atoms = model.atoms(paths.delays, paths.dopplers, paths.present)
+    if model.clutter is not None:
+        rows = torch.cat((atoms, model.clutter.expand(len(atoms), -1, -1)), 1)
+    gram, count, slots = torch.cat((rows, derotated), 1) @ rows.mH, rows.shape[1], atoms.shape[1]
     loading = paths.noise_variance / GAIN_VARIANCE + 16 * torch.finfo(paths.phase.dtype).eps
-    root, _ = inverse_factor(add_diagonal(gram[:, :slots], loading))
-    gains = gram[:, slots:] @ root @ root.mH
-    signal, explained = gains @ atoms, power(gains).sum(1) / energy(root)
-    return Fit(replace(paths, gains=gains), atoms, signal, derotated - signal, explained)
+    root, _ = inverse_factor(add_diagonal(gram[:, :count], loading))
+    gains = gram[:, count:] @ root @ root.mH
+    signal, explained = gains @ rows, power(gains).sum(1) / energy(root)
+    if model.clutter is None:
+        return Fit(replace(paths, gains=gains), atoms, signal, derotated - signal, explained)
+    paths = replace(paths, gains=gains[..., :slots])
+    return Fit(paths, atoms, signal, derotated - signal, explained[:, :slots], gains[..., slots:])

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from unfolded_jpnce._core.numerics import real_matmul
-from unfolded_jpnce.inference.linearisation import Derivatives
+from unfolded_jpnce._core.numerics import energy, power, real_matmul
+from unfolded_jpnce.inference.linearisation import CommonPhase, Derivatives, PhaseSystem
 from unfolded_jpnce.inference.unknowns import Unknowns
 from unfolded_jpnce.linalg.doppler import doppler_ramp, doppler_shifted
+from unfolded_jpnce.link.ambiguity import doppler_spectrum
 from unfolded_jpnce.link.pulse import Pulse
 
 
@@ -34,18 +36,56 @@ class PathModel:
         return self.copies.shape[-1]
 
     @property
+    def num_samples(self) -> int:
+        """Those of an antenna that the paths and the noise have to explain."""
+        return self.length
+
+    @property
+    def clutter(self) -> Tensor | None:
+        """Signals ``(B or 1, C, N)`` that are fitted beside the paths, with any gains."""
+        return None
+
+    @property
     def has_doppler(self) -> bool:
         return self.max_doppler > 0
 
     def parameters_per_path(self, num_antennas: int) -> int:
         return 2 * num_antennas + self.has_doppler + self.pulse.is_continuous
 
+    def weights(self, delays: Tensor) -> Tensor:
+        """Of the copies, on a new last axis."""
+        return self.pulse.weights(delays, self.length)
+
+    def slopes(self, delays: Tensor) -> Tensor:
+        return self.pulse.slopes(delays, self.length)
+
+    def turned(self, paths: "Paths") -> Self:
+        """The model under the phase of ``paths``. That of the receiver leaves the reference as it is."""
+        return self
+
+    def phase_system(
+        self, paths: "Paths", signal: Tensor, clutter_gains: Tensor | None
+    ) -> PhaseSystem | None:
+        """How the phase acts on the ``signal (B, A, N)`` that the paths and the clutter give."""
+        ratio = paths.phase_to_noise
+        return None if ratio is None else CommonPhase(signal, ratio)
+
+    def matches(self, residual: Tensor, delays: Tensor, reach: int, oversampling: int) -> Tensor:
+        """The energy ``(B, D, V)`` that each atom of a grid explains; see :func:`doppler_spectrum`."""
+        copies = self.delayed(delays)
+        copies = (copies * (energy(copies).unsqueeze(-1) + 1e-12).rsqrt()).conj().resolve_conj()
+        match = power(doppler_spectrum(copies * residual[:, :1], reach, oversampling))
+        # An antenna at a time, so that the spectra stay as small as for one.
+        for antenna in range(1, residual.shape[1]):
+            match += power(doppler_spectrum(copies * residual[:, antenna, None], reach, oversampling))
+        return match
+
     def delayed(self, delays: Tensor) -> Tensor:
-        return real_matmul(self.pulse.weights(delays, self.length), self.copies)
+        return real_matmul(self.weights(delays), self.copies)
 
     def atoms(self, delays: Tensor, dopplers: Tensor, present: Tensor) -> Tensor:
         """``(B, K, N)``, zero where a slot is not ``present``."""
-        weights = self.pulse.weights(delays, self.length) * present.unsqueeze(-1)
+        weights = self.weights(delays) * present.unsqueeze(-1)
         return doppler_shifted(real_matmul(weights, self.copies), dopplers, self.length)
 
     def derivatives(
@@ -56,10 +96,11 @@ class PathModel:
         if self.has_doppler:
             blocks.append(atoms * (1j * (doppler_ramp(self.length, atoms) - 2 * math.pi * pivot)))
         if self.pulse.is_continuous:
-            slopes = real_matmul(self.pulse.slopes(delays, self.length), self.copies)
+            slopes = real_matmul(self.slopes(delays), self.copies)
             blocks.append(doppler_shifted(slopes, dopplers, self.length))
         blocks = [block.unsqueeze(1) * gains.unsqueeze(-1) for block in blocks]
-        return Derivatives(atoms, torch.cat(blocks, 2) if blocks else None)
+        clutter = None if self.clutter is None else self.clutter.expand(len(atoms), -1, -1).unsqueeze(1)
+        return Derivatives(atoms, torch.cat(blocks, 2) if blocks else None, clutter)
 
     def prior_precision(self, gain_variance: Tensor) -> Tensor:
         """Of each real parameter that an antenna sees, given the variance ``(B, K)`` of the complex gains.
@@ -96,8 +137,10 @@ class Paths:
     phase_noise_variance: Tensor | None
 
     @classmethod
-    def none(cls, received: Tensor, slots: int, phase_noise_variance: float) -> "Paths":
-        """The hypothesis that unit-norm frames ``(B, A, N)`` are noise alone."""
+    def none(
+        cls, received: Tensor, slots: int, phase_noise_variance: float, num_samples: int | None = None
+    ) -> "Paths":
+        """The hypothesis that unit-norm frames ``(B, A, N)`` are noise alone, in all or ``num_samples``."""
         count, num_antennas, length = received.shape
         blank = received.real.new_zeros(count, slots)
         return cls(
@@ -106,7 +149,7 @@ class Paths:
             dopplers=blank,
             present=blank.bool(),
             phase=blank.new_zeros(count, length),
-            noise_variance=blank.new_full((count, 1), 1 / length),
+            noise_variance=blank.new_full((count, 1), 1 / (num_samples or length)),
             phase_noise_variance=blank.new_full((count, 1), phase_noise_variance)
             if phase_noise_variance
             else None,

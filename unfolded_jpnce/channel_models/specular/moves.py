@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_jpnce._core.batching import choose
 from unfolded_jpnce._core.numerics import energy
 from unfolded_jpnce.channel_models.specular import candidates
-from unfolded_jpnce.channel_models.specular.evidence import NEIGHBOUR_DISCOUNT, NEIGHBOUR_DISTANCE
+from unfolded_jpnce.channel_models.specular.evidence import NEIGHBOUR_DISTANCE
 from unfolded_jpnce.channel_models.specular.fit import Fit
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
 
@@ -33,32 +33,43 @@ class Move:
 
 
 def next_move(
-    model: PathModel, fit: Fit, threshold: float, max_paths: int, may_add: Tensor, settled: Tensor
+    model: PathModel,
+    fit: Fit,
+    threshold: float,
+    discount: float,
+    max_paths: int,
+    may_add: Tensor,
+    settled: Tensor,
 ) -> Move:
-    """Add the best candidate if it is promising; else drop a weak path; else, once settled, merge."""
+    """Add the best candidate if it is promising; else drop a weak path; else, once settled, merge.
+
+    A path next to another needs ``discount`` less than the ``threshold``.
+    """
     paths = fit.paths
-    candidate = candidates.best_candidate(model, fit.residual, paths)
-    adding = may_add & _is_promising(candidate, fit, threshold) & (paths.present.sum(-1) < max_paths)
-    without_weakest, worth = _without_weakest(fit)
+    candidate = candidates.best_candidate(model.turned(paths), fit.residual, paths)
+    adding = (
+        may_add & _is_promising(candidate, fit, threshold, discount) & (paths.present.sum(-1) < max_paths)
+    )
+    fewer, worth = without_weakest(fit, discount)
     dropping = ~adding & (worth < threshold)
     with_merged, distance = candidates.with_closest_merged(paths)
     merging = ~adding & ~dropping & settled & (distance < MERGE_DISTANCE)
-    fewer = choose(merging, with_merged, choose(dropping, without_weakest, paths)).resized(max_paths)
+    fewer = choose(merging, with_merged, choose(dropping, fewer, paths)).resized(max_paths)
     return Move(candidates.with_candidate(fewer, candidate, adding).packed(), adding, dropping, merging)
 
 
-def _is_promising(candidate: candidates.Candidate, fit: Fit, threshold: float) -> Tensor:
+def _is_promising(candidate: candidates.Candidate, fit: Fit, threshold: float, discount: float) -> Tensor:
     paths = fit.paths
     distance = torch.hypot(paths.delays - candidate.delay, paths.dopplers - candidate.doppler)
-    discount = NEIGHBOUR_DISCOUNT * ((distance < NEIGHBOUR_DISTANCE) & paths.present).any(-1)
+    is_neighbour = ((distance < NEIGHBOUR_DISTANCE) & paths.present).any(-1)
     lookahead = LOOKAHEAD * (1 + (energy(fit.residual).mean(1) > POOR_FIT))
-    return candidate.score > threshold - lookahead - discount
+    return candidate.score > threshold - lookahead - discount * is_neighbour
 
 
-def _without_weakest(fit: Fit) -> tuple[Paths, Tensor]:
+def without_weakest(fit: Fit, discount: float) -> tuple[Paths, Tensor]:
     """The paths less the one with the least evidence, and that evidence ``(B,)`` [nats]."""
     paths = fit.paths
     close = candidates.separations(paths) < NEIGHBOUR_DISTANCE
-    worths = fit.explained / paths.noise_variance + NEIGHBOUR_DISCOUNT * (close.any(1) | close.any(2))
+    worths = fit.explained / paths.noise_variance + discount * (close.any(1) | close.any(2))
     worth, weakest = worths.masked_fill(~paths.present, math.inf).min(-1, keepdim=True)
     return replace(paths, present=paths.present.scatter(-1, weakest, False)), worth[:, 0]

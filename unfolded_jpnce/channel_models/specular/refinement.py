@@ -29,10 +29,8 @@ def refine(
     """
     damping = last_change = torch.zeros_like(fit.paths.noise_variance)
     for _ in range(steps):
-        before = fit.paths
-        derivatives = model.derivatives(fit.atoms, before.gains, before.delays, before.dopplers)
-        linear = Linearisation(derivatives, fit.signal, fit.residual, before.phase, before.phase_to_noise)
-        stepped, system = _damped_step(model, before, linear, damping)
+        before, linear = fit.paths, fit.linearised(model)
+        stepped, system = _damped_step(model, fit, linear, damping)
         trial = fit_gains(model, received, stepped)
         gain = (fit.negative_log_posterior() - trial.negative_log_posterior()).unsqueeze(-1)
         fit = choose(gain[:, 0] > 0, trial, fit)
@@ -58,24 +56,27 @@ def gain_prior(model: PathModel, paths: Paths) -> tuple[Tensor, Tensor]:
     return loading, loading * paths.gain_parameters(loading.shape[-1])
 
 
-def _damped_step(
-    model: PathModel, paths: Paths, linear: Linearisation, damping: Tensor
-) -> tuple[Paths, Tensor]:
+def _damped_step(model: PathModel, fit: Fit, linear: Linearisation, damping: Tensor) -> tuple[Paths, Tensor]:
     """The delays, Dopplers and phase after one step, and the matrix of its normal equations."""
-    places = slice(2 * paths.gains.shape[1:].numel(), None)
+    paths = fit.paths
     loading, prior_gradient = gain_prior(model, paths)
+    places = slice(2 * paths.gains.shape[1:].numel(), loading.shape[-1])
+    if fit.clutter_gains is not None:
+        clutter = torch.cat((fit.clutter_gains.real, fit.clutter_gains.imag), -1).flatten(1)
+        own = (paths.noise_variance / GAIN_VARIANCE).expand_as(clutter)
+        loading, prior_gradient = torch.cat((loading, own), 1), torch.cat((prior_gradient, own * clutter), 1)
     loading = loading + 16 * torch.finfo(loading.dtype).eps * linear.curvature
     loading[:, places] += damping * linear.curvature[:, places]
     system = add_diagonal(linear.information, loading)
     step, failed = solve_positive(system, linear.gradient - prior_gradient)
     step = step.masked_fill(failed.unsqueeze(-1), 0)
     phase = paths.phase + linear.phase_step(step, 1 / (1 + damping))
-    return replace(paths.moved(model, step), phase=phase), system
+    return replace(paths.moved(model, step[:, : places.stop]), phase=phase), system
 
 
 def _noise_variance(model: PathModel, fit: Fit, phase_freedom: Tensor) -> tuple[Tensor, Tensor]:
     """The residual's energy over the samples that the fit leaves free, and their number; ``(B, 1)``."""
-    num_antennas, samples = fit.residual.shape[1], fit.residual.shape[1:].numel()
+    num_antennas, samples = fit.residual.shape[1], fit.residual.shape[1] * model.num_samples
     fitted = model.parameters_per_path(num_antennas) * fit.paths.present.sum(-1, keepdim=True) + phase_freedom
     free_samples = samples - fitted.clamp_max(2 * (samples - FEWEST_FREE_SAMPLES)) / 2
     noise = total_energy(fit.residual).unsqueeze(-1) / free_samples

@@ -59,12 +59,19 @@ class PathSearch:
     Attributes:
         threshold: The penalty of a path [nats].
         tolerance: A fit has settled when a step gains less than this [nats]; 0 runs every iteration.
+        favours_neighbours: Whether a path next to another needs less evidence. That lowers a channel's
+            error, and raises the false alarms.
     """
 
     threshold: float
     max_iterations: int
     tolerance: float
     learn_phase_noise: bool
+    favours_neighbours: bool = True
+
+    @property
+    def discount(self) -> float:
+        return NEIGHBOUR_DISCOUNT * self.favours_neighbours
 
     @accelerated(lambda *given, **named: _search_by_kernel(*given, **named))
     def run(
@@ -75,9 +82,11 @@ class PathSearch:
         Returns the result, the iterations taken and whether each frame finished by itself.
         """
         nothing = replace(
-            Paths.none(received, start.gains.shape[-1], 0), phase_noise_variance=start.phase_noise_variance
+            Paths.none(received, start.gains.shape[-1], 0, model.num_samples),
+            phase_noise_variance=start.phase_noise_variance,
         )
-        cost = torch.full_like(start.phase[:, 0], received.shape[1:].numel() * (1 - math.log(model.length)))
+        samples = received.shape[1] * model.num_samples
+        cost = torch.full_like(start.phase[:, 0], samples * (1 - math.log(model.num_samples)))
         every = torch.ones_like(cost, dtype=torch.bool)
         if not warm:
             start = candidates.with_candidate(start, candidates.best_candidate(model, received), every)
@@ -101,10 +110,10 @@ class PathSearch:
         model, max_paths = state.model, state.proposal.gains.shape[-1]
         fit = fit_gains(model, state.received, state.proposal.resized(slots))
         fit, last_change = refine(model, state.received, fit, _STEPS_PER_ITERATION, self.learn_phase_noise)
-        best, stalls = _judged(state, ScoredPaths(fit.paths.resized(max_paths), self._cost(model, fit)))
+        best, stalls = _judged(state, ScoredPaths(fit.paths.resized(max_paths), self.cost(model, fit)))
         settled = last_change < self.tolerance
         may_add = stalls < _STALLS_TO_STOP_ADDING
-        move = next_move(model, fit, self.threshold, max_paths, may_add, settled)
+        move = next_move(model, fit, self.threshold, self.discount, max_paths, may_add, settled)
         idle = settled & ~(move.added | move.dropped | move.merged)
         done = idle | (stalls >= _STALLS_TO_STOP) | (~move.proposal.present).all(-1)
         # After a drop or a merge that gained nothing, adding would only go round in a circle.
@@ -113,12 +122,13 @@ class PathSearch:
 
     def penalty(self, model: PathModel, count: Tensor, frames: Tensor) -> Tensor:
         parameters = model.parameters_per_path(frames.shape[1])
-        return count_penalty(count, self.threshold, parameters, frames.shape[1:].numel())
+        return count_penalty(count, self.threshold, parameters, frames.shape[1] * model.num_samples)
 
-    def _cost(self, model: PathModel, fit: Fit) -> Tensor:
+    def cost(self, model: PathModel, fit: Fit) -> Tensor:
+        """The negative log evidence ``(B,)`` [nats]."""
         penalty = self.penalty(model, fit.paths.present.sum(-1).to(fit.explained.dtype), fit.signal)
         neighbours = (candidates.separations(fit.paths) < NEIGHBOUR_DISTANCE).any(1).sum(-1)
-        return fit.negative_log_likelihood() + penalty - NEIGHBOUR_DISCOUNT * neighbours
+        return fit.negative_log_likelihood(model) + penalty - self.discount * neighbours
 
     def _restarted(self, move: Move) -> Paths:
         paths = move.proposal
@@ -177,7 +187,7 @@ def _rules(search: PathSearch) -> SearchSettings:
         "stalls_to_stop": _STALLS_TO_STOP,
         "phase_noise_restart": _PHASE_NOISE_RESTART,
         "neighbour_distance": NEIGHBOUR_DISTANCE,
-        "neighbour_discount": NEIGHBOUR_DISCOUNT,
+        "neighbour_discount": search.discount,
         "lookahead": moves.LOOKAHEAD,
         "poor_fit": moves.POOR_FIT,
         "merge_distance": moves.MERGE_DISTANCE,

@@ -83,14 +83,13 @@ def path_uncertainty(
     )
 
 
-def with_unseen_phase_noise(found: Uncertainty, noise_variance: Tensor) -> Uncertainty:
-    """For a σ² that was estimated from unit-norm frames with this ``noise_variance (B, 1)``.
+def unseen_doppler_variance(noise_variance: Tensor, num_antennas: int = 1) -> Tensor:
+    """What to add where σ² was estimated from unit-norm frames with this ``noise_variance``.
 
     It cannot be told from 0 below ``2π²·noise/(A·N)``, where the first Wiener mode that is no Doppler stands
     as high as the noise. The slope of such a walk has the variance ``1.2σ²/N``, and moves every Doppler.
     """
-    unseen = 0.6 * _UNSEEN_PHASE_NOISE * noise_variance.unsqueeze(-1) / found.doppler_std.shape[1]
-    return replace(found, doppler_std=(found.doppler_std.square() + unseen).sqrt())
+    return 0.6 * _UNSEEN_PHASE_NOISE * noise_variance / num_antennas
 
 
 def _tap_derivatives(
