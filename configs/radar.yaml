@@ -17,5 +17,6 @@ scene:
 estimators:
   - {name: Radar, class_path: radar, phase_noise: unknown}
   - {name: "Radar, phase ignored", class_path: radar, phase_noise: ignored, init_args: {max_targets: 16}}
-  - {name: "matched filter, CFAR", class_path: matched_filter}
+  - {name: "matched filter, Hamming", class_path: matched_filter}
+  - {name: "matched filter, no window", class_path: matched_filter, init_args: {window: boxcar}}
   - bound

@@ -69,6 +69,13 @@ def test_the_examples_of_the_baselines_detect_and_learn():
     assert names["amplitude"].grad.abs() > 0
 
 
+def test_the_example_of_sensing_finds_its_targets():
+    names = run_examples("docs/sensing.md")
+    assert names["targets"].in_metres(names["units"]).ranges[0, :2].tolist() == pytest.approx(
+        [60, 118], abs=1
+    )
+
+
 def test_the_examples_of_two_users_decode():
     assert run_examples("docs/streams.md")["result"].reliable.all()
     names = runpy.run_path(str(ROOT / "examples/two_users.py"))

@@ -99,3 +99,4 @@ print(receiver.diagnose(1j * recording.conj()))
 #
 # [Files and packets](../packets.md) has the pipes to a radio's own tools. For frames of your own, with their
 # bits and channels, see [`RadioReceiver`](../radio.md).
+# Next: [find targets](6_find_targets.py).

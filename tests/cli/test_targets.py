@@ -44,6 +44,14 @@ def test_a_long_file_is_cut_into_bursts(cli):
     assert stored["ranges"][:, 0] == pytest.approx([66, 66], abs=0.5)
 
 
+def test_frames_left_over_that_are_too_few_for_the_clutter_cost_only_their_burst(cli):
+    np.savez("in.npz", received=ECHOES.received[0], reference=ECHOES.sent[0])
+    assert "Burst 1: no_signal" in cli(
+        "estimate", "in.npz", *PERIODIC, "--burst-frames", 7, "--static-clutter", "--max-delay", 16
+    )
+    assert np.load("out.npz")["num_targets"].tolist() == [2, 0]
+
+
 def test_a_radars_own_recording_keeps_its_ranges(cli):
     scene = uj.Scene(FRAME, [3.3, 0.4], [0.31, 0], [-30, 0], 10, own_oscillator=True)
     echoes = simulated(scene, 1, 40, 1e-4)
@@ -62,7 +70,7 @@ def test_another_radios_frames_are_searched_for_and_stay_coherent(cli, clutter):
     scene = uj.Scene(FRAME, [2, 7], [0.37, 0.37 + 0.2], [0, -20], 40, pulse=None)
     received = stream(simulated(scene, 1, 20, 1e-4, sent=sent).received[0], 100)
     np.savez("in.npz", received=np.append(received, np.zeros(100, np.complex64)), reference=sent)
-    cli("estimate", "in.npz", *FLAGS, *["--static-clutter"] * clutter)
+    assert "only their differences" in cli("estimate", "in.npz", *FLAGS, *["--static-clutter"] * clutter)
     stored = np.load("out.npz")
     assert (stored["num_targets"].tolist(), stored["num_frames"].tolist()) == ([2 - clutter], [40])
     dopplers = stored["dopplers"][0]

@@ -35,7 +35,7 @@ def test_the_radar_finds_what_the_matched_filter_cannot(cli):
     ideal = {"name": "ideal", "class_path": "bound", "phase_noise": "ignored"}
     scene = "{delays: [9.4, 9.9], dopplers: [-0.1, 0.25], gains_db: [30, 0], scored: 1}"
     printed = cli(*SMALL, "--snr_db", -5, "--scene", scene, "--estimators+", json.dumps(ideal))
-    radar, matched, bound = map(values_of, ("Radar", "matched filter, CFAR", "bound"))
+    radar, matched, bound = map(values_of, ("Radar", "matched filter, Hamming", "bound"))
     assert (radar["detection"], radar["false_targets"], matched["detection"]) == (1, 0, 0)
     assert math.isnan(matched["delay_rmse"])
     assert "nan" not in printed

@@ -92,6 +92,11 @@ def test_a_phase_that_wanders_by_many_turns(gains_db):
     assert (found.phase - echoes.phase)[..., 32].diff().std(-1).max() < 0.4
 
 
+def test_the_phases_slope_goes_to_the_dopplers_as_its_prior_says():
+    echoes = simulated(uj.Scene(FRAME, [3.3, 7], [0.3, -0.5], [0, -15], 32), 8, 20, 3e-2)
+    assert searched(echoes).phase[:, -1, -1].abs().max() < 0.05 * math.sqrt(3e-2 * 32 * 80)
+
+
 def in_clutter(level_db, **fields):
     """Two targets, and 40 static scatterers with this much power in all."""
     delays = (12 * torch.rand(40, generator=seeded(1))).tolist()
@@ -135,7 +140,7 @@ def test_targets_beside_measured_clutter():
 def test_too_many_scatterers_leave_the_strongest_and_a_warning():
     scene = uj.Scene(FRAME, [1, 3, 5, 7, 9, 11], [0.8, -0.3, 0.1, -0.7, 0.5, 0.2], [-15, 0, -12, -3, -18, -6])
     echoes = simulated(scene, 2, 20, 1e-4)
-    with pytest.warns(UserWarning, match="2 of 2 bursts hold more scatterers"):
+    with pytest.warns(UserWarning, match="holds more scatterers"):
         found = searched(echoes, max_targets=3)
     assert found.delays.round().tolist() == [[3, 7, 11]] * 2
     assert "overflow=2 of 2" in repr(found)
@@ -265,6 +270,7 @@ SENT = simulated(THREE, 2, 10).sent
         (lambda: uj.Radar(FRAME, 12, 1)(SENT[0, 0].expand(10**6, -1), SENT[0, 0]), "over the limit"),
         (lambda: uj.Radar(FRAME, 12, 1, frame_gap=10**9)(SENT, SENT), "over the limit"),
         (lambda: uj.Radar(frame_of(32), 16, 1, static_clutter=True)(*SENT[:, 0, :32]), "use more frames"),
+        (lambda: uj.Radar(frame_of(2**20, 4000), 4000, 1), "over the limit"),
         (lambda: uj.MatchedFilterRadar(FRAME, 12, 1, window="hanning2"), "window"),
     ],
 )

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from jsonargparse import ArgumentParser, Namespace
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce.cli.bursts import FileBurst
@@ -103,13 +103,18 @@ class TargetReport:
             for name in ("phase_noise_variance", "own_oscillator", "static_clutter", "frame_gap")
         }
         radar = Radar(burst.frame, **burst.ranges, **settings)
+        received, sent = (as_tensor(part, self.like) for part in (burst.received, burst.sent))
+        if number and (missing := radar.fewest_frames - len(received)) > 0:
+            # A few frames that are left over should not cost the whole file.
+            received, sent = (pad(part.expand_as(received), (0, 0, 0, missing)) for part in (received, sent))
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\d+ of \d+ bursts")
-            found = radar(as_tensor(burst.received, self.like), as_tensor(burst.sent, self.like)).cpu()
+            warnings.filterwarnings("ignore", "a burst (holds more|is ambiguous)")
+            found = radar(received, sent).cpu()
         self.counts.update(["bursts", *(name for name in _ADVICE if getattr(found, name))])
         self.counts.update(
             targets=int(found.num_targets), left_out=len(burst.received) - int(found.num_frames)
         )
+        self.counts.update(searched=int("frequency_offset" in burst.place))
         if self.pictured is None or not self.pictured[1].num_targets:
             self.pictured = number, found
         arrays = {name: values for name, values in found.members().items() if name not in _NOT_STORED}
@@ -165,6 +170,11 @@ class TargetReport:
     def _print_summary(self) -> None:
         counts = self.counts
         print(f"{counted(counts['targets'], 'target')} in {counted(counts['bursts'], 'burst')}.")
+        if counts["searched"]:
+            print(
+                "The frames were searched for, so delays and ranges count from frame_start, and only their "
+                "differences are physical. So are the Dopplers', unless --static-clutter sets their zero."
+            )
         if counts["left_out"]:
             print(f"Left out as silent or not finite: {counted(counts['left_out'], 'frame')}.")
         for name, advice in _ADVICE.items():
@@ -183,6 +193,4 @@ def _widened(values: Tensor, slots: int) -> Tensor:
     """A short burst has fewer slots."""
     if values.ndim == 0:
         return values
-    return torch.nn.functional.pad(
-        values, (0, slots - len(values)), value=0 if values.is_complex() else math.nan
-    )
+    return pad(values, (0, slots - len(values)), value=0 if values.is_complex() else math.nan)

@@ -119,20 +119,27 @@ def save_figures(results: Results, folder: Path) -> list[Path]:
 
 
 def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
-    """Metrics against SNR, with a column for each σ² and speed. With ``waveforms``, those are the columns."""
+    """Metrics against SNR, with a column for each σ² and speed. With ``waveforms``, those are the columns.
+
+    A radar's four metrics stand side by side.
+    """
     styles = curve_styles(results)
     places = {name: _waveform_and_entry(results, name) for name in styles}
     waveforms = [*dict.fromkeys(waveform for waveform, _ in places.values())]
     cells = list(product(metrics, results.panels, waveforms))
     columns = len(waveforms) if len(waveforms) > 1 else len(results.panels)
+    if by_metric := results.config["metric"] == "targets":
+        cells = [(own, *rest) for rest in product(results.panels, waveforms) for own in metrics]
+        columns = len(metrics)
     rows, entries = len(cells) // columns, {entry for _, entry in places.values()}
     # Beside several columns, a legend would be too small to read at a page's width.
     is_wide = columns > 1
     legend_height = 0.25 * math.ceil((len(entries) + 1) / columns) if is_wide else 0
     figure = Figure(
-        (1.2 + 2.4 * columns if is_wide else 7.0, 1.3 + 3.1 * rows + legend_height), layout="constrained"
+        (1.2 + (2.4 + 0.4 * by_metric) * columns if is_wide else 7.0, 1.3 + 3.1 * rows + legend_height),
+        layout="constrained",
     )
-    grid = figure.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
+    grid = figure.subplots(rows, columns, sharex=True, sharey="col" if by_metric else "row", squeeze=False)
     handles, has_limits = {}, False
     for index, ((metric, panel, waveform), axes) in enumerate(zip(cells, grid.flat, strict=True)):
         limits = []
@@ -146,9 +153,9 @@ def sweep_figure(results: Results, metrics: Sequence[str]) -> Figure:
         has_limits |= bool(limits)
         axes.set_yscale("log" if metric in (*ERROR_RATES, *RMSES) and axes.lines else "linear")
         axes.grid(alpha=0.3)
-        if index % columns == 0:
+        if by_metric or index % columns == 0:
             axes.set_ylabel(METRIC_LABELS[metric].replace(", offset", ",\noffset"))
-        if metric == metrics[0]:
+        if by_metric or metric == metrics[0]:
             conditions = results.conditions(*panel, narrow=is_wide)
             axes.set_title(
                 f"{waveform}, {conditions}" if waveform else conditions, fontsize=10, parse_math=False

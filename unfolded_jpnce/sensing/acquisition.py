@@ -1,7 +1,6 @@
-"""Where a burst's search starts. Gauss-Newton steps cannot follow a phase that has wandered by turns."""
+"""Where a burst's search starts, and restarts: Gauss-Newton steps cannot undo a phase's slip by a turn."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -13,46 +12,27 @@ from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce.channel_models.specular import candidates
 from unfolded_jpnce.channel_models.specular.model import Paths
 from unfolded_jpnce.inference.wiener import WienerSystem, learned_phase_noise
-from unfolded_jpnce.linalg.doppler import doppler_ramp
 from unfolded_jpnce.sensing.burst import BurstModel
 
 # Of the smoothed echo. Its phase then seldom slips by a turn.
 _LEAST_LOOP_SNR = 12.0
 # The smoother's first time constant [samples].
 _SHORTEST_SMOOTHING = 2.0
-# A track that stays this near its mean leads where no track does [rad].
+# Two tracks that stay this near each other, but for an offset, lead to the same fit [rad].
 _LARGEST_LINEAR_PHASE = 1.0
-# How far from 0 a wandering phase may move the peak of the clutter [cells].
-_CLUTTER_WIDTH = 4.0
+# A slower echo is mostly clutter [cells].
 _SLOWEST_TARGET = 0.5
 
 
-def starts(
-    model: BurstModel, received: Tensor, nothing: Paths, learn_phase_noise: bool
-) -> Iterator[tuple[Paths, Tensor]]:
-    """Each with the bursts ``(B,)`` that it is worth a search for. The first has no phase, and is for all."""
+def starts(model: BurstModel, received: Tensor, nothing: Paths) -> list[tuple[Paths, Tensor]]:
+    """Each with the bursts ``(B,)`` that it is worth a search for."""
     every = torch.ones_like(nothing.present[:, 0])
-
-    def strongest(max_doppler: float) -> Paths:
-        whole = replace(model, static_clutter=False, max_doppler=max_doppler)
-        return candidates.with_candidate(nothing, candidates.best_candidate(whole, received), every)
-
-    def tracked(first: Paths) -> Paths:
-        atom = model.atoms(first.delays[:, :1], first.dopplers[:, :1], first.present[:, :1])
-        return with_tracked_phase(first, atom, received, learn_phase_noise)
-
-    echo = strongest(model.max_doppler)
-    yield nothing if model.static_clutter else echo, every
-    # Lest the phase's slope make clutter of a strong target.
-    moves = (echo.dopplers[:, 0].abs() > _SLOWEST_TARGET) & model.static_clutter
-    if not model.has_common_phase(nothing):
-        return
-    if model.static_clutter:
-        still = tracked(strongest(_CLUTTER_WIDTH))
-        phase = still.phase + still.dopplers[:, :1] * doppler_ramp(model.length, received)
-        yield replace(still, present=nothing.present, phase=phase), wanders(phase) & still.phase.any(-1)
-    start = tracked(echo)
-    yield start, moves if model.static_clutter else wanders(start.phase)
+    strongest = candidates.best_candidate(replace(model, static_clutter=False), received)
+    echo = candidates.with_candidate(nothing, strongest, every)
+    if not model.static_clutter:
+        return [(echo, every)]
+    # From no target, the phase's slope may make clutter of a strong one.
+    return [(nothing, every), (echo, strongest.doppler[:, 0].abs() > _SLOWEST_TARGET)]
 
 
 def clutter_doppler(model: BurstModel, received: Tensor, most: float) -> Tensor:

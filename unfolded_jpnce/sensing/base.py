@@ -18,7 +18,7 @@ from unfolded_jpnce._core.checks import (
 )
 from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._core.scaling import UnitFrames
-from unfolded_jpnce._core.summarised import Facts, Summarised, share
+from unfolded_jpnce._core.summarised import Facts, Summarised
 from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.link.ambiguity import AmbiguousReferenceWarning
 from unfolded_jpnce.link.frame import Frame
@@ -50,6 +50,11 @@ class TargetFinder(Summarised, nn.Module, ABC):
         )
         self.memory_limit = check_integer("memory_limit", memory_limit, 1)
 
+    @property
+    def fewest_frames(self) -> int:
+        """A burst with fewer that can be used has the status ``NO_SIGNAL``."""
+        return 1
+
     @abstractmethod
     def _find(self, received: Tensor, sent: Tensor, num_used: int, slots: int) -> Targets:
         """In unit-norm bursts ``(B, T, N)`` in double precision, of which ``num_used`` frames count."""
@@ -73,6 +78,11 @@ class TargetFinder(Summarised, nn.Module, ABC):
         frames = as_bursts("received", received, self.geometry.length, batch)
         known = self._known(sent, received)
         warn_if_detached(self, frames, known)
+        if count < self.fewest_frames:
+            raise ValueError(
+                f"the clutter needs bursts of {self.fewest_frames} frames, not {count}; use more frames, or "
+                "lower max_delay"
+            )
         slots = self._slots(count)
         most = self._burst_bytes(count, slots)
         usual = self._burst_bytes(count, min(slots, _USUAL_TARGETS))
@@ -123,7 +133,7 @@ class TargetFinder(Summarised, nn.Module, ABC):
         for count in counts.unique().tolist():
             places.append((counts == count).nonzero()[:, 0])
             heard, told = (part.values.view_as(received)[places[-1]] for part in (frames, known))
-            parts.append(self._find(heard, told, count or received.shape[1], slots))
+            parts.append(self._find(heard, told, max(count, self.fewest_frames), slots))
         found = select(concatenate(parts), torch.cat(places).argsort())
         found = replace(
             found,
@@ -133,7 +143,9 @@ class TargetFinder(Summarised, nn.Module, ABC):
         )
         why = torch.where(finite.all(-1), int(Status.NO_SIGNAL), int(Status.INVALID_INPUT))
         status = found.status.masked_fill(~found.noise_variance.isfinite(), int(Status.NUMERICAL_FAILURE))
-        return _blanked(replace(found, status=torch.where(counts == 0, why, status))).to(received.dtype)
+        return _blanked(replace(found, status=torch.where(counts < self.fewest_frames, why, status))).to(
+            received.dtype
+        )
 
     def _facts(self) -> Facts:
         geometry = self.geometry
@@ -144,15 +156,14 @@ class TargetFinder(Summarised, nn.Module, ABC):
 def _warn_of(found: Targets) -> None:
     if found.overflow.any():
         warnings.warn(
-            f"{share(found.overflow)} bursts hold more scatterers than were resolved, with room for "
-            f"{found.gains.shape[-1]}, so only the strongest are kept; raise max_targets, use more frames, "
-            "or set static_clutter if most stand still",
+            "a burst holds more scatterers than were resolved, so only the strongest are kept; see overflow. "
+            f"Raise max_targets from {found.gains.shape[-1]}, use more frames, or set static_clutter",
             stacklevel=2,
         )
     if found.ambiguous.any():
         warnings.warn(
-            f"{share(found.ambiguous)} bursts are ambiguous: what was sent cannot tell all delays and "
-            "Dopplers apart, so targets may be misplaced; send random data, or narrow the ranges",
+            "a burst is ambiguous: what was sent cannot tell all delays and Dopplers apart, so targets may "
+            "be misplaced. Send random data, or narrow the ranges",
             AmbiguousReferenceWarning,
             stacklevel=2,
         )

@@ -12,10 +12,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_jpnce._core.batching import chunk_length
-from unfolded_jpnce._core.checks import check_integer, check_number, check_signal
+from unfolded_jpnce._core.checks import (
+    DEFAULT_MEMORY_LIMIT,
+    check_integer,
+    check_memory,
+    check_number,
+    check_signal,
+)
 from unfolded_jpnce._core.numerics import phasor, power, real_matmul
 from unfolded_jpnce.channel_models.specular.model import PathModel, Paths
-from unfolded_jpnce.inference.linearisation import PhaseSystem
+from unfolded_jpnce.inference.linearisation import Derivatives, PhaseSystem
 from unfolded_jpnce.linalg.doppler import doppler_shifted
 from unfolded_jpnce.link.ambiguity import doppler_spectrum
 from unfolded_jpnce.link.frame import Frame
@@ -66,6 +72,8 @@ class Geometry:
         length, (max_delay, max_doppler) = frame.num_subcarriers, ranges
         resolved = Pulse.covering(max_delay, length, *pulse)
         frame.check_prefix(max_delay)
+        basis_bytes = 48 * resolved.num_lags * _num_probes(max_delay)
+        check_memory("the pulse", basis_bytes, DEFAULT_MEMORY_LIMIT, "use fewer lags, or lower max_delay")
         period = length + frame.prefix_length + check_integer("frame_gap", frame_gap, 0, 2**30)
         max_doppler = check_number("max_doppler", max_doppler, 0, length / 2)
         c1 = frame.transform.prefix_rate
@@ -150,13 +158,18 @@ def as_bursts(name: str, given: object, length: int, batch: torch.Size) -> Tenso
         raise ValueError(f"{name} has shape {tuple(frames.shape)}, which does not fit ({wanted})") from None
 
 
+def _num_probes(max_delay: float) -> int:
+    """The delays at which the tails are sampled."""
+    return 32 + 4 * math.ceil(max_delay)
+
+
 @lru_cache(8)
 @torch.inference_mode(False)
 def _basis(pulse: Pulse, length: int, max_delay: float) -> Tensor:
     """Orthonormal columns over the pulse's lags: each lag of the range, then the few shapes of each tail."""
     last, lags = math.ceil(max_delay), torch.arange(pulse.lags[0], pulse.lags[1] + 1, device="cpu")
     columns = [(lags.unsqueeze(-1) == torch.arange(last + 1, device="cpu")).double()]
-    delays = torch.linspace(-0.5, max_delay + 0.5, 32 + 4 * last, dtype=torch.float64, device="cpu")
+    delays = torch.linspace(-0.5, max_delay + 0.5, _num_probes(max_delay), dtype=torch.float64, device="cpu")
     for tail in (lags < 0, lags > last):
         shapes, sizes, _ = torch.linalg.svd((pulse.weights(delays, length) * tail).T, full_matrices=False)
         columns.append(shapes[:, sizes > _LEAST_TAIL] * tail.unsqueeze(-1))
@@ -195,6 +208,12 @@ class BurstModel(PathModel):
 
     def slopes(self, delays: Tensor) -> Tensor:
         return self.pulse.slopes(delays, self.geometry.length) @ self.basis[0]
+
+    def derivatives(
+        self, atoms: Tensor, gains: Tensor, delays: Tensor, dopplers: Tensor, pivot: float = 0
+    ) -> Derivatives:
+        """From the start, where the phase is 0, its slope trades with the Dopplers and with no gain."""
+        return super().derivatives(atoms, gains, delays, dopplers, pivot)
 
     def has_common_phase(self, paths: Paths) -> bool:
         return paths.phase_noise_variance is not None and not self.geometry.own_oscillator

@@ -181,7 +181,7 @@ def _cfar_factor(false_alarm: float, area: float, samples: int, band: _Window, t
     # The level varies as the mean of 1/spread cells would. What it shares with the peak is no error.
     training = ((2 * _TRAINING + 1) ** 2 - (2 * _GUARD + 1) ** 2) * math.log(2) ** 2
     correlation = band.correlation * time.correlation
-    spread = max(math.sqrt(correlation) / training - 1 / samples, -_MOST_SHARED) or 1e-9
+    spread = max(math.sqrt(correlation) * (1 / training - 1 / samples), -_MOST_SHARED) or 1e-9
     nats = 10.0
     for _ in range(8):
         # Rice's density of the peaks above that.

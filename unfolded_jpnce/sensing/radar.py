@@ -1,5 +1,6 @@
 """The path search and the phase step of :class:`FastJPNCE`, on a coherent burst."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -61,7 +62,7 @@ class Radar(TargetFinder):
         own_oscillator: The sender's oscillator also receives, so an echo turns by ``φ[n] − φ[n − τ]``.
         static_clutter: Fits all echoes without a Doppler, however many, and leaves them out of the result.
         max_frequency_offset: With ``static_clutter``, how far the carriers' offset may move the clutter
-            [subcarrier spacings]. Dopplers then count from the clutter's, and ``phase`` has the offset.
+            [subcarrier spacings]. The strongest Doppler within that becomes 0, and ``phase`` has the offset.
         max_targets: By default 64, or fewer in a burst of under 512 samples, or as fit ``memory_limit``.
         frame_gap: Idle samples between a frame and the next one's prefix.
         memory_limit: For a burst with ``max_targets`` [bytes].
@@ -117,17 +118,17 @@ class Radar(TargetFinder):
         settings = {"own_oscillator": self.geometry.own_oscillator, "static_clutter": self.static_clutter}
         return super()._facts() | {"phase_noise_variance": self.phase_noise_variance, **settings}
 
+    @property
+    def fewest_frames(self) -> int:
+        """The clutter may take up to half of the samples."""
+        return math.ceil(2 * self.geometry.num_copies / self.geometry.length) if self.static_clutter else 1
+
     def _burst_bytes(self, num_frames: int, num_targets: int) -> int:
         return self.geometry.burst_bytes(num_frames, num_targets, self.static_clutter)
 
     @torch_only()
     def _find(self, received: Tensor, sent: Tensor, num_used: int, slots: int) -> Targets:
         model = self.geometry.model(sent, num_used, self.static_clutter)
-        if 2 * model.num_samples < model.num_received:
-            raise ValueError(
-                f"static_clutter takes {self.geometry.num_copies} of only {model.num_received} samples; use "
-                "more frames, or lower max_delay"
-            )
         burst = self.geometry.joined(received).unsqueeze(1)
         offset, learns = self._offset_phase(model, burst), self.phase_noise_variance is None
         burst = burst * phasor(-offset).unsqueeze(1)

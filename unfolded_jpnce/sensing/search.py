@@ -37,26 +37,22 @@ def find_targets(
     """Also the model without any clutter that is not there, and whether each search ended by itself."""
     unbeaten = ScoredPaths(nothing, torch.full_like(nothing.phase[:, 0], torch.inf))
     outcome = _Outcome(unbeaten, nothing.present[:, 0])
-    for start, wanted in starts(model, burst, nothing, search.learn_phase_noise):
-        outcome = _searched(
-            replace(search, max_iterations=_TRIAL_ITERATIONS), model, burst, start, wanted, outcome
-        )
+    trial = replace(search, max_iterations=_TRIAL_ITERATIONS)
+    for start, wanted in starts(model, burst, nothing):
+        outcome = _searched(trial, model, burst, start, wanted, outcome)
     start, wanted = outcome.best.paths, ~outcome.done
-    outcome = _searched(
-        search, model, burst, start, wanted, choose(wanted, _Outcome(unbeaten, wanted), outcome)
-    )
+    outcome = choose(wanted, _Outcome(unbeaten, wanted), outcome)
+    outcome = _searched(search, model, burst, start, wanted, outcome)
     if model.has_common_phase(paths := outcome.best.paths):
-        # All echoes together show a turn that the first one's track has slipped by.
         signal = fit_gains(model, burst, paths.resized(search.slots_in_use(paths))).signal
         start = with_tracked_phase(paths, signal, burst, search.learn_phase_noise)
-        outcome = _searched(
-            search, model, burst, start, wanders(start.phase - paths.phase) & start.phase.any(-1), outcome
-        )
+        has_slipped = wanders(start.phase - paths.phase) & start.phase.any(-1)
+        outcome = _searched(search, model, burst, start, has_slipped, outcome)
     paths = outcome.best.paths.resized(search.slots_in_use(outcome.best.paths))
     fit = _verified(search, model, burst, _settled(search, model, burst, paths))
-    return *(
-        _without_false_clutter(search, model, burst, fit) if model.static_clutter else (model, fit)
-    ), outcome.done
+    if model.static_clutter:
+        model, fit = _without_false_clutter(search, model, burst, fit)
+    return model, fit, outcome.done
 
 
 def _without_false_clutter(

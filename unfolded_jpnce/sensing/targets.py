@@ -147,10 +147,9 @@ class Targets(Movable):
         if (usable := self.status < Status.NO_SIGNAL).any():
             facts["num_targets"] = extent(self.num_targets[usable], ".0f")
             facts["num_frames"] = f"{extent(self.num_frames[usable], '.0f')} of {self.phase.shape[-2]}"
-            facts |= {
-                name: extent(getattr(self, name)[usable])
-                for name in ("noise_variance", "phase_noise_variance")
-            }
+            for name in ("noise_variance", "phase_noise_variance"):
+                if (known := getattr(self, name).isfinite()).any():
+                    facts[name] = extent(getattr(self, name)[known])
         raised = {name: share(getattr(self, name)) for name in FLAGS if getattr(self, name).any()}
         return {**facts, "status": status_counts(self.status), **raised}
 
