@@ -11,11 +11,10 @@ from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.summarised import Facts, extent, has_values, layout, share
 from unfolded_jpnce.estimators.estimate import Status, status_counts
 from unfolded_jpnce.link.units import Units
+from unfolded_jpnce.sensing.bound import HasPaths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from unfolded_jpnce.sensing.bound import HasPaths
 
 FLAGS = ("overflow", "structured_residual", "at_edge", "ambiguous")
 
@@ -108,7 +107,7 @@ class Targets(Movable):
         *,
         units: Units | None = None,
         two_way: bool = True,
-        truth: "HasPaths | None" = None,
+        truth: HasPaths | None = None,
         figure: "Figure | None" = None,
     ) -> "Figure":
         """Draw one burst's delay-Doppler map before and after the phase is removed, with the targets on it.
