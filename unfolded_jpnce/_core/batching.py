@@ -65,6 +65,12 @@ def tensors_in(record: Any) -> list[Tensor]:
     return [part for part in parts if isinstance(part, Tensor)]
 
 
+def tensor_members(record: Any) -> dict[str, Tensor]:
+    """Its own tensors under their names."""
+    values = {name: getattr(record, name) for name in _field_names(record.__class__)}
+    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
 def select(record: Record, index: Tensor | slice) -> Record:
     return map_tensors(lambda tensor: tensor if len(tensor) == 1 else tensor[index], record)
 

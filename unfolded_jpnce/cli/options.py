@@ -99,10 +99,13 @@ def new_parser(command: str, description: str) -> ArgumentParser:
     return parser
 
 
+def spellings(name: str) -> list[str]:
+    """A flag with hyphens in its name too, for the help."""
+    return [*dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))]
+
+
 def add_flag(parser: ArgumentParser, name: str, kind: Any, text: str, default: Any = None) -> None:
-    """With hyphens in its name too, for the help."""
-    spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
-    parser.add_argument(*spellings, type=kind, default=default, help=text)
+    parser.add_argument(*spellings(name), type=kind, default=default, help=text)
 
 
 def add_link_arguments(parser: ArgumentParser) -> None:

@@ -17,12 +17,13 @@ from torch.nn.functional import pad
 
 from unfolded_jpnce._core.checks import check_integer
 from unfolded_jpnce.cli.bursts import FileBurst
-from unfolded_jpnce.cli.options import add_flag
+from unfolded_jpnce.cli.options import add_flag, spellings
 from unfolded_jpnce.cli.report import ChannelReport, counted
 from unfolded_jpnce.estimators.estimate import Status
 from unfolded_jpnce.evaluation.results import decibels
 from unfolded_jpnce.io.frame_array import as_tensor
 from unfolded_jpnce.io.output import writing_results
+from unfolded_jpnce.sensing.base import MOST_DEFAULT_TARGETS
 from unfolded_jpnce.sensing.radar import Radar
 from unfolded_jpnce.sensing.targets import Targets
 
@@ -47,13 +48,11 @@ _ADVICE = {
 }
 # Their sizes follow a burst's length.
 _NOT_STORED = ("phase", "map_before", "map_after")
-_USUAL_TARGETS = 64
 
 
 def add_target_arguments(parser: ArgumentParser) -> None:
     for name, text in _SWITCHES.items():
-        spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
-        parser.add_argument(*spellings, action="store_true", help=text)
+        parser.add_argument(*spellings(name), action="store_true", help=text)
     for name, (kind, text) in _VALUES.items():
         add_flag(parser, name, kind | None, text)
 
@@ -79,7 +78,7 @@ class TargetReport:
         self.options, self.like, self.counts = options, like, Counter[str]()
         self.units = None if units is None else replace(units, carrier_frequency=options.carrier_frequency)
         self.slots = (
-            _USUAL_TARGETS
+            MOST_DEFAULT_TARGETS
             if options.max_targets is None
             else check_integer("--max-targets", options.max_targets, 1)
         )

@@ -18,7 +18,7 @@ from unfolded_jpnce.estimators.scattering import has_unresolved_paths
 from unfolded_jpnce.link.transform import lagged_copies
 
 # A flag asks the user to act, so noise should raise it in only one frame of 10,000.
-_FALSE_ALARM = 1e-4
+FLAG_FALSE_ALARM = 1e-4
 # How far before 0 and past max_delay to look [samples]. Each delay costs an FFT, and a window that
 # starts late is rarer than a range that is too short.
 _DELAYS_BEFORE, _DELAYS_BEYOND = 8, 32
@@ -97,7 +97,7 @@ def _is_compressed(along: Tensor, amplitude: Tensor) -> Tensor:
     match, length = (cubic * along).sum(-1), along.shape[-1]
     explained = match.square() / cubic.square().sum(-1)
     # Student's t, near enough, of one slope.
-    least = 1 - math.exp(-(NormalDist().inv_cdf(_FALSE_ALARM) ** 2) / (length - 1))
+    least = 1 - math.exp(-(NormalDist().inv_cdf(FLAG_FALSE_ALARM) ** 2) / (length - 1))
     return (match < 0) & (explained > least * along.square().sum(-1)) & (explained > _RADIO_DISTORTION)
 
 
@@ -105,8 +105,14 @@ def _has_its_own_phase(residual: Tensor) -> Tensor:
     """Whether more is left across an antenna's signal, on the imaginary axis, than noise would leave."""
     # Phase noise is slow, so neighbouring samples add up. In white noise the ratio's log has variance 5/N.
     across = (residual.imag[..., 1:] + residual.imag[..., :-1]).square().sum(-1) / 2
-    least = math.exp(-NormalDist().inv_cdf(_FALSE_ALARM) * math.sqrt(5 / residual.shape[-1]))
+    least = math.exp(-NormalDist().inv_cdf(FLAG_FALSE_ALARM) * math.sqrt(5 / residual.shape[-1]))
     return across > least * residual.real.square().sum(-1) + _LEAST_MISFIT
+
+
+def lags_to_test(max_delay: float, length: int) -> tuple[int, int]:
+    """The first and last lag at which an echo that is left in frames of that ``length`` is looked for."""
+    first = -min(_DELAYS_BEFORE, (length - 1 - math.ceil(max_delay)) // 2)
+    return first, min(math.ceil(max_delay) + _DELAYS_BEYOND, first + length - 1)
 
 
 def _holds_an_echo(
@@ -117,8 +123,7 @@ def _holds_an_echo(
     A weak match counts only if its delay or its Doppler is in range, so that one wider range would hold it.
     """
     length = residual.shape[-1]
-    first = -min(_DELAYS_BEFORE, (length - 1 - math.ceil(max_delay)) // 2)
-    last = min(math.ceil(max_delay) + _DELAYS_BEYOND, first + length - 1)
+    first, last = lags_to_test(max_delay, length)
     peak = torch.zeros_like(residual.real[:, 0])
     bins = torch.arange(length, device=residual.device)
     far_doppler = bins.minimum(length - bins) > max_doppler + 1
@@ -134,5 +139,5 @@ def _holds_an_echo(
         anywhere, in_range = by_lag.amax(1), at_near_lags.maximum(at_near_dopplers)
         peak = peak.maximum(torch.where(anywhere < _RADIO_DISTORTION, in_range, anywhere))
     # Against white noise, a unit-norm atom's share of the energy is Beta(1, N − 1).
-    share = 1 - (_FALSE_ALARM / ((last - first + 1) * length)) ** (1 / (length - 1))
+    share = 1 - (FLAG_FALSE_ALARM / ((last - first + 1) * length)) ** (1 / (length - 1))
     return peak > share * energy(residual) + _LEAST_MISFIT

@@ -1,13 +1,13 @@
 """The result that every estimator returns."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_jpnce._core.batching import choose, map_tensors
+from unfolded_jpnce._core.batching import choose, map_tensors, tensor_members
 from unfolded_jpnce._core.checks import check_tensor
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce._core.scaling import Scale
@@ -102,8 +102,7 @@ class ChannelEstimate(PathChannel):
 
     def members(self) -> dict[str, Tensor]:
         """The tensors under their names."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return tensor_members(self)
 
     def strongest_first(self, over_antennas: bool = False) -> "ChannelEstimate":
         strength = power(self.gains.detach())

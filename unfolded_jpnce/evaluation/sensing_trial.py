@@ -60,26 +60,25 @@ class SensingTrials:
     @torch.no_grad()
     def run(self, point: Point, chunk: int) -> Record:
         """Every waveform meets the same angles, phase noise and noise."""
-        experiment, variance, scores = self.experiment, point.phase_noise_variance, {}
-        for method, scene in zip(self.methods, self.scenes, strict=True):
-            generator = experiment.generator(point, chunk)
-            echoes = scene.simulate(
-                experiment.chunk_size(chunk),
-                point.snr_db,
-                variance,
-                generator=generator,
-                dtype=experiment.dtype,
-            )
-            echoes = echoes.to(self.device)
+        variance, scores = point.phase_noise_variance, {}
+        drawn: dict[int, Echoes] = {}
+        for method, link, scene in zip(self.methods, self.links, self.scenes, strict=True):
+            echoes = drawn[id(link)] = drawn.get(id(link)) or self._echoes(scene, point, chunk)
             if method.class_path == BOUND:
                 bounds = torch.stack(scene.bound(echoes, variance * (method.phase_noise != "ignored")), -1)
                 tallies, failed = _rmse(bounds[:, self.scored].cpu(), len(self.scored)), 0
             else:
-                found = self.built[method.name, variance](echoes.received, echoes.sent)
+                # Copies, so that a radar which works in place cannot spoil the bursts of the next.
+                found = self.built[method.name, variance](echoes.received.clone(), echoes.sent.clone())
                 failed = int((found.status >= Status.NO_SIGNAL).sum()) if isinstance(found, Targets) else 0
                 tallies = self._tallies(scene, found, echoes.cpu())
             scores[method.name] = {"failed": failed, "tallies": {k: list(v) for k, v in tallies.items()}}
         return {"scores": scores}
+
+    def _echoes(self, scene: Scene, point: Point, chunk: int) -> Echoes:
+        experiment, levels = self.experiment, (point.snr_db, point.phase_noise_variance)
+        count, generator = experiment.chunk_size(chunk), experiment.generator(point, chunk)
+        return scene.simulate(count, *levels, generator=generator, dtype=experiment.dtype).to(self.device)
 
     def _tallies(self, scene: Scene, found: Any, echoes: Echoes) -> dict[str, Tally]:
         if not all(

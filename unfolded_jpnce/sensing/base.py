@@ -26,7 +26,7 @@ from unfolded_jpnce.receiver.result import Detection
 from unfolded_jpnce.sensing.burst import CPU_CHUNK_BYTES, Geometry, as_bursts
 from unfolded_jpnce.sensing.targets import Targets
 
-_FEWEST_DEFAULT_TARGETS, _MOST_DEFAULT_TARGETS, _MOST_TARGETS = 8, 64, 1024
+_FEWEST_DEFAULT_TARGETS, MOST_DEFAULT_TARGETS, _MOST_TARGETS = 8, 64, 1024
 # A CPU's cache should hold a chunk with this many targets, since most bursts use few of their slots.
 _USUAL_TARGETS = 6
 
@@ -99,7 +99,7 @@ class TargetFinder(Summarised, nn.Module, ABC):
 
     def _slots(self, count: int) -> int:
         # A quarter of the real values may go to the four unknowns of each target.
-        slots = self.max_targets or max(1, min(_MOST_DEFAULT_TARGETS, count * self.geometry.length // 8))
+        slots = self.max_targets or max(1, min(MOST_DEFAULT_TARGETS, count * self.geometry.length // 8))
         while not self.max_targets and slots > _FEWEST_DEFAULT_TARGETS:
             if self._burst_bytes(count, slots) <= self.memory_limit:
                 break

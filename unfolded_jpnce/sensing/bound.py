@@ -13,14 +13,12 @@ from unfolded_jpnce._core.precision import at_full_precision
 from unfolded_jpnce._jit.dispatch import torch_only
 from unfolded_jpnce.channel_models.specular.fit import Fit
 from unfolded_jpnce.channel_models.specular.model import Paths
+from unfolded_jpnce.channel_models.specular.uncertainty import PATH_ROUNDING
 from unfolded_jpnce.linalg.cholesky import inverse_factor
 from unfolded_jpnce.link.channel import PathChannel
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
 from unfolded_jpnce.sensing.burst import CPU_CHUNK_BYTES, BurstModel, Geometry, as_bursts
-
-# In machine epsilons of each parameter's curvature. It matters only when two targets coincide.
-_ROUNDING = 450
 
 
 class HasPaths(Protocol):
@@ -40,7 +38,7 @@ class Deviations(NamedTuple):
 def deviations(model: BurstModel, fit: Fit) -> Tensor:
     """Of the delays and the Dopplers ``(B, 2, K)``, by the Fisher information; NaN if not fitted."""
     linear, paths = fit.linearised(model), fit.paths
-    loading = _ROUNDING * torch.finfo(paths.phase.dtype).eps * linear.curvature + (linear.curvature == 0)
+    loading = PATH_ROUNDING * torch.finfo(paths.phase.dtype).eps * linear.curvature + (linear.curvature == 0)
     root, failed = inverse_factor(add_diagonal(linear.information, loading))
     count, kinds = paths.delays.shape[-1], model.parameters_per_path(1)
     variances = (root.square().sum(-1) * paths.noise_variance / 2)[:, : kinds * count].unflatten(

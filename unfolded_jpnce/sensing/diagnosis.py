@@ -8,14 +8,11 @@ from torch import Tensor
 from unfolded_jpnce._core.numerics import energy, phasor, power
 from unfolded_jpnce.channel_models.specular import candidates
 from unfolded_jpnce.channel_models.specular.fit import Fit
+from unfolded_jpnce.estimators.diagnosis import FLAG_FALSE_ALARM, lags_to_test
 from unfolded_jpnce.link.ambiguity import AMBIGUITY_LIMIT
 from unfolded_jpnce.link.transform import lagged_copies
 from unfolded_jpnce.sensing.burst import BurstModel
 
-# A flag asks the user to act, so noise should raise it in only one burst of 10,000.
-FLAG_FALSE_ALARM = 1e-4
-# How far before 0 and past max_delay to look [samples].
-_DELAYS_BEFORE, _DELAYS_BEYOND = 8, 32
 # Of a burst's energy. What lies below is rounding.
 _LEAST_NOISE_SHARE = 1e-10
 # Nearer than this, two echoes share a main lobe [cells].
@@ -54,8 +51,8 @@ def echoes_left(model: BurstModel, sent: Tensor, fit: Fit) -> tuple[Tensor, Tens
     # An echo of the radar's own oscillator is steadiest as it was received.
     residual = fit.residual * phasor(fit.paths.phase * model.geometry.own_oscillator).unsqueeze(1)
     geometry, last, reach = model.geometry, math.ceil(model.max_delay), int(model.max_doppler)
-    first = -min(_DELAYS_BEFORE, (geometry.length - 1 - last) // 2)
-    lags = range(first, min(last + _DELAYS_BEYOND, first + geometry.length - 1) + 1)
+    earliest, latest = lags_to_test(model.max_delay, geometry.length)
+    lags = range(earliest, latest + 1)
     bins = torch.arange(model.length, device=sent.device)
     bins, signals = bins.minimum(model.length - bins), torch.cat((residual, model.copies[:, :1]), 1)
     peak = inside = overlaps = torch.zeros_like(residual.real[:, 0, 0])

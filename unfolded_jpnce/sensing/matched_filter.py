@@ -12,6 +12,7 @@ from torch.nn.functional import max_pool2d, pad
 from unfolded_jpnce._core.numerics import energy, power
 from unfolded_jpnce._core.summarised import Facts
 from unfolded_jpnce.estimators.estimate import loop_status
+from unfolded_jpnce.link.ambiguity import doppler_spectrum
 from unfolded_jpnce.link.frame import Frame
 from unfolded_jpnce.link.pulse import DEFAULT_ROLLOFF
 from unfolded_jpnce.sensing.base import TargetFinder
@@ -155,15 +156,11 @@ class MatchedFilterRadar(TargetFinder):
     ) -> tuple[Tensor, Tensor]:
         """The gain at each point of the map, training cells included, and its variance in unit noise."""
         geometry, (last_delay, reach) = self.geometry, self._reaches(received.shape[1])
-        spectra, size = (
-            torch.fft.fft(sent) * torch.fft.ifftshift(band.values),
-            _OVERSAMPLING * len(time.values),
-        )
+        spectra = torch.fft.fft(sent) * torch.fft.ifftshift(band.values)
         bins = torch.fft.fftfreq(
             geometry.length, 1 / geometry.length, dtype=band.values.dtype, device=sent.device
         )
-        reach = _OVERSAMPLING * (reach + _TRAINING)
-        kept, rows = torch.arange(-reach, reach + 1, device=sent.device) % size, []
+        reach, rows = _OVERSAMPLING * (reach + _TRAINING), []
 
         def template(delay: float) -> Tensor:
             turns = (-2j * math.pi * delay / geometry.length * bins).exp()
@@ -171,7 +168,7 @@ class MatchedFilterRadar(TargetFinder):
 
         burst = geometry.joined(received)
         for step in range(-_OVERSAMPLING * _TRAINING, _OVERSAMPLING * (last_delay + _TRAINING) + 1):
-            rows.append(torch.fft.fft(template(step / _OVERSAMPLING).conj() * burst, size)[:, kept])
+            rows.append(doppler_spectrum(template(step / _OVERSAMPLING).conj() * burst, reach, _OVERSAMPLING))
         peak = (template(0).conj() * geometry.joined(sent)).sum(-1).real[:, None, None]
         return torch.stack(rows, 1) / peak, energy(template(0))[:, None, None] / peak.square()
 

@@ -140,7 +140,8 @@ class Radar(TargetFinder):
 
         paths, (delays, dopplers) = fit.paths, search_axes(model)
         count, noise = paths.present.sum(-1), paths.noise_variance
-        has_more = best_candidate(model.turned(paths), fit.residual, paths).score > threshold
+        if (has_more := count == slots).any():
+            has_more &= best_candidate(model.turned(paths), fit.residual, paths).score > threshold
         has_peak, is_dense = echoes_left(model, sent, fit)
         beyond = (paths.delays < -_DELAY_EDGE) | (paths.delays > model.max_delay + _DELAY_EDGE)
         beyond = beyond | (paths.dopplers.abs() > model.max_doppler + DOPPLER_OVERHANG)
@@ -156,7 +157,7 @@ class Radar(TargetFinder):
             phase=phase - phase[:, :1, :1],
             num_frames=torch.full_like(count, num_used),
             status=loop_status(done),
-            overflow=(count == slots) & has_more | is_dense,
+            overflow=has_more | is_dense,
             structured_residual=has_peak,
             at_edge=(beyond & paths.present).any(-1),
             ambiguous=is_ambiguous(model),

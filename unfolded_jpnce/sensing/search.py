@@ -13,9 +13,9 @@ from unfolded_jpnce.channel_models.specular.model import Paths
 from unfolded_jpnce.channel_models.specular.moves import without_weakest
 from unfolded_jpnce.channel_models.specular.refinement import refine
 from unfolded_jpnce.channel_models.specular.search import PathSearch, ScoredPaths
+from unfolded_jpnce.estimators.diagnosis import FLAG_FALSE_ALARM
 from unfolded_jpnce.sensing.acquisition import starts, wanders, with_tracked_phase
 from unfolded_jpnce.sensing.burst import BurstModel
-from unfolded_jpnce.sensing.diagnosis import FLAG_FALSE_ALARM
 
 # The strongest few targets show which start is the best.
 _TRIAL_ITERATIONS = 4

@@ -1,12 +1,12 @@
 """The result that a radar returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
-from unfolded_jpnce._core.batching import map_tensors
+from unfolded_jpnce._core.batching import map_tensors, tensor_members
 from unfolded_jpnce._core.movable import Movable
 from unfolded_jpnce._core.summarised import Facts, extent, has_values, layout, share
 from unfolded_jpnce.estimators.estimate import Status, status_counts
@@ -84,8 +84,7 @@ class Targets(Movable):
 
     def members(self) -> dict[str, Tensor]:
         """The tensors under their names."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return tensor_members(self)
 
     def in_metres(self, units: Units, two_way: bool = True) -> Motion:
         """``ranges`` [m], ``speeds`` of approach [m/s], ``range_std`` and ``speed_std``, each ``(..., K)``.

@@ -12,7 +12,7 @@ from unfolded_jpnce.inference.unknowns import Unknowns, stacked_rows
 from unfolded_jpnce.linalg.doppler import doppler_phasors, doppler_ramp
 
 # In machine epsilons of each parameter's curvature. It matters only when two paths coincide.
-_ROUNDING = 450
+PATH_ROUNDING = 450
 # An estimate of σ² falls short by about this many times the least that a frame can show.
 _UNSEEN_PHASE_NOISE = 1.5
 
@@ -63,7 +63,7 @@ def path_uncertainty(
         None if phase_noise_variance is None else phase_noise_variance / half_noise,
         prior * half_noise,
         torch.zeros_like(prior),
-        _ROUNDING,
+        PATH_ROUNDING,
     ).solved()
 
     bases = _tap_derivatives(model, gains, delays, dopplers, present)
