@@ -62,7 +62,7 @@ def printed_by(*arguments):
 
 def flags(command):
     """Lightning's own ``--trainer`` flags change with its version, so they are left out."""
-    options = re.findall(r"^  (-.*?)(?:  |$)", printed_by(command, "--help"), re.MULTILINE)
+    options = re.findall(r"^  (-.*?)(?:  |$)", printed_by(command, "--help-all"), re.MULTILINE)
     found = {flag for line in options for flag in re.findall(r"--[\w.-]+", line)}
     return sorted(flag for flag in found if not flag.startswith("--trainer"))
 

@@ -20,6 +20,7 @@ from unfolded_jpnce.benchmark.counts import launches, peak_bytes
 from unfolded_jpnce.benchmark.estimators import NUMPY, SUBJECTS, Workload, peak_memory
 from unfolded_jpnce.benchmark.links import THIS_CHECKOUT, check_checkout
 from unfolded_jpnce.cli import benchmark_turns as turns
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.options import PRECISIONS, usable_device
 from unfolded_jpnce.evaluation.methods import UNFOLDED_RECEIVER
 from unfolded_jpnce.radio.preset import PERIOD
@@ -241,32 +242,32 @@ def _parser() -> argparse.ArgumentParser:
         prog="unfolded-jpnce benchmark",
         description="Measure speed and memory beside a plain NumPy version of the paper's algorithm.",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        add_help=False,
+    )
+    add_help(
+        parser,
+        ["--sections throughput --repeats 1", "--sections device --device cuda --batches 256 4096"],
+        "--sections --estimators --device --threads --batch --repeats",
+        {"--estimators": f"Of {', '.join(SUBJECTS)}; by default all."},
     )
     add = parser.add_argument
     usual = [name for name in _SECTIONS[:5] if name != "links" or importlib.util.find_spec("sionna")]
-    add("--sections", nargs="+", choices=_SECTIONS, default=usual, help="what to measure")
-    add("--estimators", nargs="+", choices=SUBJECTS, default=SUBJECTS, help="whom to measure")
-    add("--device", default="cpu", help="cpu, cuda or cuda:INDEX; NumPy stays on the CPU")
-    add("--threads", type=int, default=1, help="for torch and NumPy alike")
-    add("--cores", type=int, default=_usable_cores(), help="that the sections jobs and links also try")
-    add("--precision", type=int, choices=PRECISIONS, default=32, help="bits; NumPy always uses 64")
-    add("--batch", type=int, default=256, help="frames in a call")
-    add("--repeats", type=int, default=3, help="calls of each kind")
-    add("--batches", type=int, nargs="+", default=(4, 16, 64), help="for the sections batch and device")
-    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="for size, long and detectors")
-    add("--burst-frames", type=int, nargs="+", default=(16, 32, 64, 128), help="for the section radar")
-    add("--large-frames", type=int, default=100_000, help="for the section large")
-    add(
-        "--links",
-        nargs="+",
-        default=turns.LINKS,
-        help="for the section links: these letters, or sweep configs",
-    )
-    add("--link-frames", type=int, default=48, help="for the sections links and long, which need Sionna")
-    add(
-        "--coded-frames", type=int, default=1024, help="of 256 samples, for the sections coded and coded_long"
-    )
-    add("--packet-frames", type=int, default=60_000, help="for the section packets")
-    add("--signal-seconds", type=float, nargs="+", default=(10, 100), help="for the section streaming")
-    add("--against", type=Path, help="another checkout, for the sections jobs, links, unfolded and packets")
+    add("--sections", nargs="+", choices=_SECTIONS, default=usual, help=f"Of {', '.join(_SECTIONS)}.")
+    add("--estimators", nargs="+", choices=SUBJECTS, default=SUBJECTS, help="What to time.")
+    add("--device", default="cpu", help="cpu, cuda or cuda:INDEX; NumPy stays on the CPU.")
+    add("--threads", type=int, default=1, help="For torch and NumPy alike.")
+    add("--cores", type=int, default=_usable_cores(), help="The sections jobs and links also try this many.")
+    add("--precision", type=int, choices=PRECISIONS, default=32, help="Bits; NumPy always uses 64.")
+    add("--batch", type=int, default=256, help="Frames in a call.")
+    add("--repeats", type=int, default=3, help="Calls of each kind.")
+    add("--batches", type=int, nargs="+", default=(4, 16, 64), help="For the sections batch and device.")
+    add("--sizes", type=int, nargs="+", default=(64, 256, 1024, 4096), help="N for size, long and detectors.")
+    add("--burst-frames", type=int, nargs="+", default=(16, 32, 64, 128), help="For the section radar.")
+    add("--large-frames", type=int, default=100_000, help="For the section large.")
+    add("--links", nargs="+", default=turns.LINKS, help="For the section links: letters, or sweep configs.")
+    add("--link-frames", type=int, default=48, help="For the sections links and long, which need Sionna.")
+    add("--coded-frames", type=int, default=1024, help="Of 256 samples, for coded and coded_long.")
+    add("--packet-frames", type=int, default=60_000, help="For the section packets.")
+    add("--signal-seconds", type=float, nargs="+", default=(10, 100), help="For the section streaming.")
+    add("--against", type=Path, help="Another checkout, for the sections jobs, links, unfolded and packets.")
     return parser

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from unfolded_jpnce._core.checks import check_choice
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.options import add_flag
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
@@ -78,6 +79,12 @@ _STREAMS_FAIL = (
 
 def run(arguments: Sequence[str]) -> None:
     parser = file_parser("decode", "Decode the data frames in a file.", (12.0, 3.0))
+    add_help(
+        parser,
+        ["data.sigmf-meta --output bits.npz --plot", "rx.cf32 --preset radio --oversampling 4"],
+        "--preset --oversampling --max-delay --max-doppler --pulse --receiver --message-bits --sample-type "
+        "--output --plot",
+    )
     parser.add_argument(
         "--schedule",
         type=str,
@@ -93,11 +100,9 @@ def run(arguments: Sequence[str]) -> None:
         "--receiver", type=str, default="joint", help="joint, or unfolded: the fast one, which takes a code."
     )
     parser.add_argument("--weights", type=str | None, help="Your own, for the unfolded receiver.")
-    parser.add_argument(
-        "--message_bits", type=int | None, help="Each frame is a block of the 5G LDPC code with this many."
-    )
+    add_flag(parser, "message_bits", int | None, "Each frame is a 5G LDPC block with this many message bits.")
     add_stream_arguments(parser, PILOT_KEYS)
-    add_flag(parser, "pilot_share", float | None, "The streams' frames are design_streams' for these ranges.")
+    add_flag(parser, "pilot_share", float | None, "With --streams, that which design_streams was given.")
     parser.set_defaults(show=0)
     options, capture = open_file(parser, arguments)
     _check_receiver_flags(options)

@@ -16,6 +16,7 @@ from unfolded_jpnce._core.antennas import first_antenna
 from unfolded_jpnce._core.batching import select
 from unfolded_jpnce._core.checks import check_choice
 from unfolded_jpnce.cli.bursts import file_bursts
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.presets import given_options
 from unfolded_jpnce.cli.recording import RecordingReport, blocks_with_progress, search_options
 from unfolded_jpnce.cli.report import ChannelReport
@@ -57,6 +58,15 @@ _Blocks = Iterator[tuple[ChannelEstimate, dict[str, Any]]]
 def run(arguments: Sequence[str]) -> None:
     parser = file_parser(
         "estimate", "Estimate the channel and the phase noise in a file, or its targets.", None
+    )
+    add_help(
+        parser,
+        [
+            "sounding.cf32 --max-delay 12 --max-doppler 3 --plot",
+            "frames.mat --max-delay 3 --max-doppler 2 --pulse sinc",
+        ],
+        "--max-delay --max-doppler --reference --pulse --estimator --sample-rate --targets --output --plot",
+        {"--max-delay": "The largest delay [samples]. It and --max-doppler are required, or a --preset."},
     )
     parser.add_argument("--estimator", type=str | None, help=f"{', '.join(ESTIMATORS)}; by default fast.")
     parser.add_argument("--checkpoint", type=str | None, help="Your weights for the unfolded estimator.")

@@ -10,6 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
 from unfolded_jpnce._core.atomic import write_text
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse, usable_device
 from unfolded_jpnce.cli.streams import (
     LINK_KEYS,
@@ -119,6 +120,12 @@ def finish(sweep: Sweep, tensorboard: bool) -> None:
 
 def _parser() -> ArgumentParser:
     parser = new_parser("evaluate", "Compare estimators or receivers on the same simulated frames.")
+    add_help(
+        parser,
+        ["--config coded", "--metric ber --snr_db [5,10] --min_errors 100"],
+        "--config --metric --estimators --snr_db --phase_noise_variance --frames --channel --device --output",
+        {"--config": "A YAML file of these options, or a shipped one such as accuracy, coded or eva."},
+    )
     parser.add_class_arguments(Experiment, instantiate=False)
     add_link_arguments(parser)
     add_stream_arguments(parser, _STREAM_KEYS)

@@ -34,7 +34,8 @@ def _run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="unfolded-jpnce",
         description="Joint channel and phase-noise estimation for AFDM links.",
-        epilog=f"Each command has its own --help. Set {_DEBUG_VARIABLE}=1 to see tracebacks.",
+        epilog="To begin, try `unfolded-jpnce evaluate`. Each command has its own --help, with examples. "
+        f"Set {_DEBUG_VARIABLE}=1 to see tracebacks.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

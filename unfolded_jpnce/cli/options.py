@@ -94,7 +94,9 @@ class _Parser(ArgumentParser):
 
 
 def new_parser(command: str, description: str) -> ArgumentParser:
-    parser = _Parser(prog=f"unfolded-jpnce {command}", description=description, usage="%(prog)s [options]")
+    parser = _Parser(
+        prog=f"unfolded-jpnce {command}", description=description, usage="%(prog)s [options]", add_help=False
+    )
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     return parser
 
@@ -121,13 +123,9 @@ def add_link_arguments(parser: ArgumentParser) -> None:
         type=Oscillator | None,
         help="StandardOscillator, PoleZeroOscillator or TabulatedOscillator, beside any Wiener phase noise.",
     )
-    parser.add_argument("--phase_noise_at", type=str, default="receiver", help="receiver or transmitter.")
-    parser.add_argument(
-        "--frequency_offset", type=float, default=0.0, help="Carrier offset [subcarrier spacings]."
-    )
-    parser.add_argument(
-        "--num_antennas", type=int, default=1, help="Receive antennas on one oscillator, up to 8."
-    )
+    add_flag(parser, "phase_noise_at", str, "receiver or transmitter.", "receiver")
+    add_flag(parser, "frequency_offset", float, "Carrier offset [subcarrier spacings].", 0.0)
+    add_flag(parser, "num_antennas", int, "Receive antennas on one oscillator, up to 8.", 1)
 
 
 def link_from(built: Namespace) -> Link:

@@ -4,13 +4,17 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.evaluation.figures import save_figures
 from unfolded_jpnce.evaluation.results import Results
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(prog="unfolded-jpnce plot", description="Redraw saved results.")
-    parser.add_argument("results", type=Path, nargs="+", help="a results.json, or the folder that holds it")
+    parser = argparse.ArgumentParser(
+        "unfolded-jpnce plot", "%(prog)s RESULTS ...", "Print and redraw saved sweeps.", add_help=False
+    )
+    add_help(parser, ["runs/default-*"], "")
+    parser.add_argument("results", type=Path, nargs="+", help="A results.json, or the folder that holds it.")
     for path in parser.parse_args(arguments).results:
         results = Results.load(path)
         print(results.table())

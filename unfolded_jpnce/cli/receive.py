@@ -13,6 +13,7 @@ import torch
 from jsonargparse import ArgumentParser, Namespace
 
 from unfolded_jpnce._core.atomic import atomic_path
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.options import add_flag, new_parser, parse, usable_device
 from unfolded_jpnce.cli.presets import LinkSettings, add_pulse_arguments, given_options, sample_rate
 from unfolded_jpnce.cli.reception import Progress, what_is_missing, why_it_is_missing
@@ -40,8 +41,14 @@ def _parser() -> ArgumentParser:
         "receive", "Get back the file that `send` sent. It exits with 0 only if that is whole."
     )
     parser.usage = "%(prog)s RECORDING --output FILE [options]"
-    parser.epilog = "Example: unfolded-jpnce receive rx.cf32 --oversampling 2 --output photo.jpg"
-    parser.add_argument("file", type=str, help="Any recording that `decode` reads; - or a pipe is raw IQ.")
+    add_help(
+        parser,
+        ["rx.cf32 --oversampling 2 --output photo.jpg", "- --oversampling 2 --sample-type cu8 --output -"],
+        "--output --oversampling --sample-type --sample-rate --frequency-offset --swap-iq --overwrite",
+    )
+    parser.add_argument(
+        "file", type=str, metavar="RECORDING", help="Any that `decode` reads; - or a pipe is raw IQ."
+    )
     parser.add_argument("--output", type=str, required=True, help="The file to write; - is standard output.")
     add_pulse_arguments(parser)
     add = partial(add_flag, parser)
@@ -54,7 +61,12 @@ def _parser() -> ArgumentParser:
         "The radio's [Hz]; by default the file's, or 960 kS/s times --oversampling.",
     )
     add("frequency_offset", float, "The channel's centre in the recording [subcarrier spacings].", 0.0)
-    add("max_frequency_offset", float, "To look for round that centre.", float(preset.MAX_FREQUENCY_OFFSET))
+    add(
+        "max_frequency_offset",
+        float,
+        "The largest offset from that centre [subcarrier spacings].",
+        float(preset.MAX_FREQUENCY_OFFSET),
+    )
     add("variable", str | None, "The array or column with the samples, or two as I,Q.")
     add("recording", str | None, "Which of a SigMF archive's recordings to read.")
     add("num_antennas", int | None, "Antennas on one oscillator that a file holds; SigMF says so itself.")

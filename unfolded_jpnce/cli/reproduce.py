@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from unfolded_jpnce.cli import evaluate
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.evaluation.workers import launched_workers
 from unfolded_jpnce.io.config_file import bundled_configs, read_config
 
@@ -17,10 +18,14 @@ def run(arguments: Sequence[str]) -> None:
         prog="unfolded-jpnce reproduce",
         description="Run the paper's five result figures. Other flags go to evaluate, for each of them.",
         allow_abbrev=False,
+        add_help=False,
     )
-    parser.add_argument("--quick", action="store_true", help="few frames and SNRs, for a first look")
+    add_help(parser, ["--quick", "--figures 1 4 --frames 500"], "--quick --figures")
+    parser.add_argument("--quick", action="store_true", help="Few frames and SNRs, for a first look.")
     numbers = range(1, len(configs) + 1)
-    parser.add_argument("--figures", type=int, nargs="+", choices=numbers, default=numbers, help="only these")
+    parser.add_argument(
+        "--figures", type=int, nargs="+", choices=numbers, default=numbers, help="Which ones."
+    )
     options, overrides = parser.parse_known_args(arguments)
     with launched_workers() as workers:
         sweeps = []

@@ -12,6 +12,7 @@ import numpy as np
 from jsonargparse import ArgumentParser
 from tqdm import tqdm
 
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.options import add_flag, new_parser, parse
 from unfolded_jpnce.cli.presets import LinkSettings, add_pulse_arguments, sample_rate
 from unfolded_jpnce.io.output import (
@@ -31,7 +32,11 @@ from unfolded_jpnce.radio.preset import PERIOD
 def _parser() -> ArgumentParser:
     parser = new_parser("send", "Turn a file into the waveform for a radio, which `receive` turns back.")
     parser.usage = "%(prog)s FILE WAVEFORM [options]"
-    parser.epilog = "Example: unfolded-jpnce send photo.jpg tx.cf32 --oversampling 2"
+    add_help(
+        parser,
+        ["photo.jpg tx.cf32 --oversampling 2", "photo.jpg tx.ci16 --oversampling 4 --qam-order 16"],
+        "--oversampling --qam-order --code-rate --repair --sample-type --overwrite",
+    )
     parser.add_argument("file", type=str, help="Any file; - is standard input.")
     parser.add_argument(
         "waveform", type=str, help="Raw IQ such as .cf32, or .sigmf-meta; - is standard output."

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import torch
 from jsonargparse import ArgumentParser, Namespace
 
 from unfolded_jpnce._core.checks import check_positive
-from unfolded_jpnce.cli.options import add_link_arguments, link_from, new_parser, parse
+from unfolded_jpnce.cli.help import add_help
+from unfolded_jpnce.cli.options import add_flag, add_link_arguments, link_from, new_parser, parse
 from unfolded_jpnce.cli.presets import (
     LinkSettings,
     add_radio_arguments,
@@ -41,28 +43,28 @@ _RADIO_PHASE_NOISE = 1e-4
 def _parser() -> ArgumentParser:
     parser = new_parser("simulate", "Write an impaired recording, or a waveform to transmit.")
     parser.usage = "%(prog)s FILE [options]"
+    add_help(
+        parser,
+        [
+            "data.sigmf-meta --frames 200 --snr-db 15",
+            "sounding.cf32 --sounding",
+            "tx.cf32 --transmit --preset radio --oversampling 4",
+        ],
+        "--frames --snr-db --phase-noise-variance --sounding --transmit --preset --oversampling --channel "
+        "--frequency-offset --sample-type --overwrite",
+    )
     parser.add_argument("file", type=str, help=".sigmf-meta, .npy, .mat (v7.3) or raw IQ such as .cf32.")
     parser.add_argument("--transmit", action="store_true", help="Write the clean waveform, peaking at 0.9.")
     parser.add_argument("--sounding", action="store_true", help="Send the pilots without data.")
     parser.add_argument("--overwrite", action="store_true", help="Replace files that exist.")
-    parser.add_argument("--frames", type=int, default=100, help="The number of frames.")
-    parser.add_argument(
-        "--snr_db", type=float, default=20.0, help="Data-symbol power over noise variance [dB]."
-    )
-    parser.add_argument("--phase_noise_variance", type=float, default=1e-3, help="Wiener innovation [rad²].")
-    parser.add_argument(
-        "--start", type=int, default=500, help="Samples of noise before and after the frames."
-    )
-    parser.add_argument(
-        "--sample_type", type=str | None, help="Such as cf32, ci16 or ci16_be; by default cf32."
-    )
-    parser.add_argument(
-        "--sample_rate",
-        type=float,
-        default=preset.LINK_RATE,
-        help="Of the file, stored where the format has room [Hz]; the default is times --oversampling.",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="Seeds the bits, the channels and the noise.")
+    add = partial(add_flag, parser)
+    add("frames", int, "The number of frames.", 100)
+    add("snr_db", float, "Data-symbol power over noise variance [dB].", 20.0)
+    add("phase_noise_variance", float, "Wiener innovation variance [rad²].", 1e-3)
+    add("start", int, "Samples of noise before and after the frames.", 500)
+    add("sample_type", str | None, "Such as cf32, ci16 or ci16_be; by default cf32.")
+    add("sample_rate", float, "Of the file [Hz]; the default is times --oversampling.", preset.LINK_RATE)
+    add("seed", int, "Seeds the bits, the channels and the noise.", 0)
     add_radio_arguments(parser)
     add_link_arguments(parser)
     return parser

@@ -60,7 +60,7 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     add(
         "sample_type",
         str | None,
-        "Of a raw IQ file, such as cf32, ci16_be, sc16 or CS8; by default from its suffix.",
+        "Of raw IQ, such as cf32, ci16_be, sc16 or CS8; by default from the suffix.",
     )
     add("variable", str | None, "The array or column with the samples, or two as I,Q; or interleaved.")
     add("recording", str | None, "Which of a SigMF archive's recordings to read.")
@@ -73,7 +73,7 @@ def file_parser(command: str, description: str, ranges: tuple[float, float] | No
     parser.add_argument("--swap_iq", "--swap-iq", action="store_true", help="Undo a swap of I and Q.")
     add("sample_rate", float | None, "Of the file; adds results in seconds and Hz. By default its own.")
     add("frequency_offset", float, "The channel's centre in a recording [subcarrier spacings].", 0.0)
-    add("max_frequency_offset", float, "To look for round that centre [subcarrier spacings].", 1.0)
+    add("max_frequency_offset", float, "The largest offset from that centre [subcarrier spacings].", 1.0)
     add("frame_gap", int, "Idle samples between the frames of a burst in a recording.", 0)
     add("precision", int | None, "32 or 64 bits; by default that of the file.")
     add("device", str, "cpu, cuda or cuda:INDEX.", "cpu")

@@ -22,6 +22,7 @@ from unfolded_jpnce._core.limits import MOST_BATCH_FRAMES
 from unfolded_jpnce._core.precision import full_precision
 from unfolded_jpnce._core.weights_file import ESTIMATOR, read_weights, write_weights
 from unfolded_jpnce.cli import train_tasks
+from unfolded_jpnce.cli.help import add_help
 from unfolded_jpnce.cli.options import check_values_given, with_configs_read
 from unfolded_jpnce.estimators.unfolded import SHIPPED_WEIGHTS
 from unfolded_jpnce.io.config_file import config_text
@@ -45,6 +46,21 @@ _DESCRIPTION = (
     "--task unfolded_receiver trains that receiver, and --task receiver the schedule of JointReceiver. "
     "Beside any of these flags, --help lists that task's options."
 )
+_EXAMPLES = ("", "--model.num_layers 6 --trainer.max_epochs 4", "--config train_unfolded_receiver")
+_CONFIG_HELP = "A YAML file of these options, or a shipped one such as train_tdl."
+_MODEL_FLAGS = "--model.weights --model.learning_rate"
+_USUAL_FLAGS: dict[object, str] = {
+    SimulatedFrames: f"{_MODEL_FLAGS} --model.num_layers --data.channel --data.snr_db --data.batch_size",
+    train_tasks.FileFrames: f"{_MODEL_FLAGS} --data.file --data.max_delay --data.max_doppler --data.pulse",
+    CodedFrames: f"{_MODEL_FLAGS} --model.num_layers --data.channel --data.frame",
+    DataFrames: f"{_MODEL_FLAGS} --data.channel --data.frame",
+}
+# Lightning's own texts state its defaults, not ours.
+_TRAINER_HELP = {
+    "--trainer.max_epochs": "The length of the training. Default: 16.",
+    "--trainer.accelerator": "cpu or gpu; by default a CUDA GPU if there is one.",
+    "--trainer.default_root_dir": "Each run gets a folder in here. Default: runs/train.",
+}
 # The run that gave the shipped weights. Each process simulates its own frames, so none are sampled.
 _TRAINER_DEFAULTS = {
     "max_epochs": 16,
@@ -81,6 +97,8 @@ class _CommandLine(LightningCLI):
         return kinds.get(self.model_class, ESTIMATOR)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        usual = f"--config --task {_USUAL_FLAGS[self.datamodule_class]} {' '.join(_TRAINER_HELP)}"
+        add_help(parser, _EXAMPLES, usual, {"--config": _CONFIG_HELP, **_TRAINER_HELP})
         parser.add_argument(
             "--task", type=str | None, help="estimator (the default), unfolded_receiver or receiver."
         )
@@ -199,7 +217,7 @@ def run(arguments: Sequence[str]) -> None:
         seed_everything_default=0,
         save_config_callback=None,
         auto_configure_optimizers=False,
-        parser_kwargs={"prog": "unfolded-jpnce train", "description": _DESCRIPTION},
+        parser_kwargs={"prog": "unfolded-jpnce train", "description": _DESCRIPTION, "add_help": False},
     )
     leads = cli.trainer.is_global_zero
     with cli.folder.claimed() if leads else nullcontext():
