@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import unfolded_jpnce as uj
 from tests.radio.radios import Radios, wrong_shares
-from tests.support import frames, noise
-from unfolded_jpnce.receiver.repetitive import is_repetitive
+from tests.support import frames, noise, seeded
+from unfolded_jpnce.receiver.repetitive import has_spectral_lines, is_repetitive
 from unfolded_jpnce.receiver.tracking import neighbours
 
 FRAME = uj.radio_frame()
@@ -57,6 +57,24 @@ def test_no_payload_is_wrong_and_reliable(period, ones, changed, snr_db, doppler
 @EVERY_ENTROPY
 def test_nor_are_many_more(period, ones, changed, snr_db, doppler, seed):
     no_false_trust(period, ones, changed, snr_db, doppler, seed)
+
+
+@pytest.mark.parametrize(
+    "seed", [64, *(pytest.param(s, marks=pytest.mark.slow) for s in (28, 51, 119, 142, 3968))]
+)
+def test_nor_is_constant_data_in_a_fade_whose_wrong_decisions_may_look_random(seed):
+    no_false_trust(2, 0, 0.01, 12, 0.3, seed)
+
+
+@pytest.mark.parametrize("waveform", ["afdm", "otfs", "ofdm"])
+def test_constant_bits_show_as_lines_without_a_decision(waveform):
+    frame = uj.design_frame(256, 8, 1, waveform=waveform)
+    bits = torch.randint(2, (200, frame.num_bits), dtype=torch.uint8, generator=seeded(0))
+    bits[100:] = 0
+    received = frames(200, 12, 1e-4, link=uj.Link(frame, uj.JakesChannel(3, 4, 0.3)), bits=bits).received
+    found = has_spectral_lines(frame.transform.demodulate(received).unsqueeze(1))
+    assert not found[:100].any()
+    assert found[100:].sum() > 90
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(10, 20))])

@@ -21,6 +21,10 @@ _BY_CHANCE = 15.0
 _COVERED = 0.5
 # About a fifth of such frames are wrong, in a sixth of their bits.
 DOUBTED_BER = 2 * RELIABLE_BER
+# Where data repeat, the errors are about ten times those that the LLRs expect.
+CERTAIN_BER = RELIABLE_BER / 10
+# Random symbols have a kurtosis of 2, and pass this only in rare frames of fast, flat fading.
+_MOST_KURTOSIS = 8.0
 
 
 def is_repetitive(symbols: Tensor) -> Tensor:
@@ -31,6 +35,15 @@ def is_repetitive(symbols: Tensor) -> Tensor:
     correlation = torch.fft.ifft(power(torch.fft.fft(symbols.detach()))).abs()
     repetitive: Tensor = (correlation[..., 1:] > least * correlation[..., :1]).any(-1)
     return repetitive
+
+
+def has_spectral_lines(bins: Tensor) -> Tensor:
+    """Whether the received ``bins (..., A, N)`` repeat, so that their DFT has a few strong lines.
+
+    It needs no decisions, which may be too wrong to show that the sent symbols repeat.
+    """
+    spectrum = power(torch.fft.fft(bins)).sum(-2)
+    return spectrum.square().mean(-1) > _MOST_KURTOSIS * spectrum.mean(-1).square()
 
 
 def pilots_cover_data(frame: Frame, max_delay: float, max_doppler: float) -> bool:
