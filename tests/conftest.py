@@ -5,6 +5,7 @@ import sys
 import pytest
 import torch
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from unfolded_jpnce.cli.main import main
 
@@ -14,6 +15,9 @@ os.environ.pop("UNFOLDED_JPNCE_DEBUG", None)
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws the constants of whichever modules are imported. A test's examples would then depend
+# on the tests that its worker ran before, and no setting turns that off.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 def pytest_collection_modifyitems(items):

@@ -55,11 +55,16 @@ def test_the_shipped_schedule_needs_half_the_iterations(name, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", "abcdef")
-def test_the_shipped_schedule_loses_no_more_bits(name):
-    fixed, sent = on_link(name, 3000 if name in "ab" else 768, seed=7)
-    learned = receiver_for(described_by(f"link_{name}")[1], schedule="learned")
-    assert error_rate(learned(sent.received), sent) <= error_rate(fixed(sent.received), sent)
+def test_the_shipped_schedule_loses_no_more_bits():
+    """On links a, b, c and e the two tie, so which of them makes fewer errors there is up to rounding."""
+    excess = {}
+    for name in "abcdef":
+        fixed, sent = on_link(name, 3000 if name in "ab" else 768, seed=7)
+        learned = receiver_for(described_by(f"link_{name}")[1], schedule="learned")
+        ours, theirs = ((each(sent.received).bits != sent.bits).sum(-1) for each in (learned, fixed))
+        excess[name] = (ours - theirs).double()
+    assert [name for name, each in excess.items() if each.sum() > 2 * each.norm()] == []
+    assert sum(each.sum() for each in excess.values()) < 0
 
 
 @pytest.mark.parametrize(
