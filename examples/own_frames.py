@@ -1,4 +1,4 @@
-"""Writes 2,000 frames to fine-tune on: three sharp paths, which the ``tdl`` weights have never seen."""
+"""Writes 2,000 frames to fine-tune on: three specular paths, which the ``tdl`` weights have never seen."""
 
 from pathlib import Path
 

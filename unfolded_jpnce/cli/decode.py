@@ -92,9 +92,7 @@ def run(arguments: Sequence[str]) -> None:
         help="fixed, learned (half the iterations), or your own weights.",
     )
     parser.add_argument(
-        "--track",
-        type=bool | None,
-        help="Let neighbouring frames help each other; by default in a recording.",
+        "--track", type=bool | None, help="Decode neighbouring frames together; by default in a recording."
     )
     parser.add_argument(
         "--receiver", type=str, default="joint", help="joint, or unfolded: the fast one, which takes a code."

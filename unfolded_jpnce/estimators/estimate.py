@@ -22,7 +22,7 @@ class Status(IntEnum):
     """How a frame ended: the codes in a result's ``status (...)``. From ``NO_SIGNAL`` on, its gains are zero.
 
     Attributes:
-        CONVERGED: The fit settled. That does not say that the model suits the frame; see the flags of
+        CONVERGED: The fit converged. That does not say that the model suits the frame; see the flags of
             :class:`ChannelEstimate`.
         MAX_ITERATIONS: The fit was still moving at the last step, or a receiver's bits are unreliable.
         NO_SIGNAL: The frame or its reference is silent.

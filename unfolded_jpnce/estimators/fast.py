@@ -72,7 +72,7 @@ class FastJPNCE(Estimator):
         max_paths: The most paths in a frame; by default N/4, and at most 64.
         false_alarm: The chance of finding a path in pure noise.
         max_iterations: The most iterations of the search; by default ``2·max_paths + 8``.
-        tolerance: A fit has settled when a step gains less than this [nats]; 0 runs every iteration.
+        tolerance: A fit has converged when a step gains less than this [nats]; 0 runs every iteration.
         options: Those of :class:`Estimator`.
 
     Example:

@@ -30,7 +30,7 @@ class LayerStack(LayeredEstimator):
     """Runs ``layers`` once, in order, between its ``first_state`` and its ``read_out``.
 
     It has every estimator's checks, scaling, chunks and statuses, and gradients reach all its layers.
-    A frame's status is ``MAX_ITERATIONS`` unless the layers have settled on it.
+    A frame's status is ``MAX_ITERATIONS`` unless the layers have converged on it.
 
     Call it as ``estimator(received, reference)`` on frames ``(..., N)``, for a :class:`ChannelEstimate`.
 

@@ -61,7 +61,7 @@ def design_frame(
         max_doppler: The largest Doppler [subcarrier spacings].
         pilot_share: The pilots' share of the frame's energy.
         qam_order: 4, 16, 64 or 256, or 2 for BPSK.
-        guard: The empty bins on each side of a pilot; by default as many as pay on a 3GPP channel.
+        guard: The empty bins on each side of a pilot; by default what suits a 3GPP channel.
             A few specular paths need none. Other waveforms put up to as many where the pilots' echoes fall.
             ``"full"`` keeps all of those clear, as :func:`guarded_frame` does.
         fields: Other fields of the :class:`Frame`, such as ``waveform``, ``prefix_length`` or ``c1``.

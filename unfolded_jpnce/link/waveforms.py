@@ -44,7 +44,7 @@ class Waveform(ABC):
 
 @dataclass(frozen=True)
 class AFDM(Waveform):
-    r"""Affine frequency division multiplexing: each bin rides on a chirp, behind a chirp-periodic prefix.
+    r"""Affine frequency division multiplexing: each bin modulates a chirp, behind a chirp-periodic prefix.
 
     .. math:: s[n] = \frac{1}{\sqrt N} \sum_m x[m] \, e^{j 2\pi (c_1 n^2 + c_2 m^2 + nm/N)}
 

@@ -1,4 +1,4 @@
-"""A file as packets: blocks under the RaptorQ erasure code (RFC 6330). ``docs/packets.md`` has the format."""
+"""A file as packets: blocks under RaptorQ (RFC 6330). ``docs/reference/formats.md`` has the format."""
 
 import hashlib
 import math

@@ -1,4 +1,4 @@
-"""Packets as the bytes of frames, and back. ``docs/packets.md`` has the format."""
+"""Packets as the bytes of frames, and back. ``docs/reference/formats.md`` has the format."""
 
 import binascii
 import hashlib

@@ -37,7 +37,7 @@ class PacketReceiver(Summarised):
         oversampling: The recording's sample rate over the link's. It need not be the transmitter's.
         rolloff: That of the transmitter's pulse.
         frequency_offset: Where the channel's centre lies in the recording [subcarrier spacings].
-        max_frequency_offset: The largest offset to look for round it [subcarrier spacings].
+        max_frequency_offset: The largest offset from that one [subcarrier spacings].
         num_antennas: Up to 8, on one oscillator. With more than one, each block has a row for each.
         device: Where the frames are decoded.
         processes: How many share the decoding of a long burst. The others are spawned, so a script then needs

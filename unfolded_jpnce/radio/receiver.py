@@ -91,7 +91,7 @@ class RadioReceiver(Summarised):
         pulse: With ``lags``, as for the estimators. Give ``"sinc"`` for a radio that does not oversample.
         max_frequency_offset: The largest offset to look for [subcarrier spacings].
         frame_gap: Idle samples of the link between the frames of a burst.
-        track: Let the frames of a burst help each other.
+        track: Decode the frames of a burst together, as :meth:`JointReceiver.track` does.
         dtype: With ``device``, where the frames are decoded.
         receiver: ``joint``, or ``unfolded`` for :class:`UnfoldedReceiver`, which takes each frame alone.
         frequency_offset: Where the channel's centre lies in the recording, as with offset tuning

@@ -24,7 +24,7 @@ class Drop:
 
     Attributes:
         before: The start of the first frame after them.
-        size: How many. The frames' timing does not show whole periods that went with them.
+        size: How many, modulo the frames' period: the signal cannot show more.
 
     Example:
         >>> import torch, unfolded_jpnce as uj
@@ -47,9 +47,10 @@ class RecordingSummary(Summarised):
 
     Attributes:
         found: The frames that were handed over.
-        lost: Those that a drop or interference hid between them; whole periods that were dropped do not show.
+        lost: Those that a drop or interference spoiled between them. Frames that were dropped whole are not
+            counted.
         unreliable: The found frames whose bits are not to be trusted.
-        bursts: The stretches of frames between pauses.
+        bursts: The runs of frames between pauses.
         drops: Each :class:`Drop`, in order.
         offset_at_edge: Some frames' offset lay at the edge of the search or beyond it.
 

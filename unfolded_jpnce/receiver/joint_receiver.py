@@ -79,7 +79,7 @@ class JointReceiver(Summarised, nn.Module):
 
     Expectation propagation refines symbols, channel and phase in one Gaussian model, and learns the
     noise level. The channel is a few specular paths or diffuse scattering, whichever has the
-    better evidence. A frame whose symbols are slow to settle is decoded again from other initialisations.
+    better evidence. A frame whose symbols converge slowly is decoded again from other initialisations.
 
     Call it on frames ``(..., N)``, for a :class:`ReceiverResult`. Its status is ``CONVERGED`` only for
     reliable frames.

@@ -46,7 +46,7 @@ class _Window:
 class MatchedFilterRadar(TargetFinder):
     """A baseline: peaks of the windowed matched filter that pass an ordered-statistic CFAR.
 
-    The level of noise at a peak is the median of the 264 cells round it. A parabola places it between the
+    The noise level at a peak is the median of the 264 cells around it. A parabola places it between the
     cells. It knows nothing of phase noise or of sidelobes, and gives no error bars or flags of misfit. The
     prefixes' gaps repeat a strong target every N/P subcarrier spacings, for a period of P samples.
 

@@ -55,7 +55,7 @@ class _Step(NamedTuple):
 class JointUpdate(nn.Module):
     """The paper's phase step (18) and grid step (23) as one, in which the active gains move too.
 
-    Close paths, and a phase slope against the Dopplers, then settle in a few steps. The other atoms
+    Close paths, and a phase slope against the Dopplers, then converge in a few steps. The other atoms
     keep their means.
 
     The step takes an :class:`SBLState`, and replaces its ``phase (B, N)`` [rad] and its ``dictionary``.

@@ -60,7 +60,7 @@ class SparsePriorUpdate(_PriorUpdate):
     .. math:: \gamma_m \leftarrow \gamma_m \frac{|\mu_m|^2}{\theta \, (\gamma_m - \Sigma_{mm})},
         \quad \theta = \ln M + 1.25
 
-    An atom lives on only if its evidence exceeds θ.
+    An atom keeps its power only if its evidence exceeds θ.
 
     The step takes an :class:`SBLState`, and replaces its ``prior_variance (B, M)``, its
     ``noise_precision (B, 1)`` and, where that is unknown, its ``phase_noise_variance`` [rad² a sample].

@@ -39,8 +39,8 @@ _HIDDEN_PER_FITTED, _MOST_HIDDEN = 2.0, 0.8
 class SequentialReceiver(Summarised, nn.Module):
     """Any estimator on the pilots, with the data taken for noise, followed by a detector.
 
-    Feedback and expectation propagation grow sure of wrong symbols where the channel's estimate can bend
-    to them. Their LLRs are therefore scaled down, by what a linear detector expects of the frame.
+    Feedback and expectation propagation give wrong symbols large LLRs where the channel's estimate can
+    absorb the errors. The LLRs are therefore scaled down, by what a linear detector expects of the frame.
 
     Call it on frames ``(..., N)``, for a :class:`ReceiverResult`.
 

@@ -64,8 +64,8 @@ class UnfoldedReceiver(Summarised, nn.Module):
     """Decodes frames by one learned loop over the channel, the phase noise, the symbols and the code.
 
     Each layer is FFTs and element-wise products, so its cost grows as N. A frame stops when its parity
-    checks hold, or without a code when its bits settle. One that does not is retried with a fresh
-    channel. It suits diffuse channels and frames of 128 samples or more; shorter frames, and a few paths in
+    checks hold, or without a code when its bits no longer change. One that is not reliable is retried with a
+    fresh channel. It suits diffuse channels and frames of 128 samples or more; shorter ones, and few paths in
     wide ranges, are for :class:`JointReceiver`.
 
     Call it on frames ``(..., N)``, for a :class:`ReceiverResult`. Given a list of frames, it separates that
