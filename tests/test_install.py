@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -6,6 +7,9 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT, frames
+from tests.test_docs import python_blocks
+
+WITHOUT_EXTRAS = "import sys; sys.modules['sionna'] = None\n"
 
 
 @pytest.mark.slow
@@ -28,3 +32,12 @@ def test_an_installed_package_runs_without_the_checkout(tmp_path, source):
     np.savez(tmp_path / "in.npz", received=sent.received, reference=sent.reference)
     assert "unfolded" in run(command, "evaluate", "--config=default", "--frames=2", **installed)
     assert "3 paths" in run(command, "estimate", "in.npz", "--max-delay=12", "--max-doppler=3", **installed)
+
+    def first_example(page):
+        return run(sys.executable, "-c", WITHOUT_EXTRAS + python_blocks(page)[0], **installed)
+
+    assert re.search(r"-2\d\.\d", first_example("README.md"))
+    assert first_example("docs/guides/decode.md").startswith("0 blocks lost; 32 reliable")
+    run(command, "send", ROOT / "README.md", "tx.cf32", "--oversampling=2", **installed)
+    run(command, "receive", "tx.cf32", "--oversampling=2", "--output=copy.md", **installed)
+    assert (tmp_path / "copy.md").read_bytes() == (ROOT / "README.md").read_bytes()

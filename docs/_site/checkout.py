@@ -14,7 +14,7 @@ from sphinx.application import Sphinx
 DOCS = Path(__file__).resolve().parents[1]
 ROOT = DOCS.parent
 GENERATED = DOCS / "generated"
-_OUTSIDE = {"index": ROOT / "README.md", "contributing": ROOT / "CONTRIBUTING.md"}
+_OUTSIDE = {"index": ROOT / "README.md", "reference/contributing": ROOT / "CONTRIBUTING.md"}
 _LINK = re.compile(r"\]\(([^)#:\s]+)(#[^)]*)?\)")
 _LANGUAGES = {".py": "python", ".yaml": "yaml"}
 _NOTEBOOK_LINK = """
@@ -41,7 +41,7 @@ def _write(path: Path, text: str) -> None:
 
 def _generate(_: Sphinx, config: object) -> None:
     tutorials = sorted(DOCS.glob("tutorials/*.py"))
-    for page in (*_OUTSIDE.values(), *DOCS.glob("*.md"), *tutorials):
+    for page in (*_OUTSIDE.values(), *DOCS.glob("*/*.md"), *tutorials):
         for target, _anchor in _LINK.findall(page.read_text(encoding="utf-8")):
             file = (page.parent / target).resolve()
             if file.is_file() and _page_of(file).is_relative_to(GENERATED):

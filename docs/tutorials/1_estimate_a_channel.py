@@ -2,7 +2,7 @@
 # # Estimate a channel
 #
 # A signal reaches a moving receiver along several paths, each with its own delay and Doppler shift. The
-# receiver's oscillator then turns all of it by a phase that wanders. Here you simulate the paper's link, and
+# receiver's oscillator then rotates all of it by a wandering phase. Here you simulate the paper's link, and
 # find the paths and the phase from frames whose content is known.
 
 # %%
@@ -87,5 +87,5 @@ print(f"{'Bound':22}{10 * (bound.sum() / sent.channel.energy().sum()).log10():6.
 print(uj.FastJPNCE(64, max_delay=6, max_doppler=3)(sent.received, sent.reference))
 
 # %% [markdown]
-# To do the same with a file, see [your own captures](../files.md). Next:
+# To do the same with a file, see [your own captures](../guides/captures.md). Next:
 # [train the unfolded estimator](2_train_and_compare.py).

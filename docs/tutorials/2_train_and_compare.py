@@ -25,7 +25,7 @@ import unfolded_jpnce as uj
 # ## Train
 #
 # This is `python train.py`, with flags that make it small. It simulates its frames as it goes, and ends with
-# a sweep of the new weights beside their rivals. Without the flags it trains the shipped network of ten
+# a sweep of the new weights beside the others. Without the flags it trains the shipped network of ten
 # layers.
 
 # %%
@@ -84,5 +84,5 @@ for name, network in networks.items():
     print(f"{name}: {uj.nmse_db(network(sent.received, sent.reference), sent.channel):.1f} dB")
 
 # %% [markdown]
-# [Training](../training.md) has the other flags, and shows how to fine-tune on your own captures. Next:
-# [build a network of your own](3_your_own_network.py).
+# [The guide](../guides/training.md) has the other flags, and shows how to fine-tune on your own captures.
+# Next: [build a network of your own](3_your_own_network.py).

@@ -23,7 +23,7 @@ import unfolded_jpnce as uj
 #
 # The channel is a sum over a grid of delays and Dopplers, whose points are called *atoms*. The steps update
 # each atom's prior variance γ, the phase, the strongest atoms' Dopplers, and last the atoms' gains.
-# [The paper's equations](../equations.md) has their formulas.
+# [JPNCE-SBL](../methods/jpnce_sbl.md) has their formulas.
 
 # %%
 unseen = uj.Link().simulate(32, 20, 1e-3, generator=torch.Generator().manual_seed(1))
@@ -41,7 +41,7 @@ print(state)
 # %% [markdown]
 # ## A step of your own
 #
-# The paper's γ takes many iterations to single out the few atoms that are paths. This step hurries it: it
+# The paper's γ takes many iterations to single out the few atoms that are paths. This step is faster: it
 # raises each γ, relative to the largest, to a learned power. It also scales the noise precision β. A step
 # returns a changed copy of the state.
 
@@ -113,5 +113,5 @@ right.legend()
 plt.show()
 
 # %% [markdown]
-# [Your own network](../layers.md) shows how to save it, and how to put it in a sweep. Next:
+# [The guide](../guides/own_network.md) shows how to save it, and how to put it in a sweep. Next:
 # [carry data over a 3GPP channel](4_decode_a_3gpp_link.py).

@@ -87,7 +87,7 @@ for name, each in found.items():
 # %% [markdown]
 # ## The channel that it found
 #
-# A 3GPP channel is no handful of paths: its power is spread over delay and Doppler. The shades are the truth,
+# A 3GPP channel is not a few paths: its power is spread over delay and Doppler. The shades are the truth,
 # and the contours are the estimate. A frame stops as soon as it decodes, so this estimate is only as good as
 # decoding needed. Weak phase noise looks much like the fading, so the phase track shows little of it.
 
@@ -97,5 +97,6 @@ result.channel.plot(0, truth=sent.channel)
 plt.show()
 
 # %% [markdown]
-# So few frames give only a rough error rate; [coded links](../coded.md#block-errors) has longer runs.
+# So few frames give only a rough error rate; [error rates](../reference/error_rates.md#coded-links)
+# has longer runs.
 # Next: [go through a radio](5_through_a_radio.py).

@@ -97,6 +97,6 @@ print(receiver.diagnose(1j * recording.conj()))
 # unfolded-jpnce receive runs/tutorial/file.cf32 --oversampling 4 --output runs/tutorial/copy.md
 # ```
 #
-# [Files and packets](../packets.md) has the pipes to a radio's own tools. For frames of your own, with their
-# bits and channels, see [`RadioReceiver`](../radio.md).
+# [Send through a radio](../guides/radio.md) has the pipes to a radio's own tools, and `RadioReceiver` for
+# frames of your own, with their bits and channels.
 # Next: [find targets](6_find_targets.py).

@@ -47,7 +47,7 @@ for metres, speed, range_std, speed_std in torch.stack(motion, -1)[0, : targets.
 # %% [markdown]
 # ## The map
 #
-# Phase noise spreads a strong echo along the Doppler axis. That skirt hides the weak target, and a radar
+# Phase noise spreads a strong echo along the Doppler axis. That spread hides the weak target, and a radar
 # that ignores the phase takes it for many more.
 
 # %%
@@ -86,4 +86,4 @@ plt.show()
 
 # %% [markdown]
 # `python evaluate.py --config radar` draws such curves beside a matched filter with CFAR.
-# [Sensing](../sensing.md) has clutter, a radar's own oscillator, decoded frames and recordings.
+# [The guide](../guides/sensing.md) has clutter, a radar's own oscillator, decoded frames and recordings.
