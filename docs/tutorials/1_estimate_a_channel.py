@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Estimate a channel
+# # A first estimate
 #
 # A signal reaches a moving receiver along several paths, each with its own delay and Doppler shift. The
 # receiver's oscillator then rotates all of it by a wandering phase. Here you simulate the paper's link, and
