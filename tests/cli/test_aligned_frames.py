@@ -172,7 +172,7 @@ def test_decode(cli):
 @pytest.mark.parametrize(
     ("estimator", "limit"), [("fast", -32), pytest.param("classical", -28, marks=pytest.mark.slow)]
 )
-def test_measured_channel(cli, estimator, limit):
+def test_measured_channel(cli, capsys, estimator, limit):
     cli(
         "estimate",
         MEASURED,
@@ -187,4 +187,6 @@ def test_measured_channel(cli, estimator, limit):
         found["gains"], found["delays"], found["dopplers"], phase=torch.from_numpy(found["phase"])
     )
     channel = paths(truth["true_taps"], np.arange(64), 0, phase=torch.from_numpy(truth["true_phase"]))
+    with capsys.disabled():
+        print(f"{estimator}: {uj.nmse_db(estimate, channel):.1f} dB")
     assert uj.nmse_db(estimate, channel) < limit
