@@ -37,7 +37,7 @@ def add_help(
 def _brief_help(
     parser: argparse.ArgumentParser, examples: Sequence[str], usual: list[str], texts: Mapping[str, str]
 ) -> str:
-    width = shutil.get_terminal_size().columns - 2
+    width = max(shutil.get_terminal_size().columns - 2, _HELP_COLUMN)
     by_flag = {flag: action for action in parser._actions for flag in action.option_strings}
     shown = argparse.ArgumentParser(
         parser.prog,
@@ -51,7 +51,7 @@ def _brief_help(
     arguments, options = map(shown.add_argument_group, ("arguments", "usual options"))
     for action in parser._actions:
         if not action.option_strings:
-            arguments.add_argument(action.metavar or action.dest.upper(), help=action.help)
+            arguments.add_argument(str(action.metavar or action.dest.upper()), help=action.help)
     for flag in usual:
         action = by_flag[flag]
         value: dict[str, Any] = {"action": "store_true"} if action.nargs == 0 else {"metavar": _value(action)}
