@@ -54,6 +54,7 @@ def test_no_payload_is_wrong_and_reliable(period, ones, changed, snr_db, doppler
 @pytest.mark.slow
 @settings(max_examples=80)
 @example(496, 0.5, 0, 25, 0, 0)
+@example(32, 0.05, 0.01, 18, 0.3, 365)
 @EVERY_ENTROPY
 def test_nor_are_many_more(period, ones, changed, snr_db, doppler, seed):
     no_false_trust(period, ones, changed, snr_db, doppler, seed)

@@ -15,6 +15,8 @@ from unfolded_jpnce.receiver.result import RELIABLE_BER, Detection, no_surer_tha
 
 # Of the symbols with a shifted copy. Text reaches 0.6, and frames that were wrong in this way had over 0.8.
 _REPETITIVE = 0.75
+# Wrong decisions lower that correlation, so a frame that may have some is held to this.
+_REPETITIVE_WITH_ERRORS = 0.5
 # Random symbols pass a squared correlation of this over their number in about one frame of 100,000.
 _BY_CHANCE = 15.0
 # Where the pilots' echoes reach this share of the data, errors cannot hide under them.
@@ -27,9 +29,9 @@ CERTAIN_BER = RELIABLE_BER / 10
 _MOST_KURTOSIS = 8.0
 
 
-def is_repetitive(symbols: Tensor) -> Tensor:
+def is_repetitive(symbols: Tensor, least: float = _REPETITIVE) -> Tensor:
     """Whether each frame's ``symbols (..., S)`` are much like a shifted copy of themselves."""
-    least = max(_REPETITIVE, math.sqrt(_BY_CHANCE / symbols.shape[-1]))
+    least = max(least, math.sqrt(_BY_CHANCE / symbols.shape[-1]))
     if symbols.numel() == 0:
         return symbols.real.any(-1)
     correlation = torch.fft.ifft(power(torch.fft.fft(symbols.detach()))).abs()
@@ -44,6 +46,11 @@ def has_spectral_lines(bins: Tensor) -> Tensor:
     """
     spectrum = power(torch.fft.fft(bins)).sum(-2)
     return spectrum.square().mean(-1) > _MOST_KURTOSIS * spectrum.mean(-1).square()
+
+
+def may_be_repetitive(decided: Tensor, bins: Tensor) -> Tensor:
+    """For frames whose ``decided`` symbols ``(..., S)`` may be partly wrong."""
+    return is_repetitive(decided, _REPETITIVE_WITH_ERRORS) | has_spectral_lines(bins)
 
 
 def pilots_cover_data(frame: Frame, max_delay: float, max_doppler: float) -> bool:

@@ -29,7 +29,7 @@ from unfolded_jpnce.receiver.joint.trials import DiffuseTrials
 from unfolded_jpnce.receiver.propagation.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation.schedule import PriorPace
 from unfolded_jpnce.receiver.propagation.specular import as_paths
-from unfolded_jpnce.receiver.repetitive import CERTAIN_BER, doubted, has_spectral_lines, is_repetitive
+from unfolded_jpnce.receiver.repetitive import CERTAIN_BER, doubted, is_repetitive, may_be_repetitive
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
 
 # With the symbols known, the prior and the variances are worth this many more steps.
@@ -56,9 +56,10 @@ def receiver_result(
         points, as_complex(progress.hypotheses.best.equalized), bits, llr, prior_llr=progress.prior_llr
     )
     certain = progress.done & (detection.expected_ber < CERTAIN_BER)
-    unproven = has_spectral_lines(layout.transform.demodulate(frames.values)) & ~certain
-    # Only where the pilots' echoes cover the data can a certain frame hide no errors under them.
-    detection = doubted(detection, unproven | is_repetitive(points) & ~(certain & pilots_cover_data))
+    # Where the pilots' echoes cover the data, a certain frame can hide no errors under them.
+    if_certain = is_repetitive(points) & (not pilots_cover_data)
+    if_not = may_be_repetitive(points, layout.transform.demodulate(frames.values))
+    detection = doubted(detection, torch.where(certain, if_certain, if_not))
     # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
     symbols = torch.cat((points.real, points.imag), -1)
     status = loop_status(progress.done & detection.reliable & present).unsqueeze(1)
