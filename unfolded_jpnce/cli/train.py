@@ -55,12 +55,7 @@ _USUAL_FLAGS: dict[object, str] = {
     CodedFrames: f"{_MODEL_FLAGS} --model.num_layers --data.channel --data.frame",
     DataFrames: f"{_MODEL_FLAGS} --data.channel --data.frame",
 }
-# Lightning's own texts state its defaults, not ours.
-_TRAINER_HELP = {
-    "--trainer.max_epochs": "The length of the training. Default: 16.",
-    "--trainer.accelerator": "cpu or gpu; by default a CUDA GPU if there is one.",
-    "--trainer.default_root_dir": "Each run gets a folder in here. Default: runs/train.",
-}
+_RUNS = "runs/train"
 # The run that gave the shipped weights. Each process simulates its own frames, so none are sampled.
 _TRAINER_DEFAULTS = {
     "max_epochs": 16,
@@ -70,7 +65,13 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "use_distributed_sampler": False,
     "enable_model_summary": False,
-    "default_root_dir": "runs/train",
+    "default_root_dir": _RUNS,
+}
+# Lightning's own texts state its defaults, not ours.
+_TRAINER_HELP = {
+    "--trainer.max_epochs": f"The length of the training. Default: {_TRAINER_DEFAULTS['max_epochs']}.",
+    "--trainer.accelerator": "cpu or gpu; by default a CUDA GPU if there is one.",
+    "--trainer.default_root_dir": f"Each run gets a folder in here. Default: {_RUNS}.",
 }
 # Lightning's advice that does not fit frames simulated in the training process.
 _IGNORED_WARNINGS = (
