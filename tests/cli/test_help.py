@@ -37,6 +37,19 @@ def test_it_names_every_option(command):
     assert set(re.findall(r"(?m)^  (?:-\w(?: \w+)?, )?(--[\w-]+)", whole)) - named == set()
 
 
+@pytest.mark.parametrize("command", HELPS)
+def test_the_other_options_are_flags(command):
+    listed = printed_by(*command.split(), "--help").partition("--help-all explains:")[2]
+    assert [word for word in listed.split() if not re.fullmatch(r"--[\w-]+(\.\*)?,?", word)] == []
+
+
+@pytest.mark.parametrize("command", HELPS)
+def test_a_wrong_flag_is_named_within_a_screen(cli, command):
+    message = cli.error(*command.split(), "--unheard")
+    assert "error: " in message
+    assert len(message.splitlines()) <= 24
+
+
 @pytest.mark.parametrize(
     "command", ["send", "receive", "estimate", "decode", "simulate", "evaluate", "train"]
 )

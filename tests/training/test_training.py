@@ -67,6 +67,16 @@ def test_validation_frames_are_fixed_and_apart_from_training():
     assert not torch.isin(first.training_batch(0, 0, 0).channel.dopplers, validation).any()
 
 
+@pytest.mark.parametrize(
+    ("text", "warns"), [("data: {seed: 5}", 1), ("data.seed: 5", 1), ("seed_everything: 5", 0)]
+)
+def test_a_seed_that_is_ignored_is_named(cli, tmp_path, text, warns):
+    (tmp_path / "c.yaml").write_text(text)
+    with pytest.raises(SystemExit):
+        cli("train", "--config", "c.yaml", "--print_config")
+    assert cli.capsys.readouterr().err.count("data.seed is ignored") == warns
+
+
 def test_the_shipped_config_is_the_default_run(cli, capsys):
     def printed(*flags):
         with pytest.raises(SystemExit):

@@ -248,7 +248,6 @@ def _parser() -> argparse.ArgumentParser:
         parser,
         ["--sections throughput --repeats 1", "--sections device --device cuda --batches 256 4096"],
         "--sections --estimators --device --threads --batch --repeats",
-        {"--estimators": f"Of {', '.join(SUBJECTS)}; by default all."},
     )
     add = parser.add_argument
     usual = [name for name in _SECTIONS[:5] if name != "links" or importlib.util.find_spec("sionna")]

@@ -80,7 +80,8 @@ def _explanation(action: argparse.Action) -> str:
 def _names(actions: Sequence[argparse.Action]) -> list[str]:
     """One spelling of each flag, and one name for all that share a prefix, such as ``--frame.*``."""
     flags = [[flag for flag in action.option_strings if flag[-1] != "+"][-1] for action in actions]
-    flags = [flag.split(":")[0] for flag in flags]
+    # jsonargparse lists an argument that another one sets, such as the data's seed, without dashes.
+    flags = [flag.split(":")[0] for flag in flags if flag.startswith("-")]
     groups = {flag.split(".")[0] for flag in flags if "." in flag}
     heads = dict.fromkeys(flag.split(".")[0] for flag in flags)
     return [f"{head}.*" if head in groups else head for head in heads]

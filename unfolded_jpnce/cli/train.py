@@ -184,6 +184,17 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
     return {**settings, "model": {"structure": PAPER, **model}} if isinstance(model, dict) else settings
 
 
+def _has_data_key(config: dict[str, Any], key: str) -> bool:
+    return f"data.{key}" in config or isinstance(config.get("data"), dict) and key in config["data"]
+
+
+def _warn_of_data_seed(arguments: Sequence[str]) -> None:
+    """jsonargparse refuses it as a flag, but replaces it in a config without a word."""
+    configs = (yaml.safe_load(text) for name, text in pairwise(arguments) if name == "--config")
+    if any(_has_data_key(config, "seed") for config in configs):
+        warnings.warn("data.seed is ignored; seed_everything seeds the frames too", stacklevel=1)
+
+
 def _classes(arguments: Sequence[str]) -> tuple[Any, Any]:
     """The module and the data. They decide which flags there are, so their own two are looked for first."""
     task, has_file = None, False
@@ -194,9 +205,7 @@ def _classes(arguments: Sequence[str]) -> tuple[Any, Any]:
         elif name == "--config":
             config = yaml.safe_load(following)
             task = config.get("task") or task
-            has_file |= (
-                "data.file" in config or isinstance(config.get("data"), dict) and "file" in config["data"]
-            )
+            has_file |= _has_data_key(config, "file")
         has_file |= name == "--data.file"
     check_choice("task", task or _TASKS[0], _TASKS)
     if task == "receiver":
@@ -210,6 +219,7 @@ def run(arguments: Sequence[str]) -> None:
     for message in _IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", message)
     flags = with_configs_read(arguments[1:] if list(arguments[:1]) == ["fit"] else arguments, _from_version_1)
+    _warn_of_data_seed(flags)
     cli = _CommandLine(
         *_classes(flags),
         args=flags,
@@ -218,7 +228,12 @@ def run(arguments: Sequence[str]) -> None:
         seed_everything_default=0,
         save_config_callback=None,
         auto_configure_optimizers=False,
-        parser_kwargs={"prog": "unfolded-jpnce train", "description": _DESCRIPTION, "add_help": False},
+        parser_kwargs={
+            "prog": "unfolded-jpnce train",
+            "usage": "%(prog)s [options]",
+            "description": _DESCRIPTION,
+            "add_help": False,
+        },
     )
     leads = cli.trainer.is_global_zero
     with cli.folder.claimed() if leads else nullcontext():
