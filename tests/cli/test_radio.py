@@ -47,6 +47,15 @@ def test_an_oversampled_recording_has_the_stated_snr_and_offset(cli):
     assert found["frequency_offset"] == pytest.approx(-7.5, abs=0.05)
 
 
+def test_a_speed_takes_the_place_of_the_presets_doppler(cli):
+    flags = ("--preset=radio", "--frames=2", "--channel=DelayProfileChannel", "--channel.num_subcarriers=256")
+    cli("simulate", "a.cf32", *flags, "--channel.speed=0", "--channel.carrier_frequency=4e9")
+    cli("simulate", "b.cf32", *flags, "--channel.max_doppler=0")
+    cli("simulate", "c.cf32", *flags)
+    assert np.array_equal(samples_of("a.cf32"), samples_of("b.cf32"))
+    assert not np.array_equal(samples_of("a.cf32"), samples_of("c.cf32"))
+
+
 def test_a_printed_config_repeats_the_preset(cli, capsys):
     with pytest.raises(SystemExit):
         cli("simulate", "a.cf32", "--preset=radio", "--frame.qam_order=16", "--frames=1", "--print_config")

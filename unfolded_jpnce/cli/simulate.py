@@ -74,7 +74,9 @@ def _implied(given: Namespace) -> dict[str, Any]:
     defaults: dict[str, Any] = {"sample_rate": preset.LINK_RATE * (given.get("oversampling") or 1)}
     if given.get("preset"):
         defaults.update(frame_defaults(preset_frame(given)), phase_noise_variance=_RADIO_PHASE_NOISE)
-        ranges = {"max_delay": preset.MAX_DELAY, "max_doppler": preset.MAX_DOPPLER}
+        ranges: dict[str, float] = {"max_delay": preset.MAX_DELAY}
+        if given.get("channel.init_args.speed") is None:
+            ranges["max_doppler"] = preset.MAX_DOPPLER
         defaults["channel"] = {"class_path": "unfolded_jpnce.JakesChannel", "init_args": ranges}
     return defaults
 
