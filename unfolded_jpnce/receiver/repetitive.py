@@ -22,7 +22,7 @@ _BY_CHANCE = 15.0
 # Where the pilots' echoes reach this share of the data, errors cannot hide under them.
 _COVERED = 0.5
 # About a fifth of such frames are wrong, in a sixth of their bits.
-DOUBTED_BER = 2 * RELIABLE_BER
+REPETITIVE_BER = 2 * RELIABLE_BER
 # Where data repeat, the errors are about ten times those that the LLRs expect.
 CERTAIN_BER = RELIABLE_BER / 10
 # Random symbols have a kurtosis of 2, and pass this only in rare frames of fast, flat fading.
@@ -58,6 +58,6 @@ def pilots_cover_data(frame: Frame, max_delay: float, max_doppler: float) -> boo
     return len(reached) >= _COVERED * len(frame.data_indices)
 
 
-def doubted(found: Detection, doubtful: Tensor) -> Detection:
-    """With the ``doubtful (...)`` frames too unsure to be reliable."""
-    return no_surer_than(found, DOUBTED_BER * doubtful.to(found.llr.dtype))
+def unreliable_where(found: Detection, repetitive: Tensor) -> Detection:
+    """With the LLRs of the ``repetitive (...)`` frames too small to be reliable."""
+    return no_surer_than(found, REPETITIVE_BER * repetitive.to(found.llr.dtype))

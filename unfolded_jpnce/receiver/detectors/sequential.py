@@ -25,7 +25,7 @@ from unfolded_jpnce.receiver.detectors.ep import MMSEDetector
 from unfolded_jpnce.receiver.detectors.message_passing import MessagePassingDetector
 from unfolded_jpnce.receiver.detectors.mrc import MRCDetector
 from unfolded_jpnce.receiver.detectors.oamp import OAMPDetector
-from unfolded_jpnce.receiver.repetitive import doubted, is_repetitive
+from unfolded_jpnce.receiver.repetitive import is_repetitive, unreliable_where
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult, softened
 
 # The first estimate takes the data for noise, so only about this share of its noise variance is noise.
@@ -108,7 +108,7 @@ class SequentialReceiver(Summarised, nn.Module):
         if detection is not linear:
             least = linear.expected_ber * self._hidden_share(channel)
             detection = replace(detection, llr=softened(detection.llr, least))
-        detection = doubted(detection, is_repetitive(detection.symbols))
+        detection = unreliable_where(detection, is_repetitive(detection.symbols))
         return ReceiverResult(**vars(detection), channel=channel)
 
     def _linear_detector(self) -> MMSEDetector | OAMPDetector:

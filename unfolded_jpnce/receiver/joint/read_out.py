@@ -29,7 +29,7 @@ from unfolded_jpnce.receiver.joint.trials import DiffuseTrials
 from unfolded_jpnce.receiver.propagation.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation.schedule import PriorPace
 from unfolded_jpnce.receiver.propagation.specular import as_paths
-from unfolded_jpnce.receiver.repetitive import CERTAIN_BER, doubted, is_repetitive, may_be_repetitive
+from unfolded_jpnce.receiver.repetitive import CERTAIN_BER, is_repetitive, may_be_repetitive, unreliable_where
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
 
 # With the symbols known, the prior and the variances are worth this many more steps.
@@ -59,7 +59,7 @@ def receiver_result(
     # Where the pilots' echoes cover the data, a certain frame can hide no errors under them.
     if_certain = is_repetitive(points) & (not pilots_cover_data)
     if_not = may_be_repetitive(points, layout.transform.demodulate(frames.values))
-    detection = doubted(detection, torch.where(certain, if_certain, if_not))
+    detection = unreliable_where(detection, torch.where(certain, if_certain, if_not))
     # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
     symbols = torch.cat((points.real, points.imag), -1)
     status = loop_status(progress.done & detection.reliable & present).unsqueeze(1)

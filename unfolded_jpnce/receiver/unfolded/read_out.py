@@ -12,7 +12,7 @@ from unfolded_jpnce._core.numerics import energy, power, total
 from unfolded_jpnce.estimators.estimate import ChannelEstimate, Status, loop_status, restore
 from unfolded_jpnce.link.pulse import Pulse
 from unfolded_jpnce.link.qam import map_bits
-from unfolded_jpnce.receiver.repetitive import DOUBTED_BER, is_repetitive
+from unfolded_jpnce.receiver.repetitive import REPETITIVE_BER, is_repetitive
 from unfolded_jpnce.receiver.result import RELIABLE_BER, ReceiverResult, expected_ber, softened
 from unfolded_jpnce.receiver.unfolded.error_bursts import burst_variance
 from unfolded_jpnce.receiver.unfolded.mixing import stacked
@@ -81,7 +81,7 @@ def _calibrated_llr(
     bursts = burst_variance(model, residual.detach(), noise.detach(), state.channel.strength.detach())
     shares = (variance / variance.maximum(bursts)).minimum(_credible_share(model, state, noise))
     added = shares.repeat_interleave(bits_per_symbol, -1) * (llr - prior)
-    return prior + softened(added, DOUBTED_BER * is_repetitive(decided).to(llr.dtype))
+    return prior + softened(added, REPETITIVE_BER * is_repetitive(decided).to(llr.dtype))
 
 
 def _credible_share(model: LinkModel, state: State, noise: Tensor) -> Tensor:
