@@ -44,7 +44,9 @@ def test_message_passing_decides_as_the_package_whatshow_phy_mod_otfs_does():
     stored, frame = public(), uj.Frame(64, None, None, [0], 1.0, prefix_length=3, waveform="otfs")
     channel = paths(stored["mp_gains"], range(4), range(4))
     found = uj.MessagePassingDetector(frame, 30)(stored["mp_received"], channel, 10**-0.8)
-    assert errors(stored["mp_bits"], stored["mp_sent"]) > 80
+    ours, theirs = (errors(bits, stored["mp_sent"]) for bits in (found.bits, stored["mp_bits"]))
+    print(f"Message passing: {ours} errors against {theirs}, in {found.bits.numel():,} bits")
+    assert theirs > 80
     assert torch.equal(found.bits, stored["mp_bits"])
 
 
@@ -54,6 +56,7 @@ def test_mrc_is_no_worse_than_the_script_of_thaj_and_viterbo():
     channel = paths(stored["mrc_gains"], stored["mrc_delays"], stored["mrc_dopplers"], 128)
     found = uj.MRCDetector(frame)(stored["mrc_received"], channel, 10**-1.2)
     ours, theirs = (errors(bits, stored["mrc_sent"]) for bits in (found.bits, stored["mrc_bits"]))
+    print(f"MRC: {ours} errors against {theirs}, in {found.bits.numel():,} bits")
     assert theirs / 2 < ours <= theirs
 
 
