@@ -16,6 +16,7 @@ from unfolded_jpnce.receiver.unfolded.weights import load_layer
 from unfolded_jpnce.training.coded_frames import CodedFrames
 from unfolded_jpnce.training.random_links import random_link
 from unfolded_jpnce.training.receiver_module import ReceiverModule, receiver_for
+from unfolded_jpnce.training.rivals import lost_by_layer
 
 OWN_LINK = (
     *("--data.channel=JakesChannel", "--data.channel.max_delay=3", "--data.channel.max_doppler=1"),
@@ -107,6 +108,36 @@ def test_it_trains_on_streams_and_reports_them_beside_the_true_channel(cli):
     for name in ("unfolded_streams", "true_channel_streams"):
         assert scalars(run_folder() / name, "block_errors_vs_layer/validation")[-1] == 0
     assert load_layer(run_folder() / "receiver.safetensors")[1].num_streams == 2
+
+
+@pytest.mark.parametrize("code_rate", [0, 0.5])
+def test_streams_too_large_for_ep_still_have_a_true_channel_beside_them(code_rate):
+    link = uj.design_frame(1024, 2, 0.5), uj.JakesChannel(3, 2, 0.5), 4, code_rate
+    data = CodedFrames(*link, margin_db=(25, 25), batch_samples=1, num_streams=4)
+    with pytest.raises(ValueError, match="over the limit"):
+        uj.EPDetector(data.link(0).link.frame, num_antennas=4)
+    lost = lost_by_layer(data, load_layer("default")[0], 1)
+    assert lost["true_channel_streams"] == [0] * 20
+
+
+def test_a_link_too_large_for_joint_receiver_is_compared_without_it():
+    link = uj.design_frame(4096, 2, 0.5, waveform="ofdm"), uj.JakesChannel(3, 2, 0.5)
+    data = CodedFrames(*link, margin_db=(16, 16), batch_samples=1)
+    with pytest.warns(UserWarning, match="JointReceiver is left out.*over the limit"):
+        lost = lost_by_layer(data, load_layer("default")[0], 2)
+    assert {name: shares[-1] for name, shares in lost.items()} == {"unfolded": 0, "true_channel": 0}
+
+
+def test_the_weights_are_named_even_if_their_comparison_fails(cli, monkeypatch):
+    def fail(*_):
+        raise ValueError("no comparison")
+
+    monkeypatch.setattr("unfolded_jpnce.cli.train_tasks.lost_by_layer", fail)
+    with pytest.raises(SystemExit, match="2"):
+        cli("train", *BRIEF, *OWN_LINK, "--data.steps_per_epoch=1", "--trainer.max_epochs=1")
+    printed, errors = cli.capsys.readouterr()
+    assert f"The best weights are in {run_folder() / 'receiver.safetensors'}" in printed
+    assert "error: no comparison" in errors
 
 
 def test_a_batch_is_its_channel_its_codewords_and_noise_at_the_margin_asked_for():

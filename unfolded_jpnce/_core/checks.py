@@ -78,9 +78,13 @@ def warn_if_detached(caller: object, *inputs: object) -> None:
         )
 
 
+class OverMemoryLimit(ValueError):
+    """A call was refused for the memory that it would need."""
+
+
 def check_memory(subject: str, needed: float, limit: int, remedy: str) -> None:
     if needed > limit:
-        raise ValueError(
+        raise OverMemoryLimit(
             f"{subject} needs about {needed / 2**20:,.0f} MiB of memory, over the limit of "
             f"{limit / 2**20:,.0f} MiB; {remedy}"
         )

@@ -288,16 +288,19 @@ def _report(cli: _CommandLine, stopped_by: signal.Signals | None) -> None:
             file=sys.stderr,
         )
         return
-    if cli.config.report_frames:
-        _compare(cli, weights)
-    usage = train_tasks.USAGES[cli.kind](weights)
-    print(
-        f"Took {cli.trainer.global_step} steps and skipped {cli.model.skipped_steps} that were not finite.\n"
-        f"The best weights are in {weights}. To use them:",
-        *usage,
-        f"tensorboard --logdir {folder}",
-        sep="\n  ",
-    )
+    try:
+        if cli.config.report_frames:
+            _compare(cli, weights)
+    finally:
+        # The weights are whole even if their comparison fails or is stopped.
+        steps, skipped = cli.trainer.global_step, cli.model.skipped_steps
+        print(
+            f"Took {steps} steps and skipped {skipped} that were not finite.\n"
+            f"The best weights are in {weights}. To use them:",
+            *train_tasks.USAGES[cli.kind](weights),
+            f"tensorboard --logdir {folder}",
+            sep="\n  ",
+        )
 
 
 def _compare(cli: _CommandLine, weights: Path) -> None:
