@@ -29,13 +29,21 @@ CERTAIN_BER = RELIABLE_BER / 10
 _MOST_KURTOSIS = 8.0
 
 
-def is_repetitive(symbols: Tensor, least: float = _REPETITIVE) -> Tensor:
-    """Whether each frame's ``symbols (..., S)`` are much like a shifted copy of themselves."""
-    least = max(least, math.sqrt(_BY_CHANCE / symbols.shape[-1]))
+def is_repetitive(symbols: Tensor, uncertain: Tensor | None = None) -> Tensor:
+    """Whether each frame's ``symbols (..., S)`` are much like a shifted copy of themselves.
+
+    Those of the ``uncertain (...)`` frames may be partly wrong.
+    """
+    by_chance = math.sqrt(_BY_CHANCE / symbols.shape[-1])
     if symbols.numel() == 0:
         return symbols.real.any(-1)
     correlation = torch.fft.ifft(power(torch.fft.fft(symbols.detach()))).abs()
-    repetitive: Tensor = (correlation[..., 1:] > least * correlation[..., :1]).any(-1)
+    unshifted = correlation[..., :1]
+    least = max(_REPETITIVE, by_chance) * unshifted
+    if uncertain is not None:
+        with_errors = max(_REPETITIVE_WITH_ERRORS, by_chance) * unshifted
+        least = torch.where(uncertain.unsqueeze(-1), with_errors, least)
+    repetitive: Tensor = (correlation[..., 1:] > least).any(-1)
     return repetitive
 
 
@@ -46,11 +54,6 @@ def has_spectral_lines(bins: Tensor) -> Tensor:
     """
     spectrum = power(torch.fft.fft(bins)).sum(-2)
     return spectrum.square().mean(-1) > _MOST_KURTOSIS * spectrum.mean(-1).square()
-
-
-def may_be_repetitive(decided: Tensor, bins: Tensor) -> Tensor:
-    """For frames whose ``decided`` symbols ``(..., S)`` may be partly wrong."""
-    return is_repetitive(decided, _REPETITIVE_WITH_ERRORS) | has_spectral_lines(bins)
 
 
 def pilots_cover_data(frame: Frame, max_delay: float, max_doppler: float) -> bool:

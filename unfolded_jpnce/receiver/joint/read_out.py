@@ -29,7 +29,12 @@ from unfolded_jpnce.receiver.joint.trials import DiffuseTrials
 from unfolded_jpnce.receiver.propagation.dense_solver import with_known_symbols
 from unfolded_jpnce.receiver.propagation.schedule import PriorPace
 from unfolded_jpnce.receiver.propagation.specular import as_paths
-from unfolded_jpnce.receiver.repetitive import CERTAIN_BER, is_repetitive, may_be_repetitive, unreliable_where
+from unfolded_jpnce.receiver.repetitive import (
+    CERTAIN_BER,
+    has_spectral_lines,
+    is_repetitive,
+    unreliable_where,
+)
 from unfolded_jpnce.receiver.result import Detection, ReceiverResult, blank_unless
 
 # With the symbols known, the prior and the variances are worth this many more steps.
@@ -56,9 +61,10 @@ def receiver_result(
         points, as_complex(progress.hypotheses.best.equalized), bits, llr, prior_llr=progress.prior_llr
     )
     certain = progress.done & (detection.expected_ber < CERTAIN_BER)
+    repetitive = is_repetitive(points, uncertain=~certain)
     # Where the pilots' echoes cover the data, a certain frame can hide no errors under them.
-    if_certain = is_repetitive(points) & (not pilots_cover_data)
-    if_not = may_be_repetitive(points, layout.transform.demodulate(frames.values))
+    if_certain = repetitive & (not pilots_cover_data)
+    if_not = repetitive | has_spectral_lines(layout.transform.demodulate(frames.values))
     detection = unreliable_where(detection, torch.where(certain, if_certain, if_not))
     # Hard decisions give the better channel: the fit would make up for soft symbols' lack of power.
     symbols = torch.cat((points.real, points.imag), -1)
