@@ -184,28 +184,22 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
     return {**settings, "model": {"structure": PAPER, **model}} if isinstance(model, dict) else settings
 
 
-def _has_data_key(config: dict[str, Any], key: str) -> bool:
-    return f"data.{key}" in config or isinstance(config.get("data"), dict) and key in config["data"]
+def _have_data_key(configs: Sequence[dict[str, Any]], key: str) -> bool:
+    return any(
+        f"data.{key}" in config or isinstance(config.get("data"), dict) and key in config["data"]
+        for config in configs
+    )
 
 
-def _warn_of_data_seed(arguments: Sequence[str]) -> None:
-    """jsonargparse refuses it as a flag, but replaces it in a config without a word."""
-    configs = (yaml.safe_load(text) for name, text in pairwise(arguments) if name == "--config")
-    if any(_has_data_key(config, "seed") for config in configs):
-        warnings.warn("data.seed is ignored; seed_everything seeds the frames too", stacklevel=1)
-
-
-def _classes(arguments: Sequence[str]) -> tuple[Any, Any]:
+def _classes(configs: Sequence[dict[str, Any]], arguments: Sequence[str]) -> tuple[Any, Any]:
     """The module and the data. They decide which flags there are, so their own two are looked for first."""
-    task, has_file = None, False
+    task, has_file = None, _have_data_key(configs, "file")
+    for config in configs:
+        task = config.get("task") or task
     for argument, following in pairwise([*arguments, ""]):
         name, _, value = argument.partition("=")
         if name == "--task":
             task = value or following
-        elif name == "--config":
-            config = yaml.safe_load(following)
-            task = config.get("task") or task
-            has_file |= _has_data_key(config, "file")
         has_file |= name == "--data.file"
     check_choice("task", task or _TASKS[0], _TASKS)
     if task == "receiver":
@@ -219,9 +213,12 @@ def run(arguments: Sequence[str]) -> None:
     for message in _IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", message)
     flags = with_configs_read(arguments[1:] if list(arguments[:1]) == ["fit"] else arguments, _from_version_1)
-    _warn_of_data_seed(flags)
+    configs = [yaml.safe_load(text) for name, text in pairwise(flags) if name == "--config"]
+    # jsonargparse refuses it as a flag, but replaces it in a config without a word.
+    if _have_data_key(configs, "seed"):
+        warnings.warn("data.seed is ignored; seed_everything seeds the frames too", stacklevel=1)
     cli = _CommandLine(
-        *_classes(flags),
+        *_classes(configs, flags),
         args=flags,
         run=False,
         trainer_defaults=dict(_TRAINER_DEFAULTS),
